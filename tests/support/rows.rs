@@ -22,10 +22,20 @@ impl Row {
         self.0[field].as_str().unwrap_or_default()
     }
 
+    /// Checks this row against a scheme file, in place of the built-in scheme of its name.
+    pub fn with_definition(mut self, toml: &str) -> Self {
+        self.0["definition"] = toml.into();
+        self
+    }
+
     pub fn scheme(&self) -> Scheme {
+        let scheme = match self.0["definition"].as_str() {
+            Some(toml) => Scheme::from_toml(toml),
+            None => schemes::by_name(self.text("scheme")),
+        };
         let params = ["alg", "secret_encoding", "dialect", "region", "service", "normalize_path"];
         let given = params.into_iter().filter(|name| !self.0[name].is_null());
-        given.fold(schemes::by_name(self.text("scheme")).unwrap(), |scheme, name| {
+        given.fold(scheme.unwrap(), |scheme, name| {
             scheme.with_param(name, self.0[name].to_string().trim_matches('"')).unwrap()
         })
     }

@@ -5,5 +5,6 @@ mod forwarding;
 mod lifecycle;
 mod neighbours;
 mod paths;
+mod released;
 mod routes;
 mod webhooks;
