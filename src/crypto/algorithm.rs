@@ -86,7 +86,9 @@ impl FromStr for Algorithm {
     type Err = ConfigError;
 
     fn from_str(name: &str) -> Result<Self, ConfigError> {
-        Method::from_name(name).map(Self).map_err(ConfigError::new)
+        Method::from_name(name)
+            .map(Self)
+            .map_err(|message| ConfigError::invalid("algorithm", message))
     }
 }
 

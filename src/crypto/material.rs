@@ -68,7 +68,7 @@ fn unescape_html(mut text: &[u8]) -> Vec<u8> {
 
 /// How a scheme turns a secret into a key.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Recipe {
+pub(crate) struct KeySpec {
     pub(crate) method: Method,
     /// Unstated, it is PEM for public keys and UTF-8 for the rest.
     pub(crate) encoding: Option<SecretEncoding>,
@@ -76,7 +76,7 @@ pub(crate) struct Recipe {
     pub(crate) prefix: Option<Box<str>>,
 }
 
-impl Recipe {
+impl KeySpec {
     pub(crate) fn new(method: Method) -> Self {
         Self { method, encoding: None, prefix: None }
     }
@@ -99,13 +99,13 @@ impl Recipe {
         })
     }
 
-    pub(crate) fn prepare(&self, secret: &[u8]) -> Result<Material, String> {
-        Material::new(self.method, self.decode(secret)?)
+    pub(crate) fn prepare(&self, secret: &[u8]) -> Result<KeyMaterial, String> {
+        KeyMaterial::new(self.method, self.decode(secret)?)
     }
 }
 
 /// A decoded secret with its pre-keyed state.
-pub(crate) struct Material {
+pub(crate) struct KeyMaterial {
     pub(crate) method: Method,
     pub(crate) secret: Zeroizing<Vec<u8>>,
     /// Where a message is fed. For a token it is a plain hash, which evens out the lengths.
@@ -114,7 +114,7 @@ pub(crate) struct Material {
     pub(crate) public: Option<PublicKey>,
 }
 
-impl Material {
+impl KeyMaterial {
     pub(crate) fn new(method: Method, secret: Zeroizing<Vec<u8>>) -> Result<Self, String> {
         Ok(Self {
             method,

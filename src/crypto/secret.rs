@@ -28,7 +28,7 @@ impl Secret {
         let trimmed = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
         if trimmed.len() != text.len() && !trimmed.is_empty() && !is_pem(trimmed.as_bytes()) {
             let end = if text.starts_with(trimmed) { "ends" } else { "begins" };
-            return Err(ConfigError::new(format!(
+            return Err(invalid(format!(
                 "the secret {end} with white space (a space, tab or line ending): remove it"
             )));
         }
@@ -41,8 +41,8 @@ impl Secret {
     /// If it is empty or over 64 KiB.
     pub fn from_bytes(bytes: impl AsRef<[u8]>) -> Result<Self, ConfigError> {
         match bytes.as_ref() {
-            [] => Err(ConfigError::new("the secret is empty, so anyone could sign with it")),
-            long if long.len() > MOST_BYTES => Err(ConfigError::new("the secret is over 64 KiB")),
+            [] => Err(invalid("the secret is empty, so anyone could sign with it")),
+            long if long.len() > MOST_BYTES => Err(invalid("the secret is over 64 KiB")),
             bytes => Ok(Self(Arc::new(Zeroizing::new(bytes.to_vec())))),
         }
     }
@@ -53,7 +53,8 @@ impl Secret {
     /// If the variable is not set, and as [`Secret::new`].
     pub fn from_env(name: impl AsRef<str>) -> Result<Self, ConfigError> {
         let name = name.as_ref();
-        let value = std::env::var_os(name).ok_or_else(|| ConfigError::new("it is not set"));
+        let value =
+            std::env::var_os(name).ok_or_else(|| ConfigError::missing("secret", "it is not set"));
         value
             .and_then(|value| Self::from_saved(&Zeroizing::new(value.into_encoded_bytes())))
             .map_err(|error| error.within(format_args!("environment variable {name}")))
@@ -69,17 +70,17 @@ impl Secret {
         let mut saved = Zeroizing::new(Vec::with_capacity(2 * MOST_BYTES + 1));
         std::fs::File::open(path)
             .and_then(|file| file.take(2 * MOST_BYTES as u64).read_to_end(&mut saved))
-            .map_err(|cause| ConfigError::new(cause.to_string()))
+            .map_err(|cause| ConfigError::io("secret", cause))
             .and_then(|_| Self::from_saved(&saved))
             .map_err(|error| error.within(format_args!("secret file {}", path.display())))
     }
 
     fn from_saved(saved: &[u8]) -> Result<Self, ConfigError> {
         let text = str::from_utf8(saved).ok().filter(|text| !text.contains('\0'));
-        let text = text.ok_or_else(|| ConfigError::new("the secret is not UTF-8 text"))?;
+        let text = text.ok_or_else(|| invalid("the secret is not UTF-8 text"))?;
         let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
         if text.trim().contains(['\r', '\n']) && !is_pem(text.as_bytes()) {
-            return Err(ConfigError::new("the secret has several lines: keep only the secret"));
+            return Err(invalid("the secret has several lines: keep only the secret"));
         }
         Self::new(text)
     }
@@ -87,6 +88,10 @@ impl Secret {
     pub(crate) fn bytes(&self) -> &[u8] {
         &self.0
     }
+}
+
+fn invalid(message: impl Into<String>) -> ConfigError {
+    ConfigError::invalid("secret", message)
 }
 
 pub(super) fn is_pem(text: &[u8]) -> bool {

@@ -3,8 +3,9 @@
 use zeroize::Zeroizing;
 
 use super::Mistake;
-use crate::crypto::Recipe;
-use crate::scheme::{Draft, Sink};
+use crate::crypto::KeySpec;
+use crate::request::DraftRequest;
+use crate::scheme::Sink;
 
 /// The labelled pieces of a message. Fixed text has an empty label.
 #[derive(Clone, Default, PartialEq)]
@@ -37,9 +38,9 @@ pub(super) enum Keying {
 
 #[derive(Clone)]
 pub(super) struct Attempt {
-    pub(super) draft: Draft,
+    pub(super) draft: DraftRequest,
     pub(super) secret: Zeroizing<Vec<u8>>,
-    pub(super) recipe: Recipe,
+    pub(super) key_spec: KeySpec,
     pub(super) keying: Keying,
     pub(super) timestamp: Option<String>,
     pub(super) sorts: bool,

@@ -7,7 +7,7 @@ use flate2::{Compression, GzBuilder};
 
 use super::attempt::{Attempt, Candidates};
 use super::reserialise;
-use crate::scheme::urlencoded;
+use crate::request::urlencoded;
 use crate::text::replace;
 
 const MOST_INFLATED: u64 = 8 << 20;

@@ -36,13 +36,15 @@ pub(super) fn add(
         },
     );
     let view = plain.draft.view();
-    if let Some(stamp) = scheme.engine.read(&view).ok().and_then(|credentials| credentials.stamp) {
+    if let Some(timestamp) =
+        scheme.engine.read(&view).ok().and_then(|credentials| credentials.timestamp)
+    {
         // It is the header that may be in the wrong unit.
         let is_plausible = |millis: &i64| (1_000_000_000_000..10_000_000_000_000).contains(millis);
-        let mut readings = Unit::COUNTS
-            .into_iter()
-            .filter_map(|unit| Some((unit.parse(&stamp.text, false).filter(is_plausible)?, unit)));
-        let (millis, unit) = readings.next().unwrap_or((stamp.millis, stamp.unit));
+        let mut readings = Unit::COUNTS.into_iter().filter_map(|unit| {
+            Some((unit.parse(&timestamp.text, false).filter(is_plausible)?, unit))
+        });
+        let (millis, unit) = readings.next().unwrap_or((timestamp.millis, timestamp.unit));
         timestamps(candidates, millis, unit);
     }
     // A sender chooses a standard's components, so there could be very many.

@@ -15,13 +15,14 @@ use http::request::Parts;
 
 pub use self::report::{Diagnosis, Mistake};
 use self::search::{Search, Verdict};
-use crate::scheme::{Draft, Presence, Whereabouts};
+use crate::request::{DraftRequest, RequestTarget};
+use crate::scheme::Presence;
 use crate::verify::Verifier;
 use crate::{Key, Scheme, schemes};
 
 /// A refused request with all that is needed to work on it elsewhere.
 pub(crate) struct Case {
-    draft: Draft,
+    draft: DraftRequest,
     /// The scheme whose signature the request has, if the layer accepts it.
     scheme: Option<Scheme>,
     key: Option<Key>,
@@ -35,10 +36,10 @@ impl Case {
         uri: &Uri,
         body: Bytes,
     ) -> Option<Self> {
-        let whereabouts = Whereabouts::new(head, uri, verifier.public_url.as_ref());
-        let mut view = whereabouts.view();
-        view.host = whereabouts.host().ok().flatten();
-        let draft = Draft::of(&view, body);
+        let target = RequestTarget::new(head, uri, verifier.public_url.as_ref());
+        let mut view = target.view();
+        view.host = target.host().ok().flatten();
+        let draft = DraftRequest::of(&view, body);
         let selected =
             verifier.select(&draft.view()).filter(|(_, presence)| *presence == Presence::Signed);
         let scheme = selected.map(|(index, _)| verifier.schemes[index].scheme.clone());

@@ -5,7 +5,7 @@ use std::fmt::{self, Write};
 use zeroize::Zeroizing;
 
 use crate::Key;
-use crate::scheme::{json, urlencoded};
+use crate::request::{json, urlencoded};
 
 /// Why a signature did not match. Displays as a few lines for a person.
 ///

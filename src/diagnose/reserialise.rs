@@ -2,8 +2,8 @@
 
 use std::fmt::{self, Write};
 
-use crate::scheme::json;
-use crate::scheme::limits::JSON_DEPTH;
+use crate::request::json;
+use crate::request::limits::JSON_DEPTH;
 
 /// Larger bodies would spend the budget on this one kind of mistake.
 const MOST_BYTES: usize = 256 << 10;

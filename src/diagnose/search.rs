@@ -7,9 +7,10 @@ use zeroize::Zeroizing;
 
 use super::attempt::{Attempt, Candidate, Candidates, Edit, Keying, Pieces};
 use super::{Mistake, body, message, secret, url};
-use crate::crypto::{Encoding, Hash, Method, Recipe, Signature};
-use crate::scheme::limits::SIGNATURE_BYTES;
-use crate::scheme::{Definition, Draft, Input};
+use crate::crypto::{Encoding, Hash, KeySpec, Method, Signature};
+use crate::request::DraftRequest;
+use crate::request::limits::SIGNATURE_BYTES;
+use crate::scheme::{Definition, MessageInput};
 use crate::{Key, text};
 
 /// In bytes handled, with a fixed charge for each attempt.
@@ -45,7 +46,7 @@ struct Made {
 
 impl<'a> Search<'a> {
     /// Nothing, if the request has no signature that can be read.
-    pub(super) fn new(scheme: &'a Definition, key: &'a Key, draft: &Draft) -> Option<Self> {
+    pub(super) fn new(scheme: &'a Definition, key: &'a Key, draft: &DraftRequest) -> Option<Self> {
         let mut draft = draft.clone();
         if let Some(items) = scheme.engine.items(&draft.body).ok()? {
             draft.body = draft.body.slice_ref(items.first()?.as_bytes());
@@ -61,7 +62,7 @@ impl<'a> Search<'a> {
         {
             let others =
                 [Encoding::Hex, Encoding::Base64, Encoding::Base64Url, Encoding::Base64OfHex];
-            let others = others.into_iter().filter(|_| scheme.recipe.method != Method::Token);
+            let others = others.into_iter().filter(|_| scheme.key_spec.method != Method::Token);
             for encoding in [scheme.encoding].into_iter().chain(others) {
                 let bytes = encoding
                     .decode(sent.as_bytes())
@@ -69,11 +70,11 @@ impl<'a> Search<'a> {
                 readings.extend(bytes.map(|bytes| (encoding, bytes)));
             }
         }
-        let recipe = Recipe { method: key.method_in(scheme).ok()?, ..scheme.recipe.clone() };
+        let key_spec = KeySpec { method: key.method_in(scheme).ok()?, ..scheme.key_spec.clone() };
         let plain = key.secrets().iter().map(|secret| Attempt {
             draft: draft.clone(),
             secret: secret.bytes().to_vec().into(),
-            recipe: recipe.clone(),
+            key_spec: key_spec.clone(),
             keying: Keying::AsDefined,
             timestamp: None,
             sorts: true,
@@ -126,7 +127,7 @@ impl<'a> Search<'a> {
 
     fn candidates(&self, plain: &Attempt) -> Candidates {
         let mut candidates = Candidates::default();
-        let signs = !self.scheme.signs_nothing();
+        let signs = !self.scheme.sends_secret();
         // A large body leaves room for few tries, so its commonest mistakes go first.
         if signs {
             body::endings(&mut candidates);
@@ -206,15 +207,17 @@ impl<'a> Search<'a> {
         // An edit may have broken credentials that travel in the query or the body.
         let mut credentials =
             engine.read(&view).or_else(|_| engine.read(&plain.draft.view())).ok()?;
-        if let Some((stamp, text)) = credentials.stamp.as_mut().zip(attempt.timestamp.as_deref()) {
-            stamp.text = text.into();
+        if let Some((timestamp, text)) =
+            credentials.timestamp.as_mut().zip(attempt.timestamp.as_deref())
+        {
+            timestamp.text = text.into();
         }
-        let key = attempt.recipe.decode(&attempt.secret).ok()?;
-        let input = Input {
+        let key = attempt.key_spec.decode(&attempt.secret).ok()?;
+        let input = MessageInput {
             secret: &key,
             passphrase: self.key.passphrase(),
             sorts: attempt.sorts,
-            ..Input::redacted(&view, &credentials)
+            ..MessageInput::redacted(&view, &credentials)
         };
         let mut pieces = Pieces::default();
         engine.write(&input, &mut pieces).ok()?;
@@ -231,7 +234,7 @@ impl<'a> Search<'a> {
             .for_each(|(_, bytes)| message.extend_from_slice(&Zeroizing::new(bytes)));
         edited?;
         Some(Made {
-            method: attempt.recipe.method,
+            method: attempt.key_spec.method,
             keying: attempt.keying,
             matches_digests: credentials
                 .extras()
@@ -285,7 +288,7 @@ impl<'a> Search<'a> {
             #[cfg(feature = "public-key")]
             (Method::Asymmetric(_), _) => {
                 self.spend(PER_PUBLIC_KEY_CHECK + message.len());
-                let public = crate::crypto::Material::new(made.method, made.key.clone())
+                let public = crate::crypto::KeyMaterial::new(made.method, made.key.clone())
                     .ok()
                     .and_then(|ready| ready.public);
                 return public.is_some_and(|public| public.verifies(message, sent));
@@ -313,10 +316,11 @@ impl<'a> Search<'a> {
     fn redacted(&self) -> Pieces {
         let (mut pieces, view) = (Pieces::default(), self.plain[0].draft.view());
         if let Ok(credentials) = self.scheme.engine.read(&view)
-            && self.scheme.recipe.method != Method::Token
+            && self.scheme.key_spec.method != Method::Token
         {
             // What was written before a fault is still worth showing.
-            let _ = self.scheme.engine.write(&Input::redacted(&view, &credentials), &mut pieces);
+            let _ =
+                self.scheme.engine.write(&MessageInput::redacted(&view, &credentials), &mut pieces);
         }
         pieces
     }

@@ -7,7 +7,7 @@ use crate::crypto::{Method, SecretEncoding};
 use crate::text;
 
 pub(super) fn add(candidates: &mut Candidates, plain: &Attempt) {
-    let method = plain.recipe.method;
+    let method = plain.key_spec.method;
     if method.is_asymmetric() {
         return;
     }
@@ -80,16 +80,16 @@ pub(super) fn add(candidates: &mut Candidates, plain: &Attempt) {
 
 /// A prefix is never quoted: the part before an underscore could be anything.
 fn prefixes(candidates: &mut Candidates, plain: &Attempt) {
-    if plain.recipe.prefix.is_some() {
+    if plain.key_spec.prefix.is_some() {
         candidates.before(
             "secret-prefix",
             "The sender kept the secret's prefix. Drop it first.",
             |attempt| {
                 // As a lenient base64 decoder reads it.
-                if attempt.recipe.encoding == Some(SecretEncoding::Base64) {
+                if attempt.key_spec.encoding == Some(SecretEncoding::Base64) {
                     attempt.secret = Zeroizing::new(text::replace(&attempt.secret, b"_", b"/"));
                 }
-                set(&mut attempt.recipe.prefix, None)
+                set(&mut attempt.key_spec.prefix, None)
             },
         );
         return;
@@ -108,8 +108,8 @@ fn prefixes(candidates: &mut Candidates, plain: &Attempt) {
 
 fn encodings(candidates: &mut Candidates, plain: &Attempt) {
     let name = |encoding| text::name_of(&encoding, SecretEncoding::NAMES);
-    let wanted = plain.recipe.encoding.unwrap_or(SecretEncoding::Utf8);
-    let fix = match (wanted, &plain.recipe.prefix) {
+    let wanted = plain.key_spec.encoding.unwrap_or(SecretEncoding::Utf8);
+    let fix = match (wanted, &plain.key_spec.prefix) {
         (SecretEncoding::Utf8, _) => "Use its text as it is.".to_owned(),
         (_, None) => format!("Decode it from {} first.", name(wanted)),
         (_, Some(prefix)) => {
@@ -120,19 +120,19 @@ fn encodings(candidates: &mut Candidates, plain: &Attempt) {
         "secret-not-decoded",
         format!("The sender used the secret's text as the key, not decoded. {fix}"),
         |attempt| {
-            attempt.recipe.prefix = None;
-            set(&mut attempt.recipe.encoding, SecretEncoding::Utf8)
+            attempt.key_spec.prefix = None;
+            set(&mut attempt.key_spec.encoding, SecretEncoding::Utf8)
         },
     );
     candidates.before(
         "secret-not-decoded",
         format!("The sender used the text after the secret's prefix, not decoded. {fix}"),
-        |attempt| set(&mut attempt.recipe.encoding, SecretEncoding::Utf8),
+        |attempt| set(&mut attempt.key_spec.encoding, SecretEncoding::Utf8),
     );
     for encoding in [SecretEncoding::Hex, SecretEncoding::Base64] {
         let sentence = format!("The sender decoded the secret from {}. {fix}", name(encoding));
         candidates.before("secret-decoded", sentence.clone(), move |attempt| {
-            set(&mut attempt.recipe.encoding, encoding)
+            set(&mut attempt.key_spec.encoding, encoding)
         });
         // One step in a sender's code, and what is not decodable alone is in no pair.
         candidates.before(
@@ -142,7 +142,7 @@ fn encodings(candidates: &mut Candidates, plain: &Attempt) {
             move |attempt| {
                 let rest = attempt.secret.rsplit(|byte| *byte == b'_').next()?.to_vec();
                 attempt.secret = rest.into();
-                set(&mut attempt.recipe.encoding, encoding)
+                set(&mut attempt.key_spec.encoding, encoding)
             },
         );
     }

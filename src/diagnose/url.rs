@@ -1,8 +1,8 @@
 //! Mistakes with the URL.
 
 use super::attempt::{Attempt, Candidates, set};
-use crate::scheme::Draft;
-use crate::scheme::urlencoded::{self, UNRESERVED};
+use crate::request::DraftRequest;
+use crate::request::urlencoded::{self, UNRESERVED};
 use crate::text::quoted;
 
 pub(super) fn add(candidates: &mut Candidates, plain: &Attempt) {
@@ -27,11 +27,11 @@ pub(super) fn add(candidates: &mut Candidates, plain: &Attempt) {
     }
 }
 
-fn header(draft: &Draft, name: &str) -> Option<String> {
+fn header(draft: &DraftRequest, name: &str) -> Option<String> {
     draft.headers.get(name)?.to_str().ok().filter(|value| value.len() <= 256).map(str::to_owned)
 }
 
-fn origin(candidates: &mut Candidates, draft: &Draft) {
+fn origin(candidates: &mut Candidates, draft: &DraftRequest) {
     const FIX: &str = "Make the verifier's public URL the one that the sender calls.";
     let (signed, verified) = if draft.protocol.as_deref() == Some("http") {
         ("https", "http")
@@ -85,9 +85,9 @@ fn origin(candidates: &mut Candidates, draft: &Draft) {
     );
 }
 
-type NewPath = dyn Fn(&Draft) -> Option<String>;
+type NewPath = dyn Fn(&DraftRequest) -> Option<String>;
 
-fn path(candidates: &mut Candidates, draft: &Draft) {
+fn path(candidates: &mut Candidates, draft: &DraftRequest) {
     let mut add = |code, sentence: String, change: Box<NewPath>| {
         candidates.before(code, sentence, move |attempt| {
             attempt.draft.path = change(&attempt.draft)?;
@@ -95,7 +95,7 @@ fn path(candidates: &mut Candidates, draft: &Draft) {
         });
     };
     let how = if draft.path.ends_with('/') { "without its" } else { "with a" };
-    let toggled = |draft: &Draft| {
+    let toggled = |draft: &DraftRequest| {
         Some(draft.path.strip_suffix('/').map_or_else(|| format!("{}/", draft.path), str::to_owned))
     };
     add(

@@ -6,10 +6,9 @@ use std::time::SystemTime;
 
 use http::Extensions;
 
-use crate::crypto::{Material, Method, Recipe};
+use crate::crypto::{Id, KeyMaterial, KeySpec, Method};
 use crate::scheme::{Definition, check_method};
-use crate::store::Id;
-use crate::{Algorithm, Secret};
+use crate::{Algorithm, ConfigError, Secret};
 
 /// One caller: an id, one or more secrets, and optionally a tier, an expiry and your own data.
 ///
@@ -125,41 +124,43 @@ impl Key {
 
     /// The algorithm that this key uses in `scheme`, or why it cannot serve there.
     #[inline]
-    pub(crate) fn method_in(&self, scheme: &Definition) -> Result<Method, String> {
+    pub(crate) fn method_in(&self, scheme: &Definition) -> Result<Method, ConfigError> {
         if scheme.needs_passphrase() && self.0.passphrase.is_none() {
-            return Err(format!(
-                "the scheme {} needs a passphrase, and the key has none",
-                scheme.name
-            ));
+            let message =
+                format!("the scheme {} needs a passphrase, and the key has none", scheme.name);
+            return Err(ConfigError::missing("passphrase", message));
         }
-        match self.0.method {
+        let method = match self.0.method {
             Some(method) if scheme.is_standard => check_method(method).map(|()| method),
-            Some(method) if method != scheme.recipe.method => Err(format!(
+            Some(method) if method != scheme.key_spec.method => Err(format!(
                 "the scheme {} uses {}, not {}",
                 scheme.name,
-                scheme.recipe.method.name(),
+                scheme.key_spec.method.name(),
                 method.name()
             )),
-            _ => Ok(scheme.recipe.method),
-        }
+            _ => Ok(scheme.key_spec.method),
+        };
+        method.map_err(|message| ConfigError::conflict("algorithm", message))
     }
 
     /// The secrets, ready for `scheme`. The work is done once for each way of preparing them.
     #[inline]
-    pub(crate) fn prepared(&self, scheme: &Definition) -> Result<&[Prepared], String> {
-        let (method, wanted) = (self.method_in(scheme)?, &scheme.recipe);
+    pub(crate) fn prepared(&self, scheme: &Definition) -> Result<&[PreparedSecret], ConfigError> {
+        let (method, wanted) = (self.method_in(scheme)?, &scheme.key_spec);
         let mut cache = &self.0.prepared;
         loop {
             let entry = cache.0.get_or_init(|| {
-                let recipe = Recipe { method, ..wanted.clone() };
-                let secrets = self
-                    .secrets()
-                    .iter()
-                    .map(|secret| recipe.prepare(secret.bytes()).map(Prepared::new));
-                Box::new(Entry { secrets: secrets.collect(), recipe, next: Cache::default() })
+                let key_spec = KeySpec { method, ..wanted.clone() };
+                let secrets = self.secrets().iter().map(|secret| {
+                    key_spec
+                        .prepare(secret.bytes())
+                        .map(PreparedSecret::new)
+                        .map_err(|message| ConfigError::invalid("secret", message))
+                });
+                Box::new(Entry { secrets: secrets.collect(), key_spec, next: Cache::default() })
             });
-            let recipe = &entry.recipe;
-            if (recipe.method, recipe.encoding, &recipe.prefix)
+            let key_spec = &entry.key_spec;
+            if (key_spec.method, key_spec.encoding, &key_spec.prefix)
                 == (method, wanted.encoding, &wanted.prefix)
             {
                 return entry.secrets.as_deref().map_err(Clone::clone);
@@ -185,13 +186,13 @@ impl fmt::Debug for Key {
     }
 }
 
-pub(crate) struct Prepared {
-    pub(crate) material: Material,
+pub(crate) struct PreparedSecret {
+    pub(crate) material: KeyMaterial,
     fingerprint: OnceLock<Id>,
 }
 
-impl Prepared {
-    pub(crate) fn new(material: Material) -> Self {
+impl PreparedSecret {
+    pub(crate) fn new(material: KeyMaterial) -> Self {
         Self { material, fingerprint: OnceLock::new() }
     }
 
@@ -205,8 +206,8 @@ impl Prepared {
 struct Cache(OnceLock<Box<Entry>>);
 
 struct Entry {
-    recipe: Recipe,
-    secrets: Result<Vec<Prepared>, String>,
+    key_spec: KeySpec,
+    secrets: Result<Vec<PreparedSecret>, ConfigError>,
     next: Cache,
 }
 

@@ -11,6 +11,7 @@ use http::Uri;
 use http::request::Parts;
 
 use super::Key;
+use crate::crypto::Id;
 use crate::error::BoxError;
 use crate::{Clock, ConfigError, Reason, Refusal};
 
@@ -105,7 +106,7 @@ impl KeyLookup {
             }
             _ => return Ok(()),
         };
-        Err(ConfigError::new(fault))
+        Err(ConfigError::invalid("keys", fault))
     }
 
     pub(crate) async fn find(
@@ -120,7 +121,7 @@ impl KeyLookup {
             let Some(cache) = &self.cache else { return (self.fetch)(id, head, uri).await };
             let scope =
                 cache.scope.as_ref().map(|scope| scope(&as_arrived(head, uri))).unwrap_or_default();
-            let name = crate::store::Id::of(&[id.unwrap_or_default().as_bytes(), scope.as_bytes()]);
+            let name = Id::of(&[id.unwrap_or_default().as_bytes(), scope.as_bytes()]);
             // Taken before the fetch, so that an answer from before a clearing does not outlive it.
             let (generation, now) = (cache.generation.load(Ordering::SeqCst), clock.elapsed());
             let mut entries =
@@ -171,8 +172,8 @@ impl fmt::Debug for KeyLookup {
 const UNKNOWN_TTL: Duration = Duration::from_secs(5);
 
 struct Cache {
-    known: moka::sync::Cache<crate::store::Id, Entry>,
-    unknown: moka::sync::Cache<crate::store::Id, Entry>,
+    known: moka::sync::Cache<Id, Entry>,
+    unknown: moka::sync::Cache<Id, Entry>,
     ttl: Duration,
     scope: Option<Box<Scope>>,
     generation: AtomicU64,

@@ -7,7 +7,7 @@ mod map;
 use std::fmt;
 
 pub use key::Key;
-pub(crate) use key::Prepared;
+pub(crate) use key::PreparedSecret;
 pub use lookup::KeyLookup;
 pub use map::KeyMap;
 

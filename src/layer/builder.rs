@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use http::Response;
@@ -15,7 +15,7 @@ use super::diagnoser::Diagnoser;
 use super::respond::{Custom, Responder};
 use super::telemetry::Telemetry;
 use super::{Shared, VerifyLayer};
-use crate::scheme::PublicUrl;
+use crate::request::PublicUrl;
 use crate::store::{MemoryStore, ReplayStore};
 use crate::verify::{Settings, Verifier};
 use crate::{Allow, Clock, ConfigError, Keys, Rate, Refusal, Scheme, text};
@@ -64,18 +64,22 @@ impl VerifyLayerBuilder {
         let Self { settings, limits, custom, diagnosis_rate, report_only, mistake } = self;
         mistake.map_or(Ok(()), Err)?;
         if limits.time.is_zero() {
-            return Err(ConfigError::new("the body timeout must be above zero"));
+            return Err(ConfigError::invalid(
+                "body_timeout",
+                "the body timeout must be above zero",
+            ));
         }
         if limits.total < limits.size {
-            return Err(ConfigError::new(
+            return Err(ConfigError::conflict(
+                "max_buffered",
                 "the cap on all buffered bytes is below the limit of one body: raise `max_buffered`",
             ));
         }
-        diagnosis_rate.iter().try_for_each(Rate::validate)?;
+        diagnosis_rate.iter().try_for_each(|rate| rate.validate("log_diagnoses"))?;
         let verifier = Verifier::new(settings)?;
         let schemes = verifier.schemes.iter().map(|accepted| accepted.definition());
         let in_the_clear =
-            schemes.filter(|scheme| scheme.signs_nothing() || scheme.needs_passphrase());
+            schemes.filter(|scheme| scheme.sends_secret() || scheme.needs_passphrase());
         Ok(VerifyLayer(Ok(Arc::new(Shared {
             limits,
             budget: Budget::new(limits.total),
@@ -180,7 +184,10 @@ impl VerifyLayerBuilder {
         self.try_set(|settings| {
             (settings.store, settings.local_store) = (Some(Arc::new(store) as _), local);
             match capacity {
-                Some(0) => Err(ConfigError::new("a store with no room would refuse every request")),
+                Some(0) => Err(ConfigError::invalid(
+                    "store",
+                    "a store with no room would refuse every request",
+                )),
                 _ => Ok(()),
             }
         })
@@ -206,6 +213,14 @@ impl VerifyLayerBuilder {
     /// Refuses timestamps from before the layer was built, which a memory store has no record of.
     pub fn restart_fence(self) -> Self {
         self.set(|settings| settings.options.restart_fence = true)
+    }
+
+    /// As [`restart_fence`](Self::restart_fence), but refuses timestamps from before `start`.
+    ///
+    /// Use it when a layer is rebuilt over a store that lives on, and pass the time at which the
+    /// store was made. The fence then does not move past requests that are on their way.
+    pub fn restart_fence_at(self, start: SystemTime) -> Self {
+        self.restart_fence().set(|settings| settings.fence_start = Some(start))
     }
 
     /// Keeps no records, so **a captured request passes again** until its timestamp is stale.
@@ -273,7 +288,12 @@ impl VerifyLayerBuilder {
     /// (the default), `Forwarded`, or any that holds a list of addresses.
     pub fn forwarding_header(self, name: impl AsRef<str>) -> Self {
         let name = name.as_ref();
-        let bad = |_| ConfigError::new(format!("{} is not a header name", text::quoted(name)));
+        let bad = |_| {
+            ConfigError::invalid(
+                "forwarding_header",
+                format!("{} is not a header name", text::quoted(name)),
+            )
+        };
         self.try_set(|settings| {
             name.parse().map(|name| settings.clients.header = name).map_err(bad)
         })
@@ -283,10 +303,9 @@ impl VerifyLayerBuilder {
     pub fn ipv6_prefix(self, bits: u8) -> Self {
         self.try_set(|settings| {
             settings.clients.ipv6_prefix = bits;
-            (1..=128)
-                .contains(&bits)
-                .then_some(())
-                .ok_or_else(|| ConfigError::new("an IPv6 prefix has 1 to 128 bits"))
+            (1..=128).contains(&bits).then_some(()).ok_or_else(|| {
+                ConfigError::invalid("ipv6_prefix", "an IPv6 prefix has 1 to 128 bits")
+            })
         })
     }
 

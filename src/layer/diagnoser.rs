@@ -9,9 +9,9 @@ use tokio::sync::Semaphore;
 use tracing::Instrument;
 
 use super::Shared;
-use super::arrival::original_uri;
 use super::body::Buffer;
 use crate::diagnose::Case;
+use crate::request::original_uri;
 use crate::store::Charged;
 use crate::sync::lock;
 use crate::verify::{BodySource, Decision};

@@ -1,6 +1,5 @@
 //! The tower glue: the body, the response, axum's extractors, and the client's signing layer.
 
-pub(crate) mod arrival;
 mod body;
 mod budget;
 mod builder;
@@ -27,7 +26,7 @@ pub use self::client::{Sign, SignLayer};
 pub use self::future::ResponseFuture;
 pub use self::lease::OutcomeUnknown;
 pub use self::service::Verify;
-use crate::scheme::Whereabouts;
+use crate::request::RequestTarget;
 use crate::verify::Verifier;
 use crate::{ConfigError, Diagnosis, Keys, Scheme};
 
@@ -80,8 +79,8 @@ impl VerifyLayer {
     /// Whether this request's verdict rests on a header: it is signed, or holds a credential.
     /// A proxy must pass such a header on, even if `Connection` names it.
     pub fn relies_on(&self, head: &Parts, header: &HeaderName) -> bool {
-        let whereabouts = Whereabouts::new(head, arrival::original_uri(head), None);
-        self.schemes().any(|scheme| scheme.engine.relies_on(header, &whereabouts.view()))
+        let target = RequestTarget::new(head, crate::request::original_uri(head), None);
+        self.schemes().any(|scheme| scheme.engine.relies_on(header, &target.view()))
     }
 
     /// Finds out why this request's signature does not match, by trying the usual mistakes.

@@ -11,12 +11,12 @@ use axum_core::body::Body;
 use futures_util::FutureExt;
 use http::request::Parts;
 
-use super::arrival::{original_uri, peer};
 use super::body::Buffer;
 use super::future::{Handler, Progress, poll_once};
 use super::verdict::{self, Hearing, Verdict};
 use super::{Shared, VerifyLayer, diagnoser, respond};
 use crate::Refusal;
+use crate::request::{original_uri, peer};
 use crate::verify::Decision;
 
 type Decided = Result<Decision, Refusal>;

@@ -8,11 +8,11 @@ use http::request::Parts;
 use http::{Request, Response};
 
 use super::Shared;
-use super::arrival::peer;
 use super::future::{Handler, Progress};
 use super::lease::Delivery;
 use super::telemetry::Passed;
 use crate::rate::RateFields;
+use crate::request::peer;
 use crate::store::Charge;
 use crate::verify::{Admitted, Authentic, Decision};
 use crate::{Refusal, Verified};

@@ -63,13 +63,19 @@ impl Rate {
         (u64::from(self.period_secs) * 1_000_000_000).div_ceil(self.count.max(1).into())
     }
 
-    pub(crate) fn validate(&self) -> Result<(), ConfigError> {
+    pub(crate) fn validate(&self, setting: &'static str) -> Result<(), ConfigError> {
         const TEN_YEARS: Duration = Duration::from_secs(3650 * 86_400);
         if self.count == 0 || self.burst == 0 {
-            return Err(ConfigError::new("a rate or burst of zero would refuse every request"));
+            return Err(ConfigError::invalid(
+                setting,
+                "a rate or burst of zero would refuse every request",
+            ));
         }
         if self.interval().saturating_mul(self.burst) > TEN_YEARS {
-            return Err(ConfigError::new("the burst would take over ten years to earn back"));
+            return Err(ConfigError::invalid(
+                setting,
+                "the burst would take over ten years to earn back",
+            ));
         }
         Ok(())
     }
@@ -94,8 +100,12 @@ impl FromStr for Rate {
     type Err = ConfigError;
 
     fn from_str(text: &str) -> Result<Self, ConfigError> {
-        let bad =
-            || ConfigError::new(format!("{text:?} is not a rate: write N/s, N/min, N/h or N/day"));
+        let bad = || {
+            ConfigError::invalid(
+                "rate",
+                format!("{text:?} is not a rate: write N/s, N/min, N/h or N/day"),
+            )
+        };
         let (count, period) = text.split_once('/').ok_or_else(bad)?;
         let count = count.trim().parse().map_err(|_| bad())?;
         let rate = match period.trim() {
@@ -105,6 +115,6 @@ impl FromStr for Rate {
             "day" => Self::per_day(count),
             _ => return Err(bad()),
         };
-        rate.validate().map(|()| rate)
+        rate.validate("rate").map(|()| rate)
     }
 }

@@ -20,15 +20,16 @@ pub(crate) struct Tier {
 }
 
 impl Tier {
-    pub(crate) fn new(name: &str, rate: Rate) -> Result<Self, ConfigError> {
+    pub(crate) fn new(setting: &'static str, name: &str, rate: Rate) -> Result<Self, ConfigError> {
         let within = |error: ConfigError| error.within(format_args!("tier {}", text::quoted(name)));
-        rate.validate().map_err(within)?;
+        rate.validate(setting).map_err(within)?;
         let is_plain = !name.is_empty()
             && name.bytes().all(|byte| matches!(byte, b' '..=b'~') && !b"\"\\".contains(&byte));
         let policy =
             HeaderValue::try_from(format!("\"{name}\";q={};w={}", rate.count, rate.period_secs));
         let policy = policy.ok().filter(|_| is_plain).ok_or_else(|| {
-            within(ConfigError::new(
+            within(ConfigError::invalid(
+                setting,
                 "the name goes into a header, so it must be printable ASCII with no quotes",
             ))
         })?;
@@ -101,14 +102,17 @@ impl Tiers {
 
     /// The key's tier, or none if it is not limited.
     #[inline]
-    pub(crate) fn of(&self, key: &Key) -> Result<Option<&Tier>, String> {
+    pub(crate) fn of(&self, key: &Key) -> Result<Option<&Tier>, ConfigError> {
         match key.tier() {
             None => Ok(self.default.as_ref()),
             // Without any rates, a tier is only a label for handlers.
             Some(_) if !self.has_rates() => Ok(None),
             Some(name) => match self.named.iter().rfind(|tier| tier.name == name) {
                 Some(tier) => Ok(Some(tier)),
-                None => Err(text::unknown("tier", name, self.named.iter().map(|tier| &*tier.name))),
+                None => Err(ConfigError::invalid(
+                    "tier",
+                    text::unknown("tier", name, self.named.iter().map(|tier| &*tier.name)),
+                )),
             },
         }
     }

@@ -8,9 +8,9 @@ use crate::{ConfigError, text};
 
 /// A set of the parts of a request.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Covers(u16);
+pub(crate) struct Components(u16);
 
-impl Covers {
+impl Components {
     pub(crate) const NONE: Self = Self(0);
     pub(crate) const METHOD: Self = Self(1);
     pub(crate) const HOST: Self = Self(1 << 1);
@@ -60,7 +60,7 @@ impl Covers {
     }
 }
 
-impl BitOr for Covers {
+impl BitOr for Components {
     type Output = Self;
 
     fn bitor(self, other: Self) -> Self {
@@ -68,13 +68,13 @@ impl BitOr for Covers {
     }
 }
 
-impl BitOrAssign for Covers {
+impl BitOrAssign for Components {
     fn bitor_assign(&mut self, other: Self) {
         self.0 |= other.0;
     }
 }
 
-impl BitAnd for Covers {
+impl BitAnd for Components {
     type Output = Self;
 
     fn bitand(self, other: Self) -> Self {
@@ -105,12 +105,12 @@ impl Allow {
     ];
 
     /// The parts that need no signature under this opt-in.
-    pub(crate) fn excuses(self) -> Covers {
+    pub(crate) fn excuses(self) -> Components {
         match self {
-            Self::UnsignedQuery => Covers::QUERY,
-            Self::UnsignedBody => Covers::BODY,
-            Self::UnsignedTarget => Covers::METHOD | Covers::PATH,
-            Self::RepeatedReads => Covers::NONE,
+            Self::UnsignedQuery => Components::QUERY,
+            Self::UnsignedBody => Components::BODY,
+            Self::UnsignedTarget => Components::METHOD | Components::PATH,
+            Self::RepeatedReads => Components::NONE,
         }
     }
 }
@@ -119,7 +119,8 @@ impl FromStr for Allow {
     type Err = ConfigError;
 
     fn from_str(name: &str) -> Result<Self, ConfigError> {
-        text::choose("opt-in", name, Self::NAMES).map_err(ConfigError::new)
+        text::choose("opt-in", name, Self::NAMES)
+            .map_err(|message| ConfigError::invalid("allow", message))
     }
 }
 

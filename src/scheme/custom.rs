@@ -7,10 +7,11 @@ use http::{HeaderName, Request};
 use zeroize::Zeroizing;
 
 use super::{
-    Covers, Credentials, Definition, Draft, Engine, Input, Presence, Signatory, Sink, Stamp, Unit,
-    View,
+    Components, Credentials, Definition, Engine, MessageInput, Presence, SigningContext, Sink,
+    Timestamp, Unit,
 };
-use crate::crypto::{Encoding, Method, Recipe};
+use crate::crypto::{Encoding, KeySpec, Method};
+use crate::request::{DraftRequest, RequestView};
 use crate::{ConfigError, Reason, Refusal, clock};
 
 /// A shared-secret scheme that a TOML definition cannot describe.
@@ -56,7 +57,7 @@ impl CustomCredentials {
     /// Credentials with this signature, decoded to raw bytes.
     pub fn new(signature: impl AsRef<[u8]>) -> Self {
         let signatures = Some(Encoding::Hex.encode(signature.as_ref()).into()).into();
-        Self(Credentials { signatures, covers: Covers::ALL, ..Credentials::default() })
+        Self(Credentials { signatures, covers: Components::ALL, ..Credentials::default() })
     }
 
     /// Names the key to look up.
@@ -70,7 +71,8 @@ impl CustomCredentials {
     #[must_use]
     pub fn with_timestamp(mut self, time: SystemTime) -> Self {
         let millis = clock::unix_millis(time);
-        self.0.stamp = Some(Stamp { text: millis.to_string().into(), millis, unit: Unit::Millis });
+        self.0.timestamp =
+            Some(Timestamp { text: millis.to_string().into(), millis, unit: Unit::Millis });
         self
     }
 
@@ -91,18 +93,18 @@ impl std::fmt::Debug for CustomCredentials {
 pub(super) fn define(name: &str, scheme: impl CustomScheme) -> Result<Definition, ConfigError> {
     let is_webhook = scheme.is_webhook();
     let engine = Box::new(Custom(name.to_owned(), Box::new(scheme)));
-    let definition = Definition::new(name, is_webhook, engine, Recipe::new(Method::Token));
+    let definition = Definition::new(name, is_webhook, engine, KeySpec::new(Method::Token));
     Ok(Definition {
         encoding: Encoding::Hex,
-        has_loose_nonce: true,
-        carries: Covers::KEY_ID | Covers::TIMESTAMP | Covers::NONCE,
-        ..definition.map_err(ConfigError::new)?
+        nonce_is_malleable: true,
+        carried: Components::KEY_ID | Components::TIMESTAMP | Components::NONCE,
+        ..definition.map_err(|message| ConfigError::invalid("scheme", message))?
     })
 }
 
 struct Custom(String, Box<dyn CustomScheme>);
 
-fn head(view: &View<'_>) -> Result<Parts, Refusal> {
+fn head(view: &RequestView<'_>) -> Result<Parts, Refusal> {
     let request = Request::builder().method(view.method).uri(view.target()).version(view.version);
     let request =
         request.body(()).map_err(|cause| Reason::MalformedRequest.because(cause.to_string()));
@@ -116,7 +118,7 @@ fn cannot_sign() -> Refusal {
 }
 
 impl Engine for Custom {
-    fn presence(&self, view: &View<'_>) -> Presence {
+    fn presence(&self, view: &RequestView<'_>) -> Presence {
         match head(view).map(|head| self.1.credentials(&head, view.body)) {
             Ok(Ok(None)) => Presence::Absent,
             // `read` gives the scheme's own sentence for faulty credentials.
@@ -132,24 +134,24 @@ impl Engine for Custom {
         self.1.reads_body()
     }
 
-    fn read<'a>(&self, view: &View<'a>) -> Result<Credentials<'a>, Refusal> {
+    fn read<'a>(&self, view: &RequestView<'a>) -> Result<Credentials<'a>, Refusal> {
         let read = self.1.credentials(&head(view)?, view.body);
         let read = read.map_err(|detail| Reason::MalformedCredentials.because(detail))?;
         Ok(read.map(|read| read.0).unwrap_or_default())
     }
 
-    fn write(&self, input: &Input<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
+    fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
         let signature = self.1.signature(&head(input.view)?, input.view.body, input.secret);
         let signature = signature.map_err(|detail| Reason::MalformedRequest.because(detail))?;
         sink.put("signature", &Zeroizing::new(signature));
         Ok(())
     }
 
-    fn stamp(&self, _: &mut Draft, _: &Signatory<'_>) -> Result<(), Refusal> {
+    fn add_credentials(&self, _: &mut DraftRequest, _: &SigningContext<'_>) -> Result<(), Refusal> {
         Err(cannot_sign())
     }
 
-    fn attach(&self, _: &mut Draft, _: &str, _: Option<&str>) -> Result<(), Refusal> {
+    fn attach(&self, _: &mut DraftRequest, _: &str, _: Option<&str>) -> Result<(), Refusal> {
         Err(cannot_sign())
     }
 
@@ -161,7 +163,7 @@ impl Engine for Custom {
         Vec::new()
     }
 
-    fn relies_on(&self, name: &HeaderName, _: &View<'_>) -> bool {
+    fn relies_on(&self, name: &HeaderName, _: &RequestView<'_>) -> bool {
         !["connection", "keep-alive", "te", "upgrade"].contains(&name.as_str())
     }
 }

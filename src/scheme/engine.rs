@@ -5,13 +5,14 @@ use std::borrow::Cow;
 use http::HeaderName;
 use zeroize::Zeroizing;
 
-use super::{Covers, Draft, Stamp, View};
+use super::{Components, Timestamp};
 use crate::Refusal;
 use crate::crypto::{Feed, Hash, Hasher, Method, Signature, Tag};
+use crate::request::{DraftRequest, RequestView};
 
 pub(crate) trait Engine: Send + Sync {
     /// How much of this scheme's credentials the request has.
-    fn presence(&self, view: &View<'_>) -> Presence;
+    fn presence(&self, view: &RequestView<'_>) -> Presence;
 
     /// Whether `presence` may need the body.
     fn signs_in_body(&self) -> bool {
@@ -34,33 +35,41 @@ pub(crate) trait Engine: Send + Sync {
     }
 
     /// Reads the credentials. A request without its signature yet gives an empty list of them.
-    fn read<'a>(&self, view: &View<'a>) -> Result<Credentials<'a>, Refusal>;
+    fn read<'a>(&self, view: &RequestView<'a>) -> Result<Credentials<'a>, Refusal>;
 
     /// As `read`, into empty credentials that then need not be moved.
-    fn read_into<'a>(&self, view: &View<'a>, read: &mut Credentials<'a>) -> Result<(), Refusal> {
+    fn read_into<'a>(
+        &self,
+        view: &RequestView<'a>,
+        read: &mut Credentials<'a>,
+    ) -> Result<(), Refusal> {
         self.read(view).map(|credentials| *read = credentials)
     }
 
     /// Feeds the signed bytes to `sink`.
-    fn write(&self, input: &Input<'_>, sink: &mut dyn Sink) -> Result<(), Refusal>;
+    fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal>;
 
     /// The HMAC key for this request, where it is not the secret itself.
-    fn derive_key(&self, _input: &Input<'_>) -> Option<Tag> {
+    fn derive_key(&self, _input: &MessageInput<'_>) -> Option<Tag> {
         None
     }
 
     /// What the passphrase credential must be, where the scheme has one.
-    fn passphrase(&self, _input: &Input<'_>) -> Result<Option<Zeroizing<Vec<u8>>>, Refusal> {
+    fn passphrase(&self, _input: &MessageInput<'_>) -> Result<Option<Zeroizing<Vec<u8>>>, Refusal> {
         Ok(None)
     }
 
     /// Adds every credential but the signature and the passphrase.
-    fn stamp(&self, draft: &mut Draft, signer: &Signatory<'_>) -> Result<(), Refusal>;
+    fn add_credentials(
+        &self,
+        draft: &mut DraftRequest,
+        signer: &SigningContext<'_>,
+    ) -> Result<(), Refusal>;
 
     /// Adds the encoded signature and the passphrase.
     fn attach(
         &self,
-        draft: &mut Draft,
+        draft: &mut DraftRequest,
         signature: &str,
         passphrase: Option<&str>,
     ) -> Result<(), Refusal>;
@@ -77,7 +86,7 @@ pub(crate) trait Engine: Send + Sync {
     fn sensitive_headers(&self) -> Vec<HeaderName>;
 
     /// Whether the verdict rests on this header, so that a proxy must pass it on.
-    fn relies_on(&self, name: &HeaderName, view: &View<'_>) -> bool;
+    fn relies_on(&self, name: &HeaderName, view: &RequestView<'_>) -> bool;
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -93,9 +102,9 @@ pub(crate) enum Presence {
 pub(crate) struct Credentials<'a> {
     pub(crate) signatures: Signatures<'a>,
     pub(crate) key_id: Option<Cow<'a, str>>,
-    pub(crate) stamp: Option<Stamp<'a>>,
+    pub(crate) timestamp: Option<Timestamp<'a>>,
     pub(crate) nonce: Option<Cow<'a, str>>,
-    pub(crate) covers: Covers,
+    pub(crate) covers: Components,
     /// Which of a definition's messages applies.
     pub(crate) case: usize,
     /// Boxed, since the usual request has none of it and is moved about.
@@ -172,8 +181,8 @@ impl Credentials<'_> {
 
 /// All that the signed bytes are made from.
 #[derive(Clone, Copy)]
-pub(crate) struct Input<'a> {
-    pub(crate) view: &'a View<'a>,
+pub(crate) struct MessageInput<'a> {
+    pub(crate) view: &'a RequestView<'a>,
     pub(crate) credentials: &'a Credentials<'a>,
     /// Decoded.
     pub(crate) secret: &'a [u8],
@@ -184,9 +193,9 @@ pub(crate) struct Input<'a> {
     pub(crate) sorts: bool,
 }
 
-impl<'a> Input<'a> {
+impl<'a> MessageInput<'a> {
     /// With stand-ins for the secrets, so that the result may be shown or stored.
-    pub(crate) fn redacted(view: &'a View<'a>, credentials: &'a Credentials<'a>) -> Self {
+    pub(crate) fn redacted(view: &'a RequestView<'a>, credentials: &'a Credentials<'a>) -> Self {
         Self {
             view,
             credentials,
@@ -199,7 +208,7 @@ impl<'a> Input<'a> {
 }
 
 /// Who signs, and when.
-pub(crate) struct Signatory<'a> {
+pub(crate) struct SigningContext<'a> {
     pub(crate) key_id: &'a str,
     pub(crate) method: Method,
     /// Unix milliseconds.

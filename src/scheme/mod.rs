@@ -1,38 +1,30 @@
 //! A scheme: how one sender signs its requests.
 
+pub mod builtin;
 mod coverage;
 mod custom;
-mod draft;
+mod definition;
 mod engine;
 mod format;
-pub(crate) mod json;
-pub(crate) mod limits;
 mod plan;
 mod report;
 mod standards;
 mod time;
-pub(crate) mod urlencoded;
-mod view;
-mod whereabouts;
 
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
 pub use coverage::Allow;
-pub(crate) use coverage::Covers;
+pub(crate) use coverage::Components;
 pub use custom::{CustomCredentials, CustomScheme};
-pub(crate) use draft::Draft;
-pub(crate) use engine::{Credentials, Engine, Input, Presence, Signatory, Sink};
-pub(crate) use plan::Handshake;
+pub(crate) use definition::{Definition, Probes};
+pub(crate) use engine::{Credentials, Engine, MessageInput, Presence, SigningContext, Sink};
 pub use report::Coverage;
 pub(crate) use standards::check_method;
-pub(crate) use time::{Stamp, Unit, Window, plain_number};
-pub(crate) use view::View;
-pub(crate) use whereabouts::{PublicUrl, Whereabouts};
+pub(crate) use time::{Timestamp, Unit, Window, plain_number};
 
 use crate::ConfigError;
-use crate::crypto::{Encoding, Recipe};
 
 /// How one sender signs its requests. It serves verifying, signing and explaining.
 ///
@@ -77,8 +69,9 @@ impl Scheme {
     /// # Errors
     /// If the scheme has no such parameter, or the value is not valid for it.
     pub fn with_param(&self, name: &str, value: &str) -> Result<Self, ConfigError> {
-        let text =
-            self.toml().ok_or_else(|| ConfigError::new("a custom scheme has no parameters"))?;
+        let text = self
+            .toml()
+            .ok_or_else(|| ConfigError::conflict("param", "a custom scheme has no parameters"))?;
         let mut params = self.0.params.clone();
         params.push((name.to_owned(), value.to_owned()));
         format::compile(text, params).map(|definition| Self(Arc::new(definition)))
@@ -108,125 +101,5 @@ impl Scheme {
 impl fmt::Debug for Scheme {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Scheme").field(&self.name()).finish()
-    }
-}
-
-/// A compiled scheme: its engine, and the facts that the verifier acts on.
-pub(crate) struct Definition {
-    pub(crate) name: String,
-    pub(crate) about: About,
-    toml: Option<String>,
-    params: Vec<(String, String)>,
-    pub(crate) is_webhook: bool,
-    pub(crate) engine: Box<dyn Engine>,
-    pub(crate) recipe: Recipe,
-    pub(crate) encoding: Encoding,
-    /// The credentials that requests can carry.
-    pub(crate) carries: Covers,
-    /// What every request has signed, and what some do.
-    pub(crate) always: Covers,
-    pub(crate) sometimes: Covers,
-    /// Parts that may go unsigned with no opt-in.
-    pub(crate) excused: Covers,
-    /// The sender chooses what is covered, and each key may have its own algorithm.
-    pub(crate) is_standard: bool,
-    /// One request may hold signatures under several secrets.
-    pub(crate) has_many_signatures: bool,
-    /// The sender may sign the URL with its port or without.
-    pub(crate) either_port: bool,
-    pub(crate) window: Window,
-    pub(crate) nonce_increases: bool,
-    /// The same signed bytes might be sent with another nonce.
-    pub(crate) has_loose_nonce: bool,
-    /// Milliseconds that a record lives when no timestamp bounds it.
-    pub(crate) retention: i64,
-    /// The members of a webhook's body that together name the delivery.
-    pub(crate) delivery_id: Vec<json::Path>,
-    pub(crate) handshakes: Vec<Handshake>,
-    /// The sender probes with bad signatures, and wants 401 for all of them.
-    pub(crate) probes: Option<Probes>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Probes {
-    Expect401,
-    ExpectEmpty401,
-}
-
-#[derive(Default)]
-pub(crate) struct About {
-    pub(crate) description: String,
-    pub(crate) checked: String,
-    pub(crate) notes: Vec<String>,
-}
-
-impl Definition {
-    const DAY: i64 = 86_400_000;
-
-    fn new(
-        name: &str,
-        is_webhook: bool,
-        engine: Box<dyn Engine>,
-        recipe: Recipe,
-    ) -> Result<Self, String> {
-        // The name goes into headers, logs and metric labels as it is.
-        let plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
-        if name.is_empty() || name.len() > 64 || !name.chars().all(plain) {
-            return Err("a scheme's name is 1 to 64 letters, digits, `-`, `_` and `.`".into());
-        }
-        Ok(Self {
-            name: name.to_owned(),
-            about: About::default(),
-            toml: None,
-            params: Vec::new(),
-            is_webhook,
-            engine,
-            recipe,
-            encoding: Encoding::Base64,
-            carries: Covers::NONE,
-            always: Covers::NONE,
-            sometimes: Covers::NONE,
-            excused: Covers::NONE,
-            is_standard: false,
-            has_many_signatures: false,
-            either_port: false,
-            window: Window::around(Window::DEFAULT),
-            nonce_increases: false,
-            has_loose_nonce: false,
-            // Most providers give up retrying within three days.
-            retention: if is_webhook { 4 * Self::DAY } else { Self::DAY },
-            delivery_id: Vec::new(),
-            handshakes: Vec::new(),
-            probes: None,
-        })
-    }
-
-    /// The request carries the secret itself, so there is nothing to record.
-    pub(crate) fn signs_nothing(&self) -> bool {
-        !self.is_custom() && self.recipe.method == crate::crypto::Method::Token
-    }
-
-    pub(crate) fn is_custom(&self) -> bool {
-        self.toml.is_none()
-    }
-
-    /// Whether a signature that `read` finds in the head is sure to count as present.
-    pub(crate) fn is_plain_template(&self) -> bool {
-        !self.is_standard && !self.is_custom() && !self.engine.reads_body()
-    }
-
-    pub(crate) fn needs_passphrase(&self) -> bool {
-        self.carries.has(Covers::PASSPHRASE)
-    }
-
-    /// Fails if the scheme still lacks a parameter.
-    pub(crate) fn check_complete(&self) -> Result<(), ConfigError> {
-        match self.engine.missing_param() {
-            Some(name) => Err(ConfigError::new(format!(
-                "the scheme {} needs the parameter `{name}`",
-                self.name
-            ))),
-            None => Ok(()),
-        }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Covers, Scheme};
+use super::{Components, Scheme};
 use crate::text::Seconds;
 
 /// What a scheme signs, and what it leaves open. Displays as a few lines for a person.
@@ -17,24 +17,28 @@ impl Coverage {
         Self(scheme)
     }
 
-    fn parts(&self) -> Covers {
-        let request = Covers::METHOD | Covers::HOST | Covers::PATH | Covers::QUERY | Covers::BODY;
-        request | self.0.0.carries
+    fn parts(&self) -> Components {
+        let request = Components::METHOD
+            | Components::HOST
+            | Components::PATH
+            | Components::QUERY
+            | Components::BODY;
+        request | self.0.0.carried
     }
 
     /// The parts that every request has signed.
     pub fn signed(&self) -> Vec<&'static str> {
-        (self.parts() & self.0.0.always).names()
+        (self.parts() & self.0.0.always_signed).names()
     }
 
     /// The parts that are signed in some requests, by their form or by the sender's choice.
     pub fn sometimes_signed(&self) -> Vec<&'static str> {
-        (self.parts() & self.0.0.sometimes).without(self.0.0.always).names()
+        (self.parts() & self.0.0.sometimes_signed).without(self.0.0.always_signed).names()
     }
 
     /// The parts that are never signed.
     pub fn unsigned(&self) -> Vec<&'static str> {
-        self.parts().without(self.0.0.sometimes).names()
+        self.parts().without(self.0.0.sometimes_signed).names()
     }
 
     fn window(&self) -> String {
@@ -46,7 +50,7 @@ impl Coverage {
             false => String::new(),
         };
         match () {
-            () if !scheme.carries.has(Covers::TIMESTAMP) => "none".to_owned(),
+            () if !scheme.carried.has(Components::TIMESTAMP) => "none".to_owned(),
             () if window.is_deadline => format!("a deadline at most {future} ahead"),
             () if window.past == window.future => format!("{past} either side{chosen}"),
             () => format!("{past} back, {future} ahead{chosen}"),
@@ -56,12 +60,12 @@ impl Coverage {
     fn replays(&self) -> String {
         let scheme = &self.0.0;
         let kept = format!("{} h", scheme.retention / 3_600_000);
-        let signed = scheme.carries & scheme.sometimes;
-        let (dated, nonce) = (signed.has(Covers::TIMESTAMP), signed.has(Covers::NONCE));
+        let signed = scheme.carried & scheme.sometimes_signed;
+        let (dated, nonce) = (signed.has(Components::TIMESTAMP), signed.has(Components::NONCE));
         let bound = if dated { "in the window".to_owned() } else { format!("in {kept}") };
         let id: Vec<String> = scheme.delivery_id.iter().map(ToString::to_string).collect();
         match () {
-            () if scheme.signs_nothing() => "not detected".to_owned(),
+            () if scheme.sends_secret() => "not detected".to_owned(),
             () if scheme.nonce_increases && nonce => "the nonce must increase".to_owned(),
             () if !scheme.is_webhook && nonce => format!("a nonce passes once {bound}"),
             () if !scheme.is_webhook => format!("a request passes once {bound}"),
@@ -78,7 +82,7 @@ impl fmt::Display for Coverage {
         let scheme = &self.0.0;
         let lines = [
             ("about", scheme.about.description.clone()),
-            ("algorithm", scheme.recipe.method.name().to_owned()),
+            ("algorithm", scheme.key_spec.method.name().to_owned()),
             ("signed", self.signed().join(", ")),
             ("sometimes signed", self.sometimes_signed().join(", ")),
             ("unsigned", self.unsigned().join(", ")),

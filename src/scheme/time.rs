@@ -134,13 +134,13 @@ fn parse_iso(text: &str) -> Option<i64> {
 
 /// A timestamp as it was sent, and what it means.
 #[derive(Clone)]
-pub(crate) struct Stamp<'a> {
+pub(crate) struct Timestamp<'a> {
     pub(crate) text: Cow<'a, str>,
     pub(crate) millis: i64,
     pub(crate) unit: Unit,
 }
 
-impl<'a> Stamp<'a> {
+impl<'a> Timestamp<'a> {
     /// With several units, the finest that gives a date after 2001 is meant.
     #[inline]
     pub(crate) fn read(

@@ -9,8 +9,9 @@ use http::header::{CONTENT_LENGTH, HOST};
 use http::request::Parts;
 use http::{Request, Uri};
 
-use crate::crypto::{self, Material, Method, Recipe};
-use crate::scheme::{Covers, Definition, Draft, Input, PublicUrl, Signatory, Whereabouts, json};
+use crate::crypto::{self, KeyMaterial, KeySpec, Method};
+use crate::request::{DraftRequest, PublicUrl, RequestTarget, json};
+use crate::scheme::{Components, Definition, MessageInput, SigningContext};
 use crate::verify::signature::mac;
 use crate::{Clock, ConfigError, Key, Refusal, Scheme, clock};
 
@@ -28,14 +29,14 @@ use crate::{Clock, ConfigError, Key, Refusal, Scheme, clock};
 pub struct Signer {
     scheme: Scheme,
     key: Key,
-    pen: Arc<Pen>,
+    signing_key: Arc<SigningKey>,
     clock: Arc<dyn Clock>,
     public_url: Option<PublicUrl>,
     last_counter: Arc<AtomicU64>,
 }
 
-enum Pen {
-    Shared(Box<Material>),
+enum SigningKey {
+    Shared(Box<KeyMaterial>),
     #[cfg(feature = "public-key")]
     Private(Method, Box<crypto::PrivateKey>),
 }
@@ -50,20 +51,20 @@ impl Signer {
         let key: Key = key.into();
         scheme.0.check_complete()?;
         let secret = key.secrets()[0].bytes();
-        let pen = key.method_in(&scheme.0).and_then(|method| match method {
+        let signing_key = match key.method_in(&scheme.0)? {
             #[cfg(feature = "public-key")]
-            Method::Asymmetric(kind) => {
-                crypto::PrivateKey::parse(kind, secret).map(|key| Pen::Private(method, key.into()))
-            }
-            _ => Recipe { method, ..scheme.0.recipe.clone() }
+            method @ Method::Asymmetric(kind) => crypto::PrivateKey::parse(kind, secret)
+                .map(|key| SigningKey::Private(method, key.into())),
+            method => KeySpec { method, ..scheme.0.key_spec.clone() }
                 .prepare(secret)
-                .map(|ready| Pen::Shared(ready.into())),
-        });
-        let pen = Arc::new(pen.map_err(ConfigError::new)?);
+                .map(|ready| SigningKey::Shared(ready.into())),
+        };
+        let signing_key =
+            Arc::new(signing_key.map_err(|message| ConfigError::invalid("secret", message))?);
         Ok(Self {
             scheme,
             key,
-            pen,
+            signing_key,
             clock: clock::system(),
             public_url: None,
             last_counter: Arc::default(),
@@ -96,22 +97,22 @@ impl Signer {
         let (mut head, body) = request.into_parts();
         let (scheme, body) = (&*self.scheme.0, body.into());
         let mut draft = draft(scheme, &head, body.clone(), self.public_url.as_ref())?;
-        let signatory = self.signatory()?;
+        let signing_context = self.signing_context()?;
         match scheme.engine.items(&body)? {
-            None => self.sign_draft(&mut draft, &signatory)?,
+            None => self.sign_draft(&mut draft, &signing_context)?,
             // From the last, so that the earlier ones stay where they are.
             Some(items) => {
                 let mut whole = body.to_vec();
                 for item in items.iter().rev() {
                     draft.body = body.slice_ref(item.as_bytes());
-                    self.sign_draft(&mut draft, &signatory)?;
+                    self.sign_draft(&mut draft, &signing_context)?;
                     let at = json::offset(&body, item.as_bytes());
                     whole.splice(at..at + item.len(), draft.body.iter().copied());
                 }
                 draft.body = whole.into();
             }
         }
-        if scheme.is_webhook && !scheme.signs_nothing() {
+        if scheme.is_webhook && !scheme.sends_secret() {
             draft.view().check_delivery()?;
         }
         if draft.query.as_deref() != head.uri.query() {
@@ -127,19 +128,19 @@ impl Signer {
         Ok(Request::from_parts(head, draft.body))
     }
 
-    fn signatory(&self) -> Result<Signatory<'_>, SignError> {
+    fn signing_context(&self) -> Result<SigningContext<'_>, SignError> {
         let now = clock::unix_millis(self.clock.now());
         let next = |last: u64| last.saturating_add(1).max(now.unsigned_abs());
         let last = self
             .last_counter
             .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |last| Some(next(last)));
-        let method = match &*self.pen {
-            Pen::Shared(material) => material.method,
+        let method = match &*self.signing_key {
+            SigningKey::Shared(material) => material.method,
             #[cfg(feature = "public-key")]
-            Pen::Private(method, _) => *method,
+            SigningKey::Private(method, _) => *method,
         };
         let random = crypto::random().map_err(|error| SignError(error.to_string()))?;
-        Ok(Signatory {
+        Ok(SigningContext {
             key_id: self.key.id(),
             method,
             now,
@@ -148,12 +149,16 @@ impl Signer {
         })
     }
 
-    fn sign_draft(&self, draft: &mut Draft, signatory: &Signatory<'_>) -> Result<(), SignError> {
+    fn sign_draft(
+        &self,
+        draft: &mut DraftRequest,
+        signing_context: &SigningContext<'_>,
+    ) -> Result<(), SignError> {
         let scheme = &*self.scheme.0;
-        scheme.engine.stamp(draft, signatory)?;
+        scheme.engine.add_credentials(draft, signing_context)?;
         let view = draft.view();
         let credentials = scheme.engine.read(&view)?;
-        let mut input = Input {
+        let mut input = MessageInput {
             view: &view,
             credentials: &credentials,
             secret: &[],
@@ -161,16 +166,16 @@ impl Signer {
             guarded: true,
             sorts: true,
         };
-        let signature = match &*self.pen {
-            Pen::Shared(material) if material.method == Method::Token => {
+        let signature = match &*self.signing_key {
+            SigningKey::Shared(material) if material.method == Method::Token => {
                 scheme.encoding.encode(&material.secret)
             }
-            Pen::Shared(material) => {
+            SigningKey::Shared(material) => {
                 input.secret = &material.secret;
                 scheme.encoding.encode(mac(scheme, material, &input)?.bytes())
             }
             #[cfg(feature = "public-key")]
-            Pen::Private(_, key) => {
+            SigningKey::Private(_, key) => {
                 let mut message = Vec::new();
                 scheme.engine.write(&input, &mut message)?;
                 scheme.encoding.encode(
@@ -193,27 +198,27 @@ pub(crate) fn draft(
     head: &Parts,
     body: Bytes,
     public_url: Option<&PublicUrl>,
-) -> Result<Draft, SignError> {
-    let whereabouts = Whereabouts::new(head, &head.uri, public_url);
-    let mut view = whereabouts.view();
-    if scheme.sometimes.has(Covers::HOST) {
-        view.host = whereabouts.host()?;
+) -> Result<DraftRequest, SignError> {
+    let target = RequestTarget::new(head, &head.uri, public_url);
+    let mut view = target.view();
+    if scheme.sometimes_signed.has(Components::HOST) {
+        view.host = target.host()?;
     }
-    if scheme.sometimes.has(Covers::PROTOCOL) && view.protocol.is_none() {
+    if scheme.sometimes_signed.has(Components::PROTOCOL) && view.protocol.is_none() {
         return Err(SignError(
             "The scheme signs the full URL, so the request needs an absolute one.".into(),
         ));
     }
-    // Clients leave a default port out of the `Host` header that they make.
+    // ClientResolver leave a default port out of the `Host` header that they make.
     if let Ok((name, Some(port))) = view.host_and_port()
         && port == view.default_port()
         && public_url.is_none()
         && !head.headers.contains_key(HOST)
-        && !scheme.sometimes.has(Covers::PROTOCOL)
+        && !scheme.sometimes_signed.has(Components::PROTOCOL)
     {
         view.host = Some(name);
     }
-    Ok(Draft::of(&view, body))
+    Ok(DraftRequest::of(&view, body))
 }
 
 fn with_query(uri: &Uri, query: &str) -> Result<Uri, SignError> {

@@ -1,14 +1,11 @@
 //! What the layer asks of a store.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use sha2::{Digest, Sha256};
-use siphasher::sip128::SipHasher13;
-
 use super::Answer;
 use crate::Rate;
+use crate::crypto::Id;
 
 /// Keeps rate budgets.
 pub trait RateStore: Send + Sync + 'static {
@@ -52,85 +49,6 @@ impl<S: ReplayStore + ?Sized> ReplayStore for Arc<S> {
 
     fn settle<'a>(&'a self, claim: &'a Claim, settlement: Settlement) -> Answer<'a, bool> {
         (**self).settle(claim, settlement)
-    }
-}
-
-/// A name in a store: 128 bits of a hash, the same on every replica. Displays as hex.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-// Unaligned, it is copied in overlapping pieces, which stalls the processor.
-#[repr(align(8))]
-pub struct Id([u8; 16]);
-
-impl Id {
-    /// Stored records depend on this derivation, so it never changes.
-    pub(crate) fn of(parts: &[&[u8]]) -> Self {
-        let digest = joined(parts, |bytes| Sha256::digest(bytes));
-        let mut id = [0; 16];
-        id.copy_from_slice(&digest[..16]);
-        Self(id)
-    }
-
-    /// A name that is cheaper to make, for records that stay in this process.
-    pub(crate) fn keyed(namer: &SipHasher13, parts: &[&[u8]]) -> Self {
-        Self(joined(parts, |bytes| namer.hash(bytes).as_bytes()))
-    }
-
-    /// As `keyed`, of one part, under a key that names nothing else.
-    #[inline]
-    pub(crate) fn keyed_whole(namer: &SipHasher13, whole: &[u8]) -> Self {
-        Self(namer.hash(whole).as_bytes())
-    }
-
-    /// This name within a scope that the operator chose, without the cost of hashing.
-    pub(crate) fn within(self, scope: Self) -> Self {
-        Self((u128::from_ne_bytes(self.0) ^ u128::from_ne_bytes(scope.0)).to_ne_bytes())
-    }
-
-    /// A distinct name for each number, without the cost of hashing.
-    #[cfg(test)]
-    pub(super) fn numbered(number: u64) -> Self {
-        Self(u128::from(number).to_be_bytes())
-    }
-
-    /// The name's bytes.
-    pub fn as_bytes(&self) -> &[u8; 16] {
-        &self.0
-    }
-}
-
-/// Hashes the parts, each after its length. One length byte keeps the usual input within a block.
-#[inline]
-fn joined<T>(parts: &[&[u8]], hash: impl FnOnce(&[u8]) -> T) -> T {
-    let (mut short, mut len) = ([0; 128], 0);
-    let fits = parts.iter().try_for_each(|part| {
-        let (first, rest) = short.get_mut(len..=len + part.len())?.split_first_mut()?;
-        (*first, len) = (part.len() as u8, len + 1 + part.len());
-        rest.copy_from_slice(part);
-        Some(())
-    });
-    if fits.is_some() {
-        return hash(&short[..len]);
-    }
-    let mut long = Vec::new();
-    for part in parts {
-        long.push(part.len().try_into().unwrap_or(u8::MAX));
-        if part.len() >= u8::MAX.into() {
-            long.extend((part.len() as u64).to_be_bytes());
-        }
-        long.extend_from_slice(part);
-    }
-    hash(&long)
-}
-
-impl fmt::Display for Id {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(const_hex::Buffer::<16>::new().format(&self.0))
-    }
-}
-
-impl fmt::Debug for Id {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, f)
     }
 }
 
@@ -238,23 +156,4 @@ pub enum Charged {
         /// When there is room for one request again.
         wait: Duration,
     },
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_name_is_the_hash_of_its_parts_with_their_lengths() {
-        for len in [0, 125, 126, 254, 255, 300] {
-            let part = vec![7; len];
-            let length = if len < 255 {
-                vec![len as u8]
-            } else {
-                [&[255], &(len as u64).to_be_bytes()[..]].concat()
-            };
-            let expected = Sha256::digest([&[1, b'k'], &length[..], &part].concat());
-            assert_eq!(Id::of(&[b"k", &part]).as_bytes(), &expected[..16], "{len}");
-        }
-    }
 }

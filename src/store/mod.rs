@@ -14,9 +14,11 @@ use std::hash::{BuildHasher, RandomState};
 
 pub use answer::{Answer, StoreError};
 pub use contract::{
-    Charge, Charged, Claim, ClaimKind, Claimed, Id, RateStore, ReplayStore, Settlement,
+    Charge, Charged, Claim, ClaimKind, Claimed, RateStore, ReplayStore, Settlement,
 };
 pub use memory::MemoryStore;
+
+pub use crate::crypto::Id;
 
 #[cfg(feature = "redis")]
 pub use self::redis::{RedisStore, RedisStoreBuilder};

@@ -7,7 +7,8 @@ use http::{HeaderName, HeaderValue, Request};
 use serde::{Deserialize, Serialize};
 
 use crate::SignError;
-use crate::scheme::{Definition, Draft};
+use crate::request::DraftRequest;
+use crate::scheme::Definition;
 use crate::text::quoted;
 
 const MOST_HEADERS: usize = 100;
@@ -23,7 +24,7 @@ pub(super) struct Call {
 }
 
 impl Call {
-    pub(super) fn draft(&self, scheme: &Definition) -> Result<Draft, SignError> {
+    pub(super) fn draft(&self, scheme: &Definition) -> Result<DraftRequest, SignError> {
         let body =
             BASE64.decode(&self.body).map_err(|_| SignError("The body is not base64.".into()))?;
         crate::sign::draft(scheme, &self.head()?, body.into(), None)
@@ -47,7 +48,7 @@ impl Call {
     }
 
     /// This call with all that was added to its draft.
-    pub(super) fn updated(self, draft: &Draft) -> Result<Self, SignError> {
+    pub(super) fn updated(self, draft: &DraftRequest) -> Result<Self, SignError> {
         let headers = draft.headers.iter().map(|(name, value)| match value.to_str() {
             Ok(value) => Ok((name.to_string(), value.to_owned())),
             // A browser would send it in Latin-1, and not as it was signed.

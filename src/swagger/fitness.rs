@@ -7,7 +7,8 @@ use super::call::Call;
 use super::message::{self, Message};
 use super::signing::{self, X_DATE};
 use crate::crypto::{Hash, Method, SecretEncoding};
-use crate::scheme::{Covers, Definition, Draft};
+use crate::request::DraftRequest;
+use crate::scheme::{Components, Definition};
 use crate::{ConfigError, text};
 
 /// Headers that the browser sets or drops, whatever a page asks for.
@@ -52,25 +53,28 @@ pub(super) struct Settings<'a> {
 pub(super) fn settings(scheme: &Definition) -> Result<Settings<'_>, ConfigError> {
     scheme.check_complete()?;
     let unfit = |why: String| {
-        ConfigError::new(format!("a browser cannot sign in the scheme {}: {why}", scheme.name))
+        ConfigError::conflict(
+            "scheme",
+            format!("a browser cannot sign in the scheme {}: {why}", scheme.name),
+        )
     };
     let hash = hash(scheme).map_err(unfit)?;
     check_trial_call(scheme).map_err(unfit)?;
-    let encoding = scheme.recipe.encoding.unwrap_or(SecretEncoding::Utf8);
+    let encoding = scheme.key_spec.encoding.unwrap_or(SecretEncoding::Utf8);
     Ok(Settings {
         name: &scheme.name,
         hash,
         secret_encoding: text::name_of(&encoding, SecretEncoding::NAMES),
-        secret_prefix: scheme.recipe.prefix.as_deref().unwrap_or_default(),
-        has_key_id: scheme.carries.has(Covers::KEY_ID),
+        secret_prefix: scheme.key_spec.prefix.as_deref().unwrap_or_default(),
+        has_key_id: scheme.carried.has(Components::KEY_ID),
         has_passphrase: scheme.needs_passphrase(),
     })
 }
 
 fn hash(scheme: &Definition) -> Result<&'static str, String> {
-    let method = scheme.recipe.method;
+    let method = scheme.key_spec.method;
     Err(match method {
-        Method::Token if scheme.signs_nothing() => "it sends the secret itself, as a token".into(),
+        Method::Token if scheme.sends_secret() => "it sends the secret itself, as a token".into(),
         Method::Token => "it is written in Rust, and verifies only".into(),
         Method::Hmac(Hash::Sha1) => return Ok("SHA-1"),
         Method::Hmac(Hash::Sha256) => return Ok("SHA-256"),
@@ -91,8 +95,8 @@ fn check_trial_call(scheme: &Definition) -> Result<(), String> {
     };
     let mut draft = call.draft(scheme).map_err(|error| error.0)?;
     // A scheme may need more than this call has. A real call that lacks it is told so.
-    let signatory = signing::signatory(scheme, "trial").map_err(|error| error.0)?;
-    let _ = signing::stamp(scheme, &mut draft, &signatory);
+    let signing_context = signing::signing_context(scheme, "trial").map_err(|error| error.0)?;
+    let _ = signing::add_credentials(scheme, &mut draft, &signing_context);
     if matches!(Message::of(scheme, &draft.view()), Ok(None)) {
         return Err(message::NEEDS_SECRET.into());
     }
@@ -105,7 +109,7 @@ fn check_trial_call(scheme: &Definition) -> Result<(), String> {
     }
 }
 
-fn forbidden_header(scheme: &Definition, draft: &Draft) -> Option<HeaderName> {
+fn forbidden_header(scheme: &Definition, draft: &DraftRequest) -> Option<HeaderName> {
     let is_reserved = |name: &&HeaderName| {
         ["proxy-", "sec-"].iter().any(|start| name.as_str().starts_with(start))
     };

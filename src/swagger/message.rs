@@ -6,7 +6,8 @@ use memchr::memmem;
 use serde::Serialize;
 
 use crate::crypto::{Encoding, Hash, Method};
-use crate::scheme::{Credentials, Definition, Input, Sink, View};
+use crate::request::RequestView;
+use crate::scheme::{Credentials, Definition, MessageInput, Sink};
 use crate::{Refusal, SignError};
 
 pub(super) const NEEDS_SECRET: &str =
@@ -57,19 +58,19 @@ impl Message {
     /// Nothing, if the secrets do more to the message than stand in it as they are.
     ///
     /// An ambiguous call is not stopped here, so that the visitor sees the API's own refusal.
-    pub(super) fn of(scheme: &Definition, view: &View<'_>) -> Result<Option<Self>, Refusal> {
+    pub(super) fn of(scheme: &Definition, view: &RequestView<'_>) -> Result<Option<Self>, Refusal> {
         let credentials = scheme.engine.read(view)?;
         let [first, other] = STAND_INS.map(|[secret, passphrase]| {
             Self::write(
                 scheme,
-                &Input { secret, passphrase, ..Input::redacted(view, &credentials) },
+                &MessageInput { secret, passphrase, ..MessageInput::redacted(view, &credentials) },
             )
         });
         let first = first?;
         Ok((first == other?).then_some(first))
     }
 
-    fn write(scheme: &Definition, input: &Input<'_>) -> Result<Self, Refusal> {
+    fn write(scheme: &Definition, input: &MessageInput<'_>) -> Result<Self, Refusal> {
         let mut collected = Collected::default();
         scheme.engine.write(input, &mut collected)?;
         // Only SigV4 derives its key.
@@ -81,7 +82,7 @@ impl Message {
     }
 }
 
-fn pieces(bytes: &[u8], input: &Input<'_>) -> Vec<Piece> {
+fn pieces(bytes: &[u8], input: &MessageInput<'_>) -> Vec<Piece> {
     let mut pieces = Vec::new();
     for between_secrets in split(bytes, input.secret) {
         for plain in split(between_secrets, input.passphrase) {
@@ -105,14 +106,14 @@ fn split<'a>(bytes: &'a [u8], mark: &'a [u8]) -> impl Iterator<Item = &'a [u8]> 
 /// The form is a template, so it is told by what it makes of the stand-ins.
 pub(super) fn passphrase_encoding(
     scheme: &Definition,
-    view: &View<'_>,
+    view: &RequestView<'_>,
 ) -> Result<Option<Encoding>, SignError> {
     let ([secret, passphrase], none) = (STAND_INS[0], Credentials::default());
-    let input = Input { secret, passphrase, ..Input::redacted(view, &none) };
+    let input = MessageInput { secret, passphrase, ..MessageInput::redacted(view, &none) };
     let Some(made) = scheme.engine.passphrase(&input)?.filter(|made| **made != passphrase) else {
         return Ok(None);
     };
-    let hash = if let Method::Hmac(hash) = scheme.recipe.method { hash } else { Hash::Sha256 };
+    let hash = if let Method::Hmac(hash) = scheme.key_spec.method { hash } else { Hash::Sha256 };
     let mac = hash.keyed(secret).over(passphrase);
     let mut encodings = Encoding::NAMES.iter().map(|(_, encoding)| *encoding);
     let found = encodings.find(|encoding| encoding.encode(mac.bytes()).as_bytes() == *made);

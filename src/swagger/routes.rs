@@ -18,7 +18,7 @@ use tokio::sync::Semaphore;
 use super::{fitness, signing};
 use crate::scheme::Definition;
 use crate::text::quoted;
-use crate::{ConfigError, Reason, Refusal, Scheme, SignError};
+use crate::{ConfigError, ConfigErrorKind, Reason, Refusal, Scheme, SignError};
 
 /// Room for the layer's default limit on a body, in base64.
 const MOST_BYTES: usize = 3 << 20;
@@ -84,15 +84,20 @@ fn base(path: &str) -> Result<&str, ConfigError> {
     };
     match path.starts_with('/') && base.split('/').skip(1).all(is_plain) {
         true => Ok(base),
-        false => Err(ConfigError::new(format!("{} is not a plain path like /docs", quoted(path)))),
+        false => Err(ConfigError::invalid(
+            "path",
+            format!("{} is not a plain path like /docs", quoted(path)),
+        )),
     }
 }
 
 fn to_json(value: &impl Serialize) -> Result<Vec<u8>, ConfigError> {
     match serde_json::to_vec(value) {
         Ok(json) if json.starts_with(b"{") => Ok(json),
-        Ok(_) => Err(ConfigError::new("it is not a JSON object: parse its text first")),
-        Err(cause) => Err(ConfigError::new(cause.to_string())),
+        Ok(_) => {
+            Err(ConfigError::invalid("document", "it is not a JSON object: parse its text first"))
+        }
+        Err(cause) => Err(ConfigError::invalid("document", cause.to_string())),
     }
 }
 
@@ -119,7 +124,9 @@ fn asset<S: Clone + Send + Sync + 'static>(
     name: &str,
 ) -> Result<MethodRouter<S>, ConfigError> {
     let found = utoipa_swagger_ui::serve(name, Arc::default()).ok().flatten();
-    let found = found.ok_or_else(|| ConfigError::new(format!("Swagger UI lacks {name}")))?;
+    let found = found.ok_or_else(|| {
+        ConfigError::new(ConfigErrorKind::Io, None, format!("Swagger UI lacks {name}"))
+    })?;
     // Another crate in the build may have switched the assets' compression on.
     let encoding = found.gzpipped.then_some([(CONTENT_ENCODING, "gzip")]);
     let body = match found.bytes {

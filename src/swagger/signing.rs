@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize};
 use super::call::Call;
 use super::message::{self, Message};
 use crate::crypto::{self, Encoding};
-use crate::scheme::{Definition, Draft, Signatory, json};
+use crate::request::{DraftRequest, json};
+use crate::scheme::{Definition, SigningContext};
 use crate::{SignError, clock};
 
 pub(super) const X_DATE: HeaderName = HeaderName::from_static("x-date");
@@ -25,7 +26,7 @@ pub(super) struct Unsigned {
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Prepared {
+pub(super) struct PreparedSecret {
     call: Call,
     /// One, or one for each item of a body that is signed item by item.
     messages: Vec<Message>,
@@ -41,23 +42,26 @@ pub(super) struct Signed {
     passphrase: Option<String>,
 }
 
-pub(super) fn prepare(scheme: &Definition, unsigned: Unsigned) -> Result<Prepared, SignError> {
+pub(super) fn prepare(
+    scheme: &Definition,
+    unsigned: Unsigned,
+) -> Result<PreparedSecret, SignError> {
     let mut draft = unsigned.call.draft(scheme)?;
-    let (signatory, mut messages) = (signatory(scheme, &unsigned.key_id)?, Vec::new());
+    let (signing_context, mut messages) = (signing_context(scheme, &unsigned.key_id)?, Vec::new());
     for_each_item(scheme, &mut draft, |draft| {
-        stamp(scheme, draft, &signatory)?;
+        add_credentials(scheme, draft, &signing_context)?;
         messages.push(Message::of(scheme, &draft.view())?.ok_or_else(|| {
             SignError(format!("A browser cannot sign this call: {}.", message::NEEDS_SECRET))
         })?);
         Ok(())
     })?;
     let signs_passphrase = message::passphrase_encoding(scheme, &draft.view())?.is_some();
-    Ok(Prepared { messages, signs_passphrase, call: unsigned.call.updated(&draft)? })
+    Ok(PreparedSecret { messages, signs_passphrase, call: unsigned.call.updated(&draft)? })
 }
 
 pub(super) fn attach(scheme: &Definition, signed: Signed) -> Result<Call, SignError> {
     let encode = |encoding: Encoding, mac: &str| match BASE64.decode(mac) {
-        Ok(mac) if Some(mac.len()) == scheme.recipe.method.signature_len() => {
+        Ok(mac) if Some(mac.len()) == scheme.key_spec.method.signature_len() => {
             Ok(encoding.encode(&mac))
         }
         _ => Err(SignError("An HMAC is missing, is not base64, or has the wrong length.".into())),
@@ -79,8 +83,8 @@ pub(super) fn attach(scheme: &Definition, signed: Signed) -> Result<Call, SignEr
 /// Lets `change` see the draft once for each signed item, with that item as its body.
 fn for_each_item(
     scheme: &Definition,
-    draft: &mut Draft,
-    mut change: impl FnMut(&mut Draft) -> Result<(), SignError>,
+    draft: &mut DraftRequest,
+    mut change: impl FnMut(&mut DraftRequest) -> Result<(), SignError>,
 ) -> Result<(), SignError> {
     let body = draft.body.clone();
     let Some(items) = scheme.engine.items(&body)? else { return change(draft) };
@@ -96,14 +100,14 @@ fn for_each_item(
     Ok(())
 }
 
-pub(super) fn signatory<'a>(
+pub(super) fn signing_context<'a>(
     scheme: &Definition,
     key_id: &'a str,
-) -> Result<Signatory<'a>, SignError> {
+) -> Result<SigningContext<'a>, SignError> {
     let now = clock::unix_millis(SystemTime::now());
-    Ok(Signatory {
+    Ok(SigningContext {
         key_id,
-        method: scheme.recipe.method,
+        method: scheme.key_spec.method,
         now,
         // Not a shared counter: strangers could run that ahead, and a visitor's nonces with it.
         counter: now.unsigned_abs(),
@@ -111,17 +115,17 @@ pub(super) fn signatory<'a>(
     })
 }
 
-pub(super) fn stamp(
+pub(super) fn add_credentials(
     scheme: &Definition,
-    draft: &mut Draft,
-    signatory: &Signatory<'_>,
+    draft: &mut DraftRequest,
+    signing_context: &SigningContext<'_>,
 ) -> Result<(), SignError> {
-    scheme.engine.stamp(draft, signatory)?;
+    scheme.engine.add_credentials(draft, signing_context)?;
     if scheme.is_standard { use_x_date(draft) } else { Ok(()) }
 }
 
 /// A page may not set `Date`, and Cavage's verifier takes `X-Date` in its place.
-fn use_x_date(draft: &mut Draft) -> Result<(), SignError> {
+fn use_x_date(draft: &mut DraftRequest) -> Result<(), SignError> {
     let Some(date) = draft.headers.remove(DATE) else { return Ok(()) };
     draft.set_header(&X_DATE, date.to_str().unwrap_or_default())?;
     let params = draft.view().header(&AUTHORIZATION)?.unwrap_or_default();

@@ -5,11 +5,12 @@ use super::record::Evidence;
 use super::signature::{Search, mismatch};
 use super::{Accepted, Authentic, Decision, Verified, Verifier};
 use crate::crypto::Tag;
-use crate::scheme::{Covers, View};
+use crate::request::RequestView;
+use crate::scheme::Components;
 use crate::{Key, Reason, Refusal};
 
 #[cold]
-pub(super) fn unusable(key: &Key, fault: String) -> Refusal {
+pub(super) fn unusable(key: &Key, fault: crate::ConfigError) -> Refusal {
     let refusal = Reason::Misconfigured
         .because("The server's record of this key is unusable. Tell its operator.");
     refusal.caused_by(format_args!("key {:?}: {fault}", key.id()))
@@ -21,11 +22,11 @@ impl Verifier {
     pub(crate) fn authenticate(
         &self,
         accepted: &Accepted,
-        view: &View<'_>,
+        view: &RequestView<'_>,
         sent: &Sent<'_>,
         key: Option<Key>,
     ) -> Result<Decision, Refusal> {
-        if !sent.credentials.covers.has(Covers::BODY) {
+        if !sent.credentials.covers.has(Components::BODY) {
             accepted.check_covered(view, &sent.credentials, false)?;
         }
         match accepted.signs_whole {
@@ -38,7 +39,7 @@ impl Verifier {
     fn authenticate_items(
         &self,
         accepted: &Accepted,
-        view: &View<'_>,
+        view: &RequestView<'_>,
         sent: &Sent<'_>,
         key: Option<Key>,
     ) -> Result<Decision, Refusal> {
@@ -55,7 +56,7 @@ impl Verifier {
     fn authenticate_from(
         &self,
         accepted: &Accepted,
-        first: &View<'_>,
+        first: &RequestView<'_>,
         sent: &Sent<'_>,
         key: Option<Key>,
         others: &[&str],
@@ -69,7 +70,8 @@ impl Verifier {
             [] => Vec::new(),
             _ => self.verify_items(accepted, first, &search, others)?,
         };
-        let as_signed = search.host.as_deref().map(|host| View { host: Some(host), ..*first });
+        let as_signed =
+            search.host.as_deref().map(|host| RequestView { host: Some(host), ..*first });
         let view = as_signed.as_ref().unwrap_or(first);
         let evidence =
             Evidence { accepted, view, sent, secret, tag: &search.tag, other_items: &other_items };
@@ -80,7 +82,7 @@ impl Verifier {
             return Ok(Decision::Handshake(response.into()));
         }
         let terms = self.terms(&evidence, &key)?;
-        let timestamp = sent.credentials.stamp.as_ref().map(|stamp| stamp.millis);
+        let timestamp = sent.credentials.timestamp.as_ref().map(|timestamp| timestamp.millis);
         Ok(Decision::Authentic(Authentic {
             verified: Verified::new(key, accepted.name, timestamp),
             terms,
@@ -92,7 +94,7 @@ impl Verifier {
     fn verify_items(
         &self,
         accepted: &Accepted,
-        view: &View<'_>,
+        view: &RequestView<'_>,
         search: &Search<'_>,
         items: &[&str],
     ) -> Result<Vec<Tag>, Refusal> {
@@ -108,7 +110,12 @@ impl Verifier {
 
     /// After the same work as a wrong signature takes, and in the same words.
     #[inline(never)]
-    fn refuse_unknown_key(&self, accepted: &Accepted, view: &View<'_>, sent: &Sent<'_>) -> Refusal {
+    fn refuse_unknown_key(
+        &self,
+        accepted: &Accepted,
+        view: &RequestView<'_>,
+        sent: &Sent<'_>,
+    ) -> Refusal {
         if sent.credentials.key_id.is_none() && self.keys.known().len() > 1 {
             let detail =
                 "The server has several keys, and this scheme names none. Tell its operator.";

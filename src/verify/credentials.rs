@@ -5,8 +5,9 @@ use smallvec::SmallVec;
 use super::freshness::Fresh;
 use super::{Accepted, Verifier};
 use crate::crypto::{Encoding, Signature};
-use crate::scheme::limits::{FIELD_BYTES, SIGNATURE_BYTES};
-use crate::scheme::{Covers, Credentials, Definition, View};
+use crate::request::RequestView;
+use crate::request::limits::{FIELD_BYTES, SIGNATURE_BYTES};
+use crate::scheme::{Components, Credentials, Definition};
 use crate::{Reason, Refusal, text};
 
 /// Credentials that are well formed and within the window. It is filled in place, being large.
@@ -23,7 +24,7 @@ impl Verifier {
     pub(crate) fn inspect<'a>(
         &self,
         accepted: &Accepted,
-        view: &View<'a>,
+        view: &RequestView<'a>,
         sent: &mut Sent<'a>,
     ) -> Result<(), Refusal> {
         match accepted.signs_whole {
@@ -36,7 +37,7 @@ impl Verifier {
     fn inspect_first_item<'a>(
         &self,
         accepted: &Accepted,
-        view: &View<'a>,
+        view: &RequestView<'a>,
         sent: &mut Sent<'a>,
     ) -> Result<(), Refusal> {
         match accepted.items(view.body)?.first() {
@@ -48,17 +49,17 @@ impl Verifier {
     pub(super) fn inspect_one<'a>(
         &self,
         accepted: &Accepted,
-        view: &View<'a>,
+        view: &RequestView<'a>,
         sent: &mut Sent<'a>,
     ) -> Result<(), Refusal> {
         let scheme = accepted.definition();
         scheme.engine.read_into(view, &mut sent.credentials)?;
         let credentials = &sent.credentials;
-        let stamp = credentials.stamp.as_ref().map(|stamp| &*stamp.text);
+        let timestamp = credentials.timestamp.as_ref().map(|timestamp| &*timestamp.text);
         check_length("key id", credentials.key_id.as_deref())?;
         check_length("nonce", credentials.nonce.as_deref())?;
-        check_length("timestamp", stamp)?;
-        let len = scheme.recipe.method.signature_len().filter(|_| !scheme.is_standard);
+        check_length("timestamp", timestamp)?;
+        let len = scheme.key_spec.method.signature_len().filter(|_| !scheme.is_standard);
         // Of several signatures, those that cannot be right are passed over.
         for text in
             credentials.signatures.iter().filter(|text| (1..=SIGNATURE_BYTES).contains(&text.len()))
@@ -116,16 +117,16 @@ impl Accepted {
     #[inline]
     pub(crate) fn check_covered(
         &self,
-        view: &View<'_>,
+        view: &RequestView<'_>,
         credentials: &Credentials<'_>,
         has_body: bool,
     ) -> Result<(), Refusal> {
-        let covered = credentials.covers | self.excused;
-        let (reason, what) = if !covered.has(Covers::METHOD | Covers::PATH) {
+        let covered = credentials.covers | self.may_be_unsigned;
+        let (reason, what) = if !covered.has(Components::METHOD | Components::PATH) {
             (Reason::UnsignedTarget, "method and path")
-        } else if !covered.has(Covers::QUERY) && view.has_query() {
+        } else if !covered.has(Components::QUERY) && view.has_query() {
             (Reason::UnsignedQuery, "query")
-        } else if !covered.has(Covers::BODY) && (has_body || !view.body.is_empty()) {
+        } else if !covered.has(Components::BODY) && (has_body || !view.body.is_empty()) {
             (Reason::UnsignedBody, "body")
         } else {
             return Ok(());
@@ -137,10 +138,10 @@ impl Accepted {
     fn not_covered(&self, reason: Reason, what: &str) -> Refusal {
         let remedy = match reason {
             Reason::UnsignedTarget => "Sign them",
-            Reason::UnsignedQuery if self.definition().sometimes.has(Covers::QUERY) => {
+            Reason::UnsignedQuery if self.definition().sometimes_signed.has(Components::QUERY) => {
                 "Sign it or leave it out"
             }
-            Reason::UnsignedBody if self.definition().sometimes.has(Covers::BODY) => {
+            Reason::UnsignedBody if self.definition().sometimes_signed.has(Components::BODY) => {
                 "Sign it or leave it out"
             }
             _ => "Leave it out",

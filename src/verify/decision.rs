@@ -6,7 +6,8 @@ use http::{Response, Uri};
 
 use super::credentials::Sent;
 use super::{Accepted, Authentic, Verifier};
-use crate::scheme::{Covers, Presence, View, Whereabouts};
+use crate::request::{RequestTarget, RequestView};
+use crate::scheme::{Components, Presence};
 use crate::{Key, Reason, Refusal};
 
 /// A request's body, which is read only if the decision gets that far.
@@ -30,7 +31,7 @@ pub(crate) enum Decision {
 
 impl Verifier {
     /// The scheme whose credentials the request has. A failure under it is final.
-    pub(crate) fn select(&self, view: &View<'_>) -> Option<(usize, Presence)> {
+    pub(crate) fn select(&self, view: &RequestView<'_>) -> Option<(usize, Presence)> {
         let mut partial = None;
         for (index, accepted) in self.schemes.iter().enumerate() {
             match accepted.definition().engine.presence(view) {
@@ -66,8 +67,8 @@ impl Verifier {
         body: &mut impl BodySource,
         chosen: &mut Option<usize>,
     ) -> Result<Decision, Refusal> {
-        let whereabouts = Whereabouts::new(head, uri, self.public_url.as_ref());
-        let mut view = whereabouts.view();
+        let target = RequestTarget::new(head, uri, self.public_url.as_ref());
+        let mut view = target.view();
         let mut selected = self.select(&view);
         *chosen = selected.map(|(index, _)| index);
         let mut unread = Some(body);
@@ -88,7 +89,7 @@ impl Verifier {
         let accepted = &self.schemes[index];
         let mut sent = Sent::default();
         let declared = || unread.as_ref().map_or(Ok(false), |body| body.check_declared());
-        self.examine(accepted, &whereabouts, &mut view, &mut sent, declared)?;
+        self.examine(accepted, &target, &mut view, &mut sent, declared)?;
         let key = self.find_key(sent.credentials.key_id.as_deref(), head, uri).await?;
         if let Some(body) = unread {
             view.body = body.read(false).await?;
@@ -107,12 +108,12 @@ impl Verifier {
         chosen: &mut Option<usize>,
     ) -> Result<Option<Decision>, Refusal> {
         let accepted = &self.schemes[0];
-        let whereabouts = Whereabouts::new(head, uri, self.public_url.as_ref());
-        let (mut view, mut sent) = (whereabouts.view(), Sent::default());
+        let target = RequestTarget::new(head, uri, self.public_url.as_ref());
+        let (mut view, mut sent) = (target.view(), Sent::default());
         *chosen = Some(0);
         // Reading the credentials shows soon enough whether there are any.
         let declared = || body.check_declared();
-        if let Err(refusal) = self.examine(accepted, &whereabouts, &mut view, &mut sent, declared) {
+        if let Err(refusal) = self.examine(accepted, &target, &mut view, &mut sent, declared) {
             let selected = self.select(&view);
             *chosen = selected.map(|(index, _)| index);
             return match selected {
@@ -131,13 +132,13 @@ impl Verifier {
     fn examine<'a>(
         &self,
         accepted: &Accepted,
-        whereabouts: &Whereabouts<'a>,
-        view: &mut View<'a>,
+        target: &RequestTarget<'a>,
+        view: &mut RequestView<'a>,
         sent: &mut Sent<'a>,
         declared: impl FnOnce() -> Result<bool, Refusal>,
     ) -> Result<(), Refusal> {
-        if accepted.definition().sometimes.has(Covers::HOST) {
-            view.host = whereabouts.host()?;
+        if accepted.definition().sometimes_signed.has(Components::HOST) {
+            view.host = target.host()?;
         }
         self.inspect(accepted, view, sent)?;
         accepted.check_covered(view, &sent.credentials, declared()?)

@@ -1,7 +1,7 @@
 //! The timestamp window.
 
 use super::{Accepted, Verifier};
-use crate::scheme::{Credentials, Stamp, Unit, Window};
+use crate::scheme::{Credentials, Timestamp, Unit, Window};
 use crate::text::Seconds;
 use crate::{Reason, Refusal, clock};
 
@@ -25,7 +25,7 @@ impl Verifier {
         accepted: &Accepted,
         credentials: &Credentials<'_>,
     ) -> Result<Option<Fresh>, Refusal> {
-        let Some(stamp) = &credentials.stamp else { return Ok(None) };
+        let Some(timestamp) = &credentials.timestamp else { return Ok(None) };
         let (window, extras) = (accepted.window, credentials.extras());
         let past = extras.window.as_ref().map_or(window.past, |(_, asked)| *asked);
         if past > window.longest {
@@ -35,29 +35,30 @@ impl Verifier {
             )));
         }
         // The clock is read in the timestamp's own unit, as the sender read it.
-        let (exact, tick) = (self.now(), stamp.tick());
+        let (exact, tick) = (self.now(), timestamp.tick());
         let now = if tick == 1 { exact } else { exact - exact % 1000 };
-        let (age, lead) = (now.saturating_sub(stamp.millis), stamp.millis.saturating_sub(now));
+        let (age, lead) =
+            (now.saturating_sub(timestamp.millis), timestamp.millis.saturating_sub(now));
         if age > past || lead > window.future {
-            return Err(outside(Window { past, ..window }, stamp, now));
+            return Err(outside(Window { past, ..window }, timestamp, now));
         }
         let expires = extras.expires.unwrap_or(i64::MAX);
         if now > expires {
             return Err(expired(now - expires));
         }
-        if self.options.restart_fence && stamp.millis < self.started {
+        if self.options.restart_fence && timestamp.millis < self.started {
             return Err(Reason::SignedBeforeStart
                 .because("The request was signed before the server started. Sign it afresh."));
         }
-        let until = stamp.millis.saturating_add(past).min(expires).saturating_add(tick - 1);
+        let until = timestamp.millis.saturating_add(past).min(expires).saturating_add(tick - 1);
         Ok(Some(Fresh { at: exact, until, tick }))
     }
 }
 
 #[cold]
-fn outside(window: Window, stamp: &Stamp<'_>, now: i64) -> Refusal {
-    let (age, lead) = (now.saturating_sub(stamp.millis), stamp.millis.saturating_sub(now));
-    wrong_unit(stamp, now).unwrap_or_else(|| match (age > window.past, window.is_deadline) {
+fn outside(window: Window, timestamp: &Timestamp<'_>, now: i64) -> Refusal {
+    let (age, lead) = (now.saturating_sub(timestamp.millis), timestamp.millis.saturating_sub(now));
+    wrong_unit(timestamp, now).unwrap_or_else(|| match (age > window.past, window.is_deadline) {
         (true, true) => expired(age),
         (true, false) => Reason::StaleTimestamp.because(format!(
             "The timestamp is {} old; the limit is {}. Check the sender's clock, and sign each attempt afresh.",
@@ -79,14 +80,15 @@ fn expired(ago: i64) -> Refusal {
 }
 
 /// The refusal, if another unit would put the timestamp within a day of the clock.
-fn wrong_unit(stamp: &Stamp<'_>, now: i64) -> Option<Refusal> {
+fn wrong_unit(timestamp: &Timestamp<'_>, now: i64) -> Option<Refusal> {
     let is_near = |millis: i64| millis.abs_diff(now) < 86_400_000;
-    if is_near(stamp.millis) {
+    if is_near(timestamp.millis) {
         return None;
     }
-    let sent =
-        Unit::COUNTS.into_iter().find(|unit| unit.parse(&stamp.text, true).is_some_and(is_near))?;
-    let (sent, wanted) = (sent.describe(), stamp.unit.describe());
+    let sent = Unit::COUNTS
+        .into_iter()
+        .find(|unit| unit.parse(&timestamp.text, true).is_some_and(is_near))?;
+    let (sent, wanted) = (sent.describe(), timestamp.unit.describe());
     Some(
         Reason::WrongTimestampUnit
             .because(format!("The timestamp is in {sent}; this scheme wants {wanted}.")),

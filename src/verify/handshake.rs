@@ -7,13 +7,14 @@ use http::{Response, Uri};
 use super::Verifier;
 use super::authentication::unusable;
 use super::record::Evidence;
-use crate::scheme::{Credentials, Input, View};
+use crate::request::RequestView;
+use crate::scheme::{Credentials, MessageInput};
 use crate::{Key, Reason, Refusal};
 
 impl Verifier {
     pub(super) async fn unsigned_handshake(
         &self,
-        view: &View<'_>,
+        view: &RequestView<'_>,
         head: &Parts,
         uri: &Uri,
     ) -> Result<Option<Response<Bytes>>, Refusal> {
@@ -24,7 +25,7 @@ impl Verifier {
                 continue;
             };
             let credentials = Credentials::default();
-            let input = Input::redacted(view, &credentials);
+            let input = MessageInput::redacted(view, &credentials);
             if !handshake.uses_key {
                 return handshake.answer(&input).map(Some);
             }
@@ -35,7 +36,7 @@ impl Verifier {
             let secret =
                 &key.prepared(scheme).map_err(|fault| unusable(&key, fault))?[0].material.secret;
             return handshake
-                .answer(&Input { secret, passphrase: key.passphrase(), ..input })
+                .answer(&MessageInput { secret, passphrase: key.passphrase(), ..input })
                 .map(Some);
         }
         Ok(None)
@@ -52,9 +53,9 @@ impl Verifier {
         else {
             return Ok(None);
         };
-        let input = Input::redacted(evidence.view, &evidence.sent.credentials);
+        let input = MessageInput::redacted(evidence.view, &evidence.sent.credentials);
         handshake
-            .answer(&Input {
+            .answer(&MessageInput {
                 secret: &evidence.secret.material.secret,
                 passphrase: key.passphrase(),
                 ..input

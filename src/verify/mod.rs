@@ -20,8 +20,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 use std::time::Duration;
 
-use siphasher::sip128::SipHasher13;
-
 pub(crate) use self::admission::Admitted;
 #[cfg(feature = "aevo-ws")]
 pub(crate) use self::credentials::Sent;
@@ -29,9 +27,11 @@ pub(crate) use self::decision::{BodySource, Decision};
 pub(crate) use self::record::{Authentic, Terms};
 pub(crate) use self::settings::Settings;
 pub use self::verified::Verified;
-use crate::keys::Prepared;
-use crate::rate::{Clients, Tier, Tiers};
-use crate::scheme::{Covers, Definition, PublicUrl, Window};
+use crate::keys::PreparedSecret;
+use crate::rate::{Tier, Tiers};
+use crate::request::ClientResolver;
+use crate::request::PublicUrl;
+use crate::scheme::{Components, Definition, Window};
 use crate::store::{Id, MemoryStore, ReplayStore};
 use crate::{Clock, Keys, Scheme};
 
@@ -45,7 +45,7 @@ pub(crate) struct Verifier {
     pub(crate) public_url: Option<PublicUrl>,
     pub(crate) options: settings::Options,
     tiers: Tiers,
-    clients: Clients,
+    clients: ClientResolver,
     /// The rate of each unsigned caller, and of all together.
     unsigned: Option<(Tier, Option<Tier>)>,
     /// Kept in this process, so that turning a flood away costs no round trip.
@@ -65,10 +65,6 @@ pub(crate) struct Verifier {
 /// The store of a layer that was given none. Nobody else sees its records, which allows short cuts.
 struct OwnStore {
     store: MemoryStore,
-    /// Names records in place of SHA-256.
-    namer: SipHasher13,
-    /// Names the deliveries whose id is one value.
-    delivery_namer: SipHasher13,
     /// There is one secret, and the records end with it, so a MAC names the signed bytes for good.
     has_one_secret: bool,
 }
@@ -83,10 +79,10 @@ pub(crate) struct Accepted {
     widest: Arc<AtomicI64>,
     /// How long a record lives that no timestamp bounds.
     retention: Duration,
-    excused: Covers,
+    may_be_unsigned: Components,
     signs_whole: bool,
     /// Stands in for an unknown key, so that it costs the same work as a wrong signature.
-    decoy: [Prepared; 1],
+    decoy: [PreparedSecret; 1],
 }
 
 impl Accepted {

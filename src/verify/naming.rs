@@ -8,24 +8,25 @@ use super::Verifier;
 use super::record::Evidence;
 use crate::Refusal;
 use crate::crypto::{Hash, Tag};
-use crate::scheme::{Covers, Credentials, Definition, Input, View, json};
+use crate::request::{RequestView, json};
+use crate::scheme::{Components, Credentials, Definition, MessageInput};
 use crate::store::Id;
 
 /// A digest of the signed bytes that is the same under every secret.
 pub(super) fn content(
     scheme: &Definition,
-    view: &View<'_>,
+    view: &RequestView<'_>,
     credentials: &Credentials<'_>,
 ) -> Result<Tag, Refusal> {
     let mut hasher = Hash::Sha256.plain();
-    scheme.engine.write(&Input::redacted(view, credentials), &mut hasher)?;
+    scheme.engine.write(&MessageInput::redacted(view, credentials), &mut hasher)?;
     Ok(hasher.finish())
 }
 
 impl Verifier {
     #[inline(never)]
     pub(super) fn name(&self, parts: &[&[u8]]) -> Id {
-        self.own_store.as_ref().map_or_else(|| Id::of(parts), |own| Id::keyed(&own.namer, parts))
+        Id::of(parts)
     }
 
     pub(super) fn by_mac(&self, evidence: &Evidence<'_>) -> Id {
@@ -59,7 +60,7 @@ impl Verifier {
     #[inline]
     pub(super) fn by_delivery_id(&self, evidence: &Evidence<'_>, scope: Id) -> Option<Id> {
         let (paths, body) = (&*evidence.scheme().delivery_id, evidence.view.body);
-        if paths.is_empty() || !evidence.sent.credentials.covers.has(Covers::BODY) {
+        if paths.is_empty() || !evidence.sent.credentials.covers.has(Components::BODY) {
             return None;
         }
         if let [path] = paths
@@ -92,14 +93,6 @@ impl Verifier {
 
     #[inline]
     fn name_delivery(&self, scope: Id, values: &[&[u8]]) -> Id {
-        match (&self.own_store, values) {
-            (Some(own), [_, only]) => Id::keyed_whole(&own.delivery_namer, only).within(scope),
-            _ => self.name_values(scope, values),
-        }
-    }
-
-    #[inline(never)]
-    fn name_values(&self, scope: Id, values: &[&[u8]]) -> Id {
         let mut parts = SmallVec::<[&[u8]; 8]>::from_slice(&[scope.as_bytes(), b"d"]);
         parts.extend_from_slice(values);
         self.name(&parts)

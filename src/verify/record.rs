@@ -12,8 +12,9 @@ use super::credentials::Sent;
 use super::freshness::Fresh;
 use super::{Accepted, Verified, Verifier};
 use crate::crypto::Tag;
-use crate::keys::Prepared;
-use crate::scheme::{Covers, Definition, View};
+use crate::keys::PreparedSecret;
+use crate::request::RequestView;
+use crate::scheme::{Components, Definition};
 use crate::store::{Charge, Claim, ClaimKind, Id};
 use crate::{Allow, Key, Refusal};
 
@@ -65,10 +66,10 @@ impl Authentic {
 
 pub(super) struct Evidence<'a> {
     pub(super) accepted: &'a Accepted,
-    pub(super) view: &'a View<'a>,
+    pub(super) view: &'a RequestView<'a>,
     pub(super) sent: &'a Sent<'a>,
     /// The secret that signed, and a tag of the signed bytes under it.
-    pub(super) secret: &'a Prepared,
+    pub(super) secret: &'a PreparedSecret,
     pub(super) tag: &'a Tag,
     pub(super) other_items: &'a [Tag],
 }
@@ -80,7 +81,7 @@ impl Evidence<'_> {
 
     fn signed_nonce(&self) -> Option<&str> {
         let credentials = &self.sent.credentials;
-        credentials.nonce.as_deref().filter(|_| credentials.covers.has(Covers::NONCE))
+        credentials.nonce.as_deref().filter(|_| credentials.covers.has(Components::NONCE))
     }
 }
 
@@ -96,7 +97,7 @@ impl Verifier {
         if scheme.is_webhook {
             let owner = name.within(self.endpoint);
             (owner, owner)
-        } else if scheme.always.has(Covers::KEY_ID) || scheme.signs_nothing() {
+        } else if scheme.always_signed.has(Components::KEY_ID) || scheme.sends_secret() {
             (name, name)
         } else {
             (name.within(self.common_partition), self.common_partition)
@@ -135,14 +136,16 @@ impl Verifier {
             terms.charge = self.charge_for(scheme, key)?;
         }
         let is_link = credentials.extras().is_link && evidence.view.is_read();
-        if !self.options.records || scheme.signs_nothing() || is_link {
+        if !self.options.records || scheme.sends_secret() || is_link {
             return Ok(terms);
         }
-        let stamp =
-            credentials.stamp.as_ref().filter(|_| credentials.covers.has(Covers::TIMESTAMP));
-        terms.record_until = stamp.zip(terms.fresh).map(|(stamp, fresh)| {
+        let timestamp = credentials
+            .timestamp
+            .as_ref()
+            .filter(|_| credentials.covers.has(Components::TIMESTAMP));
+        terms.record_until = timestamp.zip(terms.fresh).map(|(timestamp, fresh)| {
             let widest = evidence.accepted.widest.load(Ordering::Relaxed);
-            stamp.millis.saturating_add(widest + fresh.tick - 1).max(fresh.until)
+            timestamp.millis.saturating_add(widest + fresh.tick - 1).max(fresh.until)
         });
         let is_dated = terms.record_until.is_some();
         let (owner, partition) = self.owner(scheme, key);
@@ -150,7 +153,7 @@ impl Verifier {
             true => self.delivery(evidence, owner, is_dated)?,
             false => self.call(evidence, owner)?,
         };
-        if scheme.has_loose_nonce && if_seen == IfSeen::RefuseNonce {
+        if scheme.nonce_is_malleable && if_seen == IfSeen::RefuseNonce {
             terms.alias = Some(self.by_mac(evidence));
         }
         let keep = if is_named || !is_dated { evidence.accepted.retention } else { Duration::ZERO };
@@ -173,7 +176,7 @@ impl Verifier {
             .or_else(|| Some(self.name(&[owner.as_bytes(), b"n", nonce?.as_bytes()])));
         let id = named.map_or_else(|| self.by_signed_bytes(evidence, owner), Ok)?;
         // A token that does not sign its body must not come back with another.
-        let is_loose = nonce.is_some() && !evidence.sent.credentials.covers.has(Covers::BODY);
+        let is_loose = nonce.is_some() && !evidence.sent.credentials.covers.has(Components::BODY);
         let body = is_loose.then(|| self.name(&[evidence.view.body]));
         let is_certain = named.is_some() || is_dated || self.options.drops_equal_events;
         let kind = ClaimKind::Lease { token: lease_token(), term: self.options.lease_term, body };
@@ -190,7 +193,7 @@ impl Verifier {
         let (scheme, name) = (evidence.scheme(), evidence.scheme().name.as_bytes());
         if let Some(nonce) = evidence.signed_nonce() {
             // An unsigned key id could be swapped for another with the same secret.
-            let by_key = scheme.always.has(Covers::KEY_ID) || scheme.has_many_signatures;
+            let by_key = scheme.always_signed.has(Components::KEY_ID) || scheme.has_many_signatures;
             let scope = if by_key { owner } else { evidence.secret.fingerprint() };
             return Ok(match nonce.parse().ok().filter(|_| scheme.nonce_increases) {
                 Some(number) => (

@@ -1,10 +1,10 @@
 //! What a builder collects for a verifier.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use crate::rate::Clients;
-use crate::scheme::PublicUrl;
+use crate::request::ClientResolver;
+use crate::request::PublicUrl;
 use crate::store::{MemoryStore, ReplayStore};
 use crate::{Allow, Clock, Keys, Rate, Scheme};
 
@@ -18,12 +18,13 @@ pub(crate) struct Settings {
     pub(crate) local_store: Option<MemoryStore>,
     pub(crate) public_url: Option<PublicUrl>,
     pub(crate) window: Option<Duration>,
+    pub(crate) fence_start: Option<SystemTime>,
     pub(crate) tiers: Vec<(String, Rate)>,
     pub(crate) signed_rate: Option<Rate>,
     pub(crate) unsigned_rate: Option<Rate>,
     pub(crate) unsigned_total: Option<Rate>,
     pub(crate) failure_rate: Option<Rate>,
-    pub(crate) clients: Clients,
+    pub(crate) clients: ClientResolver,
     pub(crate) options: Options,
 }
 

@@ -5,29 +5,27 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use siphasher::sip128::SipHasher13;
-
 use super::jumps::JumpWatch;
 use super::{Accepted, OwnStore, Settings, Verifier};
-use crate::crypto::{self, Hash, Material, Method};
-use crate::keys::Prepared;
+use crate::crypto::{self, Hash, KeyMaterial, Method};
+use crate::keys::PreparedSecret;
 use crate::rate::{Tier, Tiers};
-use crate::scheme::{Covers, Definition, Window};
+use crate::scheme::{Components, Definition, Window};
 use crate::store::{Id, MemoryStore};
 use crate::sync::lock;
-use crate::{ConfigError, Key, Scheme, clock, text};
+use crate::{ConfigError, Key, Scheme, clock};
 
 pub(super) const ONE_KEY_ONLY: &str = "the scheme's requests name no key, so there can be one only: give it several secrets with `add_secret`";
 
-fn ensure(holds: bool, fault: impl FnOnce() -> String) -> Result<(), ConfigError> {
-    if holds { Ok(()) } else { Err(ConfigError::new(fault())) }
+fn ensure(holds: bool, error: impl FnOnce() -> ConfigError) -> Result<(), ConfigError> {
+    if holds { Ok(()) } else { Err(error()) }
 }
 
 impl Verifier {
     pub(crate) fn new(mut settings: Settings) -> Result<Self, ConfigError> {
         check_lengths(&settings)?;
         // A request with a signature and a bare secret must not fall back to the secret.
-        settings.schemes.sort_by_key(|scheme| scheme.0.signs_nothing());
+        settings.schemes.sort_by_key(|scheme| scheme.0.sends_secret());
         for (index, scheme) in settings.schemes.iter().enumerate() {
             check_scheme(&scheme.0, &settings)?;
             settings.schemes[..index]
@@ -35,7 +33,10 @@ impl Verifier {
                 .try_for_each(|earlier| check_pair(&earlier.0, &scheme.0))?;
         }
         ensure(settings.unsigned_total.is_none() || settings.unsigned_rate.is_some(), || {
-            "a cap on all unsigned traffic needs `allow_unsigned`".into()
+            ConfigError::conflict(
+                "unsigned_total",
+                "a cap on all unsigned traffic needs `allow_unsigned`",
+            )
         })?;
         let schemes = settings
             .schemes
@@ -46,20 +47,18 @@ impl Verifier {
             if settings.clock.is_some() { Arc::default() } else { JumpWatch::of_system_clock() };
         let clock = settings.clock.unwrap_or_else(clock::system);
         let new_store = || MemoryStore::with_shared_clock(clock.clone());
-        let tier = |name, rate: Option<_>| rate.map(|rate| Tier::new(name, rate)).transpose();
-        let total = tier("all unsigned", settings.unsigned_total)?;
-        let keys =
-            settings.keys.ok_or_else(|| ConfigError::new("the layer has no keys: call `keys`"))?;
+        let tier = |setting, name, rate: Option<_>| {
+            rate.map(|rate| Tier::new(setting, name, rate)).transpose()
+        };
+        let total = tier("unsigned_total", "all unsigned", settings.unsigned_total)?;
+        let keys = settings
+            .keys
+            .ok_or_else(|| ConfigError::missing("keys", "the layer has no keys: call `keys`"))?;
         let (store, own_store) = match settings.store {
             Some(store) => (store, None),
             None => {
-                let namer = || crypto::random().map(|key| SipHasher13::new_with_key(&key));
-                let own = OwnStore {
-                    store: new_store(),
-                    namer: namer()?,
-                    delivery_namer: namer()?,
-                    has_one_secret: keys.is_one_fixed_secret(),
-                };
+                let own =
+                    OwnStore { store: new_store(), has_one_secret: keys.is_one_fixed_secret() };
                 (Arc::new(own.store.clone()) as _, Some(own))
             }
         };
@@ -80,15 +79,17 @@ impl Verifier {
                 named: settings
                     .tiers
                     .iter()
-                    .map(|(name, rate)| Tier::new(name, *rate))
+                    .map(|(name, rate)| Tier::new("tier", name, *rate))
                     .collect::<Result<_, _>>()?,
-                default: tier("signed", settings.signed_rate)?,
+                default: tier("signed_rate", "signed", settings.signed_rate)?,
             },
             clients: settings.clients,
-            unsigned: tier("unsigned", settings.unsigned_rate)?.map(|each| (each, total)),
-            failures: tier("failures", settings.failure_rate)?.map(|tier| (tier, new_store())),
+            unsigned: tier("allow_unsigned", "unsigned", settings.unsigned_rate)?
+                .map(|each| (each, total)),
+            failures: tier("failure_budget", "failures", settings.failure_rate)?
+                .map(|tier| (tier, new_store())),
             jumps,
-            started: clock::unix_millis(clock.now()),
+            started: clock::unix_millis(settings.fence_start.unwrap_or_else(|| clock.now())),
             common_partition: Id::of(&[b"common"]),
             clock,
         };
@@ -96,28 +97,29 @@ impl Verifier {
     }
 
     fn check_keys(&self) -> Result<(), ConfigError> {
-        let named =
-            self.schemes.iter().all(|accepted| accepted.definition().carries.has(Covers::KEY_ID));
+        let named = self
+            .schemes
+            .iter()
+            .all(|accepted| accepted.definition().carried.has(Components::KEY_ID));
         self.keys.lookup().map_or(Ok(()), |lookup| lookup.check(named))?;
         let keys = self.keys.known();
-        ensure(named || keys.len() < 2, || ONE_KEY_ONLY.into())?;
-        keys.iter().try_for_each(|key| {
-            self.check_key(key).map_err(|fault| {
-                ConfigError::new(fault).within(format_args!("key {}", text::quoted(key.id())))
-            })
-        })
+        ensure(named || keys.len() < 2, || ConfigError::conflict("keys", ONE_KEY_ONLY))?;
+        keys.iter().try_for_each(|key| self.check_key(key).map_err(|error| error.in_key(key.id())))
     }
 
     /// A key must serve in at least one of the schemes.
-    fn check_key(&self, key: &Key) -> Result<(), String> {
+    fn check_key(&self, key: &Key) -> Result<(), ConfigError> {
         self.tiers.of(key)?;
         let serves = |scheme: &Definition| {
             let needs_token = self.options.answers_handshakes
                 && scheme.handshakes.iter().any(|shake| shake.token.is_some());
             if needs_token && key.passphrase().is_empty() {
-                return Err(format!(
-                    "the handshake of {} needs its verify token as the key's passphrase",
-                    scheme.name
+                return Err(ConfigError::missing(
+                    "passphrase",
+                    format!(
+                        "the handshake of {} needs its verify token as the key's passphrase",
+                        scheme.name
+                    ),
                 ));
             }
             key.prepared(scheme).map(drop)
@@ -134,50 +136,72 @@ fn check_lengths(settings: &Settings) -> Result<(), ConfigError> {
     let lengths = [
         ("window", settings.window),
         ("retention", options.retention),
-        ("lookup timeout", Some(options.lookup_timeout)),
-        ("store timeout", Some(options.store_timeout)),
+        ("lookup_timeout", Some(options.lookup_timeout)),
+        ("store_timeout", Some(options.store_timeout)),
         ("lease", Some(options.lease_term)),
-        ("longest lease", Some(options.longest_lease)),
+        ("longest_lease", Some(options.longest_lease)),
     ];
     let sensible = Duration::from_millis(1)..=Duration::from_secs(366 * 86_400);
-    for (name, length) in lengths {
+    for (setting, length) in lengths {
         ensure(length.is_none_or(|length| sensible.contains(&length)), || {
-            format!("the {name} must be above zero and at most a year")
+            let name = setting.replace('_', " ");
+            ConfigError::invalid(
+                setting,
+                format!("the {name} must be above zero and at most a year"),
+            )
         })?;
     }
     ensure(options.lease_term <= options.longest_lease, || {
-        "the longest lease is shorter than one term of it".into()
+        ConfigError::conflict("lease", "the longest lease is shorter than one term of it")
     })
 }
 
 fn check_scheme(scheme: &Definition, settings: &Settings) -> Result<(), ConfigError> {
     let (name, options) = (&scheme.name, &settings.options);
     scheme.check_complete()?;
-    ensure(settings.public_url.is_some() || !scheme.sometimes.has(Covers::PROTOCOL), || {
-        format!("the scheme {name} signs the full URL, so it needs the public URL")
-    })?;
+    ensure(
+        settings.public_url.is_some() || !scheme.sometimes_signed.has(Components::PROTOCOL),
+        || {
+            ConfigError::missing(
+                "public_url",
+                format!("the scheme {name} signs the full URL, so it needs the public URL"),
+            )
+        },
+    )?;
     ensure(
         !(scheme.is_webhook && settings.store.is_some() && options.endpoint.is_empty()),
         || {
-            "a webhook on a store that others may share needs a name for its records: call `endpoint`".into()
+            ConfigError::missing(
+                "endpoint",
+                "a webhook on a store that others may share needs a name for its records: call `endpoint`",
+            )
         },
     )?;
-    let is_dated = scheme.carries.has(Covers::TIMESTAMP) && !scheme.window.is_deadline;
-    ensure(!options.restart_fence || is_dated || scheme.signs_nothing(), || {
-        format!("the restart fence needs the time of signing, which {name} does not send")
+    let is_dated = scheme.carried.has(Components::TIMESTAMP) && !scheme.window.is_deadline;
+    ensure(!options.restart_fence || is_dated || scheme.sends_secret(), || {
+        ConfigError::conflict(
+            "restart_fence",
+            format!("the restart fence needs the time of signing, which {name} does not send"),
+        )
     })
 }
 
 fn check_pair(first: &Definition, second: &Definition) -> Result<(), ConfigError> {
     let names = || format!("the schemes {} and {}", first.name, second.name);
     ensure(first.is_webhook == second.is_webhook, || {
-        format!("{} are an API and a webhook: give each a layer of its own", names())
+        ConfigError::conflict(
+            "scheme",
+            format!("{} are an API and a webhook: give each a layer of its own", names()),
+        )
     })?;
     ensure(first.engine.signature_place() != second.engine.signature_place(), || {
-        format!(
-            "{} both use {}, so a request cannot choose between them",
-            names(),
-            first.engine.signature_place()
+        ConfigError::conflict(
+            "scheme",
+            format!(
+                "{} both use {}, so a request cannot choose between them",
+                names(),
+                first.engine.signature_place()
+            ),
         )
     })
 }
@@ -200,24 +224,24 @@ impl Accepted {
             if definition.is_standard { window.past } else { window.longest },
             Ordering::Relaxed,
         );
-        let method = definition.recipe.method;
+        let method = definition.key_spec.method;
         let method = if method.is_asymmetric() { Method::Hmac(Hash::Sha256) } else { method };
-        let decoy = Material::new(method, crypto::random::<32>()?.to_vec().into())
-            .map_err(ConfigError::new)?;
-        let excused = settings
+        let decoy = KeyMaterial::new(method, crypto::random::<32>()?.to_vec().into())
+            .map_err(|message| ConfigError::invalid("scheme", message))?;
+        let may_be_unsigned = settings
             .options
             .allowed
             .iter()
-            .fold(definition.excused, |all, allow| all | allow.excuses());
+            .fold(definition.may_be_unsigned, |all, allow| all | allow.excuses());
         Ok(Self {
             scheme: scheme.clone(),
             name,
             window,
             widest,
             retention: settings.options.retention.unwrap_or(clock::duration(definition.retention)),
-            excused,
+            may_be_unsigned,
             signs_whole: definition.engine.signs_whole(),
-            decoy: [Prepared::new(decoy)],
+            decoy: [PreparedSecret::new(decoy)],
         })
     }
 }

@@ -1,16 +1,17 @@
 //! Checking a signature against a key's secrets.
 
 use super::credentials::Sent;
-use crate::crypto::{Feed, Hash, Material, Method, Signature, Tag};
-use crate::keys::Prepared;
-use crate::scheme::{Credentials, Definition, Input, View};
+use crate::crypto::{Feed, Hash, KeyMaterial, Method, Signature, Tag};
+use crate::keys::PreparedSecret;
+use crate::request::RequestView;
+use crate::scheme::{Credentials, Definition, MessageInput};
 use crate::{Reason, Refusal};
 
 /// The MAC or digest of this request's message.
 pub(crate) fn mac(
     scheme: &Definition,
-    material: &Material,
-    input: &Input<'_>,
+    material: &KeyMaterial,
+    input: &MessageInput<'_>,
 ) -> Result<Tag, Refusal> {
     let mut tag = Tag::UNSET;
     write_mac(scheme, material, input, &mut tag).map(|()| tag)
@@ -19,8 +20,8 @@ pub(crate) fn mac(
 #[inline]
 fn write_mac(
     scheme: &Definition,
-    material: &Material,
-    input: &Input<'_>,
+    material: &KeyMaterial,
+    input: &MessageInput<'_>,
     tag: &mut Tag,
 ) -> Result<(), Refusal> {
     let write = |mut feed: &mut dyn Feed| scheme.engine.write(input, &mut feed);
@@ -35,8 +36,8 @@ fn write_mac(
 #[inline(always)]
 fn check(
     scheme: &Definition,
-    material: &Material,
-    input: &Input<'_>,
+    material: &KeyMaterial,
+    input: &MessageInput<'_>,
     sent: &[Signature],
     tag: &mut Tag,
 ) -> Result<bool, Refusal> {
@@ -62,7 +63,7 @@ fn check(
 }
 
 /// The host without its port, or with the default one if it has none.
-fn other_host(view: &View<'_>) -> Result<String, Refusal> {
+fn other_host(view: &RequestView<'_>) -> Result<String, Refusal> {
     let (name, port) = view.host_and_port()?;
     Ok(if port.is_some() { name.to_owned() } else { format!("{name}:{}", view.default_port()) })
 }
@@ -81,7 +82,7 @@ pub(super) fn mismatch(credentials: &Credentials<'_>, cause: &'static str) -> Re
 
 /// The search for the secret that signed. What it finds stays here, being large.
 pub(super) struct Search<'k> {
-    secrets: &'k [Prepared],
+    secrets: &'k [PreparedSecret],
     passphrase: &'k [u8],
     pub(super) tag: Tag,
     /// The host as it was signed, if that is not as it was addressed.
@@ -89,7 +90,7 @@ pub(super) struct Search<'k> {
 }
 
 impl<'k> Search<'k> {
-    pub(super) fn among(secrets: &'k [Prepared], passphrase: &'k [u8]) -> Self {
+    pub(super) fn among(secrets: &'k [PreparedSecret], passphrase: &'k [u8]) -> Self {
         Self { secrets, passphrase, tag: Tag::UNSET, host: None }
     }
 
@@ -102,9 +103,9 @@ impl<'k> Search<'k> {
     pub(super) fn verify(
         &mut self,
         scheme: &Definition,
-        view: &View<'_>,
+        view: &RequestView<'_>,
         sent: &Sent<'_>,
-    ) -> Result<&'k Prepared, Refusal> {
+    ) -> Result<&'k PreparedSecret, Refusal> {
         let found = self.find(scheme, view, sent)?;
         found
             .ok_or_else(|| mismatch(&sent.credentials, "no secret of the key gives this signature"))
@@ -114,9 +115,9 @@ impl<'k> Search<'k> {
     pub(super) fn find(
         &mut self,
         scheme: &Definition,
-        view: &View<'_>,
+        view: &RequestView<'_>,
         sent: &Sent<'_>,
-    ) -> Result<Option<&'k Prepared>, Refusal> {
+    ) -> Result<Option<&'k PreparedSecret>, Refusal> {
         match self.find_as_addressed(scheme, view, sent)? {
             None if scheme.either_port => self.find_with_other_host(scheme, view, sent),
             found => Ok(found),
@@ -127,11 +128,12 @@ impl<'k> Search<'k> {
     fn find_with_other_host(
         &mut self,
         scheme: &Definition,
-        view: &View<'_>,
+        view: &RequestView<'_>,
         sent: &Sent<'_>,
-    ) -> Result<Option<&'k Prepared>, Refusal> {
+    ) -> Result<Option<&'k PreparedSecret>, Refusal> {
         let host = other_host(view)?;
-        let found = self.find_as_addressed(scheme, &View { host: Some(&host), ..*view }, sent);
+        let found =
+            self.find_as_addressed(scheme, &RequestView { host: Some(&host), ..*view }, sent);
         self.host = Some(host);
         found
     }
@@ -140,11 +142,11 @@ impl<'k> Search<'k> {
     fn find_as_addressed(
         &mut self,
         scheme: &Definition,
-        view: &View<'_>,
+        view: &RequestView<'_>,
         sent: &Sent<'_>,
-    ) -> Result<Option<&'k Prepared>, Refusal> {
+    ) -> Result<Option<&'k PreparedSecret>, Refusal> {
         for secret in self.secrets {
-            let input = Input {
+            let input = MessageInput {
                 view,
                 credentials: &sent.credentials,
                 secret: &secret.material.secret,
@@ -164,7 +166,7 @@ impl<'k> Search<'k> {
 }
 
 #[inline(never)]
-fn check_extras(scheme: &Definition, input: &Input<'_>) -> Result<(), Refusal> {
+fn check_extras(scheme: &Definition, input: &MessageInput<'_>) -> Result<(), Refusal> {
     let extras = input.credentials.extras();
     if scheme.needs_passphrase()
         && let Some(wanted) = scheme.engine.passphrase(input)?

@@ -10,7 +10,7 @@ use waxseal::aevo_ws::Endpoint;
 use crate::wire::*;
 
 #[allow(dead_code, reason = "it only has to compile outside the crate")]
-#[path = "../../src/aevo_ws/frame.rs"]
+#[path = "../../src/vendors/aevo_ws/frame.rs"]
 mod parser;
 
 #[tokio::test]

@@ -1,6 +1,6 @@
 //! Working out what a message covers.
 
-use crate::scheme::Covers;
+use crate::scheme::Components;
 use crate::scheme::plan::{
     Atom, Case, Condition, Fields, Filter, Node, Origin, Pairs, Place, Value,
 };
@@ -27,8 +27,8 @@ pub(super) fn values(cases: &[Case]) -> Vec<&Value> {
     all
 }
 
-pub(super) fn covers(nodes: &[Node], fields: &Fields) -> Covers {
-    let (mut covers, mut places, mut tables) = (Covers::NONE, Vec::new(), Vec::new());
+pub(super) fn covers(nodes: &[Node], fields: &Fields) -> Components {
+    let (mut covers, mut places, mut tables) = (Components::NONE, Vec::new(), Vec::new());
     walk(nodes, &mut |value| {
         covers |= of_atom(&value.atom);
         match &value.atom {
@@ -39,36 +39,39 @@ pub(super) fn covers(nodes: &[Node], fields: &Fields) -> Covers {
     });
     let is_signed =
         |place: &Place| places.contains(&place) || tables.iter().any(|pairs| gathers(pairs, place));
-    for (field, source) in fields.credentials().filter(|(field, _)| *field != Covers::PASSPHRASE) {
+    for (field, source) in
+        fields.credentials().filter(|(field, _)| *field != Components::PASSPHRASE)
+    {
         covers |= field.when(source.places.iter().all(is_signed));
     }
     covers
 }
 
 /// What the atom itself covers, leaving aside the parts within it.
-pub(super) fn of_atom(atom: &Atom) -> Covers {
-    let (origin, target) = (Covers::PROTOCOL | Covers::HOST, Covers::PATH | Covers::QUERY);
+pub(super) fn of_atom(atom: &Atom) -> Components {
+    let (origin, target) =
+        (Components::PROTOCOL | Components::HOST, Components::PATH | Components::QUERY);
     match atom {
-        Atom::Method => Covers::METHOD,
-        Atom::Host | Atom::Hostname => Covers::HOST,
+        Atom::Method => Components::METHOD,
+        Atom::Host | Atom::Hostname => Components::HOST,
         Atom::Origin => origin,
         Atom::Url => origin | target,
-        Atom::Path => Covers::PATH,
-        Atom::Query => Covers::QUERY,
+        Atom::Path => Components::PATH,
+        Atom::Query => Components::QUERY,
         Atom::Target => target,
-        Atom::Body => Covers::BODY,
-        Atom::KeyId => Covers::KEY_ID,
-        Atom::Timestamp => Covers::TIMESTAMP,
-        Atom::Nonce => Covers::NONCE,
-        Atom::Window => Covers::WINDOW,
-        Atom::Secret => Covers::SECRET,
-        Atom::Passphrase => Covers::PASSPHRASE,
+        Atom::Body => Components::BODY,
+        Atom::KeyId => Components::KEY_ID,
+        Atom::Timestamp => Components::TIMESTAMP,
+        Atom::Nonce => Components::NONCE,
+        Atom::Window => Components::WINDOW,
+        Atom::Secret => Components::SECRET,
+        Atom::Passphrase => Components::PASSPHRASE,
         Atom::Pairs(pairs) if pairs.except.is_empty() && signs_values(pairs) => {
             let from = |origin| pairs.from.contains(&origin);
-            Covers::QUERY.when(from(Origin::Query))
-                | Covers::BODY.when(from(Origin::Form) || from(Origin::Json(None)))
+            Components::QUERY.when(from(Origin::Query))
+                | Components::BODY.when(from(Origin::Form) || from(Origin::Json(None)))
         }
-        _ => Covers::NONE,
+        _ => Components::NONE,
     }
 }
 
@@ -95,11 +98,13 @@ fn gathers(pairs: &Pairs, place: &Place) -> bool {
 }
 
 /// `covers`, with the credentials that can travel within what it covers.
-pub(super) fn with_carried(mut covers: Covers, fields: &Fields) -> Covers {
-    for (field, source) in fields.credentials().filter(|(field, _)| *field != Covers::PASSPHRASE) {
+pub(super) fn with_carried(mut covers: Components, fields: &Fields) -> Components {
+    for (field, source) in
+        fields.credentials().filter(|(field, _)| *field != Components::PASSPHRASE)
+    {
         covers |= field.when(source.places.iter().any(|place| covers.has_any(place.part())));
     }
-    covers | Covers::BODY.when(covers.has(Covers::DIGEST))
+    covers | Components::BODY.when(covers.has(Components::DIGEST))
 }
 
 /// Whether only requests with no body come to this case, after the `earlier` ones.

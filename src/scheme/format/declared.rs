@@ -6,11 +6,10 @@ use super::reader::{Item, Result, Table};
 use super::safety::Accepted;
 use super::templates::Templates;
 use super::{guards, handshakes};
-use crate::crypto::{Encoding, Hash, Method, Recipe};
-use crate::scheme::plan::{
-    Atom, Case, Condition, Fields, Origin, Pick, Place, Plan, Shortcut, Source,
-};
-use crate::scheme::{Allow, Covers, Definition, Probes, Window, json};
+use crate::crypto::{Encoding, Hash, KeySpec, Method};
+use crate::request::json;
+use crate::scheme::plan::{Atom, Case, Condition, Fields, Origin, Pick, Place, Plan, Source};
+use crate::scheme::{Allow, Components, Definition, Probes, Window};
 
 pub(super) const FIELDS: &[&str] = &[
     "algorithm",
@@ -38,41 +37,41 @@ pub(super) fn compile(
     root: &Table<'_>,
     name: &Item<'_>,
     is_webhook: bool,
-    recipe: Recipe,
+    key_spec: KeySpec,
 ) -> Result<Definition> {
     let (mut fields, encoding, window) = credentials(root)?;
-    if (encoding == Encoding::Text) != (recipe.method == Method::Token) {
+    if (encoding == Encoding::Text) != (key_spec.method == Method::Token) {
         return Err(root
             .need("signature")?
             .error("the encoding \"text\" and the algorithm \"token\" go together"));
     }
-    let mut carries = fields.credentials().fold(Covers::NONE, |all, (field, _)| all | field);
-    let hash = if let Method::Hmac(hash) = recipe.method { hash } else { Hash::Sha256 };
-    let templates = Templates::new(root, carries, hash)?;
+    let mut carried = fields.credentials().fold(Components::NONE, |all, (field, _)| all | field);
+    let hash = if let Method::Hmac(hash) = key_spec.method { hash } else { Hash::Sha256 };
+    let templates = Templates::new(root, carried, hash)?;
     fields.passphrase = root.maybe("passphrase", |item| passphrase(item, &templates))?;
-    let (mut message, at) = message(root, recipe.method, &templates)?;
+    let (mut message, at) = message(root, key_spec.method, &templates)?;
     let handshakes = root.all("handshake", |item| handshakes::compile(item, &templates))?;
     templates.check_all_used()?;
 
     let accepted = Accepted::read(root)?;
-    accepted.check_message(&message, recipe.method, &fields, &at)?;
+    accepted.check_message(&message, key_spec.method, &fields, &at)?;
     let each = root.maybe("each", |item| item.parse(json::Path::parse))?;
     // With `each`, what looks like the body is one item of it.
-    let outside_items = Covers::BODY.when(each.is_some());
-    let covers: Vec<Covers> = message
+    let outside_items = Components::BODY.when(each.is_some());
+    let covers: Vec<Components> = message
         .iter()
         .enumerate()
         .map(|(index, case)| {
-            let no_body = Covers::BODY.when(analysis::has_no_body(case, &message[..index]));
+            let no_body = Components::BODY.when(analysis::has_no_body(case, &message[..index]));
             (analysis::covers(&case.nodes, &fields) | no_body).without(outside_items)
         })
         .collect();
     let reach = covers.iter().map(|covers| analysis::with_carried(*covers, &fields));
-    let (always, sometimes) =
-        reach.fold((Covers::ALL, Covers::NONE), |(all, any), case| (all & case, any | case));
-    accepted.check_coverage((carries | Covers::BODY).without(always), &at)?;
-    carries |=
-        Covers::PASSPHRASE.when(fields.passphrase.is_some() || sometimes.has(Covers::PASSPHRASE));
+    let (always_signed, sometimes_signed) = reach
+        .fold((Components::ALL, Components::NONE), |(all, any), case| (all & case, any | case));
+    accepted.check_coverage((carried | Components::BODY).without(always_signed), &at)?;
+    carried |= Components::PASSPHRASE
+        .when(fields.passphrase.is_some() || sometimes_signed.has(Components::PASSPHRASE));
 
     let mut notes = Vec::new();
     if accepted.wants_guards() {
@@ -97,27 +96,27 @@ pub(super) fn compile(
     if is_webhook && analysis::blurs_nonce(&message) {
         return Err(at.error("the {nonce} names a delivery, so it must be signed as it is sent, with no filter that changes its spelling"));
     }
-    let has_loose_nonce = fields.nonce.as_ref().is_some_and(|nonce| {
+    let nonce_is_malleable = fields.nonce.as_ref().is_some_and(|nonce| {
         !message.iter().all(|case| guards::fix_nonce(&case.nodes, &nonce.source))
     });
     let plan = plan(fields, message, covers, accepted.unsigned(), each, is_webhook);
     let definition =
-        name.parse(|name| Definition::new(name, is_webhook, Box::new(plan), recipe))?;
+        name.parse(|name| Definition::new(name, is_webhook, Box::new(plan), key_spec))?;
     let mut definition = Definition {
         encoding,
-        carries,
-        always,
-        sometimes,
+        carried,
+        always_signed,
+        sometimes_signed,
         has_many_signatures,
         either_port: root.flag("either_port")?,
         window,
         nonce_increases,
-        has_loose_nonce,
+        nonce_is_malleable,
         handshakes,
         ..definition
     };
     definition.about.notes = notes;
-    definition.excused = excused(root, &definition)?;
+    definition.may_be_unsigned = may_be_unsigned(root, &definition)?;
     webhook_settings(root, &mut definition)?;
     Ok(definition)
 }
@@ -180,8 +179,8 @@ fn message<'a>(
 fn plan(
     fields: Fields,
     message: Vec<Case>,
-    covers: Vec<Covers>,
-    unsigned: Covers,
+    covers: Vec<Components>,
+    unsigned: Components,
     each: Option<json::Path>,
     is_webhook: bool,
 ) -> Plan {
@@ -204,7 +203,7 @@ fn plan(
     let reads_body = each.is_some()
         || fields.sources().any(Source::is_in_body)
         || conditions().any(Condition::reads_body);
-    let plan = Plan {
+    Plan {
         fields,
         message,
         covers,
@@ -215,17 +214,17 @@ fn plan(
         header_list,
         reads_body,
         is_webhook,
-        shortcut: None,
-    };
-    Plan { shortcut: Shortcut::of(&plan), ..plan }
+    }
 }
 
-fn excused(root: &Table<'_>, definition: &Definition) -> Result<Covers> {
+fn may_be_unsigned(root: &Table<'_>, definition: &Definition) -> Result<Components> {
     let allowed = root.all("allow", |item| item.choice(&Allow::NAMES[..2]))?;
     let ignores_url = definition.is_webhook
-        && !definition.sometimes.has_any(Covers::HOST | Covers::PATH | Covers::QUERY);
+        && !definition
+            .sometimes_signed
+            .has_any(Components::HOST | Components::PATH | Components::QUERY);
     // Whether the method and path are signed is fixed here, and no choice of the sender's.
-    let fixed = Covers::METHOD | Covers::PATH | Covers::QUERY.when(ignores_url);
+    let fixed = Components::METHOD | Components::PATH | Components::QUERY.when(ignores_url);
     Ok(allowed.into_iter().fold(fixed, |all, allow| all | allow.excuses()))
 }
 
@@ -236,7 +235,9 @@ fn webhook_settings(root: &Table<'_>, definition: &mut Definition) -> Result<()>
     if let Some(stray) = stray.filter(|_| !definition.is_webhook) {
         return Err(stray.error(format!("`{}` needs `kind = \"webhook\"`", stray.name)));
     }
-    if let Some(id) = root.get("delivery_id").filter(|_| !definition.always.has(Covers::BODY)) {
+    if let Some(id) =
+        root.get("delivery_id").filter(|_| !definition.always_signed.has(Components::BODY))
+    {
         return Err(id.error("`delivery_id` is read from the body, which must be signed"));
     }
     definition.delivery_id = root.all("delivery_id", |item| item.parse(json::Path::parse))?;

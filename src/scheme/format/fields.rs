@@ -2,11 +2,12 @@
 
 use super::reader::{Item, Result, Table, header_name};
 use crate::crypto::{Encoding, Hash};
-use crate::scheme::limits::{COMPONENTS, FIELD_BYTES};
+use crate::request::json;
+use crate::request::limits::{COMPONENTS, FIELD_BYTES};
 use crate::scheme::plan::{
-    BodyDigest, ClientWindow, Condition, Constant, Nonce, Pick, Place, Source, Timestamp,
+    BodyDigest, ClientWindow, Condition, Constant, Nonce, Pick, Place, Source, TimestampField,
 };
-use crate::scheme::{Unit, Window, json};
+use crate::scheme::{Unit, Window};
 
 pub(super) const SOURCE: &[&str] = &[
     "header",
@@ -97,7 +98,7 @@ pub(super) fn signature(item: &Item<'_>) -> Result<(Source, Encoding)> {
     Ok((source, table.need("encoding")?.choice(Encoding::NAMES)?))
 }
 
-pub(super) fn timestamp(item: &Item<'_>) -> Result<(Timestamp, Window)> {
+pub(super) fn timestamp(item: &Item<'_>) -> Result<(TimestampField, Window)> {
     let table = item.table(&[SOURCE, &["unit", "fraction", "window", "future", "deadline"]])?;
     let units = table.all("unit", |unit| unit.choice(Unit::NAMES))?;
     if units.is_empty() {
@@ -112,7 +113,7 @@ pub(super) fn timestamp(item: &Item<'_>) -> Result<(Timestamp, Window)> {
         false => (Window { future, ..Window::around(size) }, 0),
     };
     Ok((
-        Timestamp { source: source(&table)?, units, fraction: table.flag("fraction")?, ahead },
+        TimestampField { source: source(&table)?, units, fraction: table.flag("fraction")?, ahead },
         window,
     ))
 }

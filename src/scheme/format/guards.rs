@@ -1,7 +1,7 @@
 //! Deriving, from the shape of a message, the guards against bytes that move between its fields.
 
 use super::analysis::{of_atom, walk};
-use crate::scheme::Covers;
+use crate::scheme::Components;
 use crate::scheme::plan::{Atom, Decode, Filter, Guard, Node, Origin, Pairs, Place, Source, Value};
 
 /// Adds guards to `nodes`, and to `notes` what no guard can close.
@@ -10,7 +10,7 @@ pub(super) fn derive(nodes: &mut [Node], notes: &mut Vec<String>) {
     let holds_body = |node: &Node| {
         let mut found = false;
         walk(std::slice::from_ref(node), &mut |value| {
-            found |= of_atom(&value.atom).has(Covers::BODY)
+            found |= of_atom(&value.atom).has(Components::BODY)
         });
         found && !as_value(node).is_some_and(is_sealed)
     };
@@ -91,7 +91,7 @@ fn can_exclude(value: &Value, separator: &str) -> bool {
 }
 
 fn is_url_part(value: &Value) -> bool {
-    of_atom(&value.atom).has_any(Covers::PATH | Covers::QUERY) && !is_sealed(value)
+    of_atom(&value.atom).has_any(Components::PATH | Components::QUERY) && !is_sealed(value)
 }
 
 fn is_plain_body(value: &Value) -> bool {
@@ -126,7 +126,11 @@ fn against_neighbours(value: &Value, previous: Option<&Value>, next: Option<&Val
 /// Says so, if bytes can move between two values that touch.
 fn open_seam(left: &Value, right: &Value) -> Option<String> {
     let is_loose = |value: &Value| {
-        let loose = Covers::PATH | Covers::QUERY | Covers::BODY | Covers::NONCE | Covers::WINDOW;
+        let loose = Components::PATH
+            | Components::QUERY
+            | Components::BODY
+            | Components::NONCE
+            | Components::WINDOW;
         of_atom(&value.atom).has_any(loose) && !is_sealed(value)
     };
     // A path begins with `/`, and a prefix marks a start as well.

@@ -17,11 +17,12 @@ use toml::de::DeTable;
 
 use self::reader::{Item, Result, Table, error_at};
 use super::Definition;
-use super::limits::FILE_BYTES;
 use super::standards::{self, Standard};
-use crate::crypto::{Hash, Method, Recipe, SecretEncoding};
+use crate::crypto::{Hash, KeySpec, Method, SecretEncoding};
 use crate::{ConfigError, text};
 
+/// The limit on the size of a scheme file.
+const FILE_BYTES: usize = 64 * 1024;
 const COMMON: &[&str] =
     &["version", "name", "kind", "description", "checked", "notes", "retention"];
 const STANDARD: &[&str] = &["standard", "params"];
@@ -34,10 +35,10 @@ pub(super) fn read_file(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)
         .and_then(|file| file.take(FILE_BYTES as u64 + 1).read_to_end(&mut bytes))
-        .map_err(|cause| ConfigError::new(cause.to_string()))?;
+        .map_err(|cause| ConfigError::io("scheme", cause))?;
     check_size(bytes.len())?;
     if bytes.starts_with(&[0xff, 0xfe]) || bytes.starts_with(&[0xfe, 0xff]) {
-        return Err(ConfigError::new("the file is UTF-16: save it as UTF-8"));
+        return Err(ConfigError::invalid("scheme", "the file is UTF-16: save it as UTF-8"));
     }
     String::from_utf8(bytes).map_err(|error| {
         let file = String::from_utf8_lossy(error.as_bytes());
@@ -51,7 +52,10 @@ pub(super) fn read_file(path: &Path) -> Result<String> {
 
 fn check_size(len: usize) -> Result<()> {
     match len > FILE_BYTES {
-        true => Err(ConfigError::new(format!("the definition is over {} KiB", FILE_BYTES / 1024))),
+        true => Err(ConfigError::invalid(
+            "scheme",
+            format!("the definition is over {} KiB", FILE_BYTES / 1024),
+        )),
         false => Ok(()),
     }
 }
@@ -84,7 +88,7 @@ pub(super) fn compile(saved: &str, params: Vec<(String, String)>) -> Result<Defi
     let is_webhook = root.need("kind")?.choice(&[("api", false), ("webhook", true)])?;
     let mut definition = match is_standard {
         true => standard(&root, &name, is_webhook, &params)?,
-        false => declared::compile(&root, &name, is_webhook, recipe(&root, &params)?)?,
+        false => declared::compile(&root, &name, is_webhook, key_spec(&root, &params)?)?,
     };
     definition.retention =
         root.maybe("retention", fields::positive)?.unwrap_or(definition.retention);
@@ -96,38 +100,42 @@ pub(super) fn compile(saved: &str, params: Vec<(String, String)>) -> Result<Defi
 
 const KEY_PARAMS: &[&str] = &["alg", "secret_encoding"];
 
+fn invalid_param(message: String) -> ConfigError {
+    ConfigError::invalid("param", message)
+}
+
 /// Sets a parameter that every scheme has, and says whether this was one.
 fn set_key_param(
-    recipe: &mut Recipe,
+    key_spec: &mut KeySpec,
     name: &str,
     value: &str,
 ) -> std::result::Result<bool, String> {
     match name {
-        "alg" => recipe.method = Method::from_name(value)?,
+        "alg" => key_spec.method = Method::from_name(value)?,
         "secret_encoding" => {
-            recipe.encoding = Some(text::choose(name, value, SecretEncoding::NAMES)?)
+            key_spec.encoding = Some(text::choose(name, value, SecretEncoding::NAMES)?)
         }
         _ => return Ok(false),
     }
     Ok(true)
 }
 
-fn recipe(root: &Table<'_>, params: &[(String, String)]) -> Result<Recipe> {
-    let mut recipe = Recipe::new(root.need("algorithm")?.parse(Method::from_name)?);
+fn key_spec(root: &Table<'_>, params: &[(String, String)]) -> Result<KeySpec> {
+    let mut key_spec = KeySpec::new(root.need("algorithm")?.parse(Method::from_name)?);
     if let Some(secret) = root.maybe("secret", |item| item.table(&[&["encoding", "prefix"]]))? {
-        recipe.encoding = secret.maybe("encoding", |item| item.choice(SecretEncoding::NAMES))?;
-        recipe.prefix = secret.maybe("prefix", Item::text)?.map(Into::into);
+        key_spec.encoding = secret.maybe("encoding", |item| item.choice(SecretEncoding::NAMES))?;
+        key_spec.prefix = secret.maybe("prefix", Item::text)?.map(Into::into);
     }
     for (name, value) in params {
-        if !set_key_param(&mut recipe, name, value).map_err(ConfigError::new)? {
-            return Err(ConfigError::new(text::unknown(
+        if !set_key_param(&mut key_spec, name, value).map_err(invalid_param)? {
+            return Err(invalid_param(text::unknown(
                 "parameter",
                 name,
                 KEY_PARAMS.iter().copied(),
             )));
         }
     }
-    Ok(recipe)
+    Ok(key_spec)
 }
 
 fn standard(
@@ -137,10 +145,10 @@ fn standard(
     params: &[(String, String)],
 ) -> Result<Definition> {
     let mut standard: Box<dyn Standard> = root.need("standard")?.choice(standards::NAMES)?();
-    let mut recipe = Recipe::new(Method::Hmac(Hash::Sha256));
+    let mut key_spec = KeySpec::new(Method::Hmac(Hash::Sha256));
     let mut set = |name: &str, value: &str| {
-        if standard.keys_choose_algorithm() && set_key_param(&mut recipe, name, value)? {
-            return standards::check_method(recipe.method);
+        if standard.keys_choose_algorithm() && set_key_param(&mut key_spec, name, value)? {
+            return standards::check_method(key_spec.method);
         }
         let shared = KEY_PARAMS.iter().filter(|_| standard.keys_choose_algorithm());
         match standard.params().contains(&name) {
@@ -155,6 +163,6 @@ fn standard(
     for item in root.maybe("params", Item::open_table)?.iter().flat_map(Table::items) {
         item.parse(|value| set(item.name, value))?;
     }
-    params.iter().try_for_each(|(name, value)| set(name, value)).map_err(ConfigError::new)?;
-    name.parse(|name| standards::define(name, is_webhook, standard, recipe))
+    params.iter().try_for_each(|(name, value)| set(name, value)).map_err(invalid_param)?;
+    name.parse(|name| standards::define(name, is_webhook, standard, key_spec))
 }

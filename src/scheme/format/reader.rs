@@ -12,7 +12,7 @@ pub(super) type Result<T> = std::result::Result<T, ConfigError>;
 
 pub(super) fn error_at(file: &str, offset: usize, message: impl Display) -> ConfigError {
     let breaks = file.bytes().take(offset).filter(|byte| *byte == b'\n').count();
-    ConfigError::at_line(breaks + 1, message)
+    ConfigError::invalid("scheme", format!("line {}: {message}", breaks + 1))
 }
 
 /// One value in the file.

@@ -3,21 +3,21 @@
 use super::analysis::{self, values};
 use super::reader::{Item, Result, Table};
 use crate::crypto::{Hash, Method};
-use crate::scheme::Covers;
+use crate::scheme::Components;
 use crate::scheme::plan::{Atom, Case, Fields, Filter, Node, Place};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Risk {
-    Unsigned(Covers),
+    Unsigned(Components),
     LengthExtension,
     NoGuards,
 }
 
 const RISKS: &[(&str, Risk)] = &[
-    ("unsigned-body", Risk::Unsigned(Covers::BODY)),
-    ("unsigned-timestamp", Risk::Unsigned(Covers::TIMESTAMP)),
-    ("unsigned-nonce", Risk::Unsigned(Covers::NONCE)),
-    ("unsigned-client-window", Risk::Unsigned(Covers::WINDOW)),
+    ("unsigned-body", Risk::Unsigned(Components::BODY)),
+    ("unsigned-timestamp", Risk::Unsigned(Components::TIMESTAMP)),
+    ("unsigned-nonce", Risk::Unsigned(Components::NONCE)),
+    ("unsigned-client-window", Risk::Unsigned(Components::WINDOW)),
     ("length-extension", Risk::LengthExtension),
     ("no-guards", Risk::NoGuards),
 ];
@@ -31,8 +31,8 @@ impl Accepted {
             .map(Self)
     }
 
-    pub(super) fn unsigned(&self) -> Covers {
-        self.0.iter().fold(Covers::NONE, |all, risk| match risk {
+    pub(super) fn unsigned(&self) -> Components {
+        self.0.iter().fold(Components::NONE, |all, risk| match risk {
             Risk::Unsigned(part) => all | *part,
             _ => all,
         })
@@ -52,7 +52,7 @@ impl Accepted {
     }
 
     /// `open` is what the scheme has, or checks, and does not always sign.
-    pub(super) fn check_coverage(&self, open: Covers, at: &Item<'_>) -> Result<()> {
+    pub(super) fn check_coverage(&self, open: Components, at: &Item<'_>) -> Result<()> {
         for (_, risk) in RISKS {
             if let Risk::Unsigned(part) = risk
                 && open.has(*part)
@@ -96,7 +96,7 @@ impl Accepted {
         }
         let Method::Hash(hash) = method else { return Ok(()) };
         for case in message {
-            if !analysis::covers(&case.nodes, fields).has(Covers::SECRET) {
+            if !analysis::covers(&case.nodes, fields).has(Components::SECRET) {
                 return Err(
                     at.error("a plain hash with no {secret} in its message can be made by anyone")
                 );
@@ -118,7 +118,7 @@ fn ends_in_secret(nodes: &[Node], fields: &Fields) -> bool {
     };
     match &value.atom {
         _ if value.filters.iter().any(|filter| matches!(filter, Filter::Hash(_))) => {
-            analysis::covers(std::slice::from_ref(last), fields).has(Covers::SECRET)
+            analysis::covers(std::slice::from_ref(last), fields).has(Components::SECRET)
         }
         Atom::Group(inner) => ends_in_secret(inner, fields),
         atom => matches!(atom, Atom::Secret),

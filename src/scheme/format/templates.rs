@@ -6,8 +6,9 @@ use super::fields::{conditions, place};
 use super::reader::{Item, Result, Table, header_name};
 use super::syntax::{self, Call, Piece};
 use crate::crypto::{Encoding, Hash};
+use crate::request::{json, urlencoded};
+use crate::scheme::Components;
 use crate::scheme::plan::{Atom, Case, Decode, Filter, Node, Origin, Pairs, Sort, Value};
-use crate::scheme::{Covers, json, urlencoded};
 use crate::text;
 
 /// Parts multiply, so a small file could otherwise grow without bound.
@@ -17,24 +18,24 @@ const MOST_DEPTH: usize = 8;
 const MOST_FILTERS: usize = 6;
 
 /// Each placeholder, with the table that it needs.
-const ATOMS: &[(&str, Atom, Covers)] = &[
-    ("method", Atom::Method, Covers::NONE),
-    ("host", Atom::Host, Covers::NONE),
-    ("hostname", Atom::Hostname, Covers::NONE),
-    ("origin", Atom::Origin, Covers::NONE),
-    ("url", Atom::Url, Covers::NONE),
-    ("path", Atom::Path, Covers::NONE),
-    ("query", Atom::Query, Covers::NONE),
-    ("target", Atom::Target, Covers::NONE),
-    ("body", Atom::Body, Covers::NONE),
-    ("secret", Atom::Secret, Covers::NONE),
-    ("passphrase", Atom::Passphrase, Covers::NONE),
-    ("key_id", Atom::KeyId, Covers::KEY_ID),
-    ("timestamp", Atom::Timestamp, Covers::TIMESTAMP),
-    ("nonce", Atom::Nonce, Covers::NONCE),
-    ("client_window", Atom::Window, Covers::WINDOW),
-    ("name", Atom::Name, Covers::NONE),
-    ("value", Atom::PairValue, Covers::NONE),
+const ATOMS: &[(&str, Atom, Components)] = &[
+    ("method", Atom::Method, Components::NONE),
+    ("host", Atom::Host, Components::NONE),
+    ("hostname", Atom::Hostname, Components::NONE),
+    ("origin", Atom::Origin, Components::NONE),
+    ("url", Atom::Url, Components::NONE),
+    ("path", Atom::Path, Components::NONE),
+    ("query", Atom::Query, Components::NONE),
+    ("target", Atom::Target, Components::NONE),
+    ("body", Atom::Body, Components::NONE),
+    ("secret", Atom::Secret, Components::NONE),
+    ("passphrase", Atom::Passphrase, Components::NONE),
+    ("key_id", Atom::KeyId, Components::KEY_ID),
+    ("timestamp", Atom::Timestamp, Components::TIMESTAMP),
+    ("nonce", Atom::Nonce, Components::NONCE),
+    ("client_window", Atom::Window, Components::WINDOW),
+    ("name", Atom::Name, Components::NONE),
+    ("value", Atom::PairValue, Components::NONE),
 ];
 
 const FILTERS: &[&str] = &[
@@ -64,7 +65,7 @@ const FILTERS: &[&str] = &[
 pub(super) struct Templates<'a> {
     parts: Vec<Item<'a>>,
     used: RefCell<Vec<&'a str>>,
-    carries: Covers,
+    carried: Components,
     /// The hash of the `hmac` filter.
     hash: Hash,
     placeholders: Cell<usize>,
@@ -77,7 +78,7 @@ struct Scope {
 }
 
 impl<'a> Templates<'a> {
-    pub(super) fn new(root: &Table<'a>, carries: Covers, hash: Hash) -> Result<Self> {
+    pub(super) fn new(root: &Table<'a>, carried: Components, hash: Hash) -> Result<Self> {
         let parts: Vec<_> =
             root.maybe("parts", Item::open_table)?.iter().flat_map(Table::items).collect();
         if let Some(part) = parts.iter().find(|part| ATOMS.iter().any(|atom| atom.0 == part.name)) {
@@ -85,7 +86,7 @@ impl<'a> Templates<'a> {
                 part.error(format!("`{}` is built in: give the part another name", part.name))
             );
         }
-        Ok(Self { parts, used: RefCell::default(), carries, hash, placeholders: Cell::new(0) })
+        Ok(Self { parts, used: RefCell::default(), carried, hash, placeholders: Cell::new(0) })
     }
 
     /// A part that nothing uses was probably meant to be signed.
@@ -196,7 +197,7 @@ impl<'a> Templates<'a> {
             Some((_, Atom::Name | Atom::PairValue, _)) if !scope.in_pair => {
                 Err(format!("{{{name}}} belongs in the `each` of a table of pairs"))
             }
-            Some((_, atom, needs)) if self.carries.has(*needs) => Ok(atom.clone()),
+            Some((_, atom, needs)) if self.carried.has(*needs) => Ok(atom.clone()),
             Some(_) => Err(format!("{{{name}}} needs a [{name}] table that says where it travels")),
             None => {
                 let known =

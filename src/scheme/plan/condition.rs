@@ -2,7 +2,7 @@
 
 use super::Source;
 use crate::Refusal;
-use crate::scheme::View;
+use crate::request::RequestView;
 
 #[derive(Clone)]
 pub(crate) enum Condition {
@@ -14,7 +14,7 @@ pub(crate) enum Condition {
 }
 
 impl Condition {
-    pub(crate) fn all_hold(conditions: &[Self], view: &View<'_>) -> Result<bool, Refusal> {
+    pub(crate) fn all_hold(conditions: &[Self], view: &RequestView<'_>) -> Result<bool, Refusal> {
         for condition in conditions {
             if !condition.holds(view)? {
                 return Ok(false);
@@ -23,7 +23,7 @@ impl Condition {
         Ok(true)
     }
 
-    fn holds(&self, view: &View<'_>) -> Result<bool, Refusal> {
+    fn holds(&self, view: &RequestView<'_>) -> Result<bool, Refusal> {
         Ok(match self {
             Self::Method(methods) => methods.iter().any(|method| method == view.method),
             Self::MediaType(wanted) => view.media_type()?.eq_ignore_ascii_case(wanted),

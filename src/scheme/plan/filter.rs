@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crate::Refusal;
 use crate::crypto::{Encoding, Hash};
-use crate::scheme::{json, urlencoded};
+use crate::request::{json, urlencoded};
 use crate::text::replace;
 
 #[derive(Clone, PartialEq)]

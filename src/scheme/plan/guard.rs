@@ -2,7 +2,7 @@
 
 use memchr::memmem;
 
-use crate::scheme::{View, urlencoded};
+use crate::request::{RequestView, urlencoded};
 use crate::text::quoted;
 use crate::{Reason, Refusal};
 
@@ -53,7 +53,7 @@ impl Guard {
         label: &str,
         sent: &[u8],
         signed: &[u8],
-        view: &View<'_>,
+        view: &RequestView<'_>,
     ) -> Result<(), Refusal> {
         // None of these is the start of another.
         const METHODS: [&str; 7] = ["GET", "POST", "PUT", "PATCH", "DELETE", "HEAD", "OPTIONS"];

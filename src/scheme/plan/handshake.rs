@@ -6,7 +6,8 @@ use http::{HeaderName, HeaderValue, Response, StatusCode};
 
 use super::{Case, Condition, Source, Writer};
 use crate::crypto::Hash;
-use crate::scheme::{Input, View};
+use crate::request::RequestView;
+use crate::scheme::MessageInput;
 use crate::{Reason, Refusal};
 
 pub(crate) struct Handshake {
@@ -28,11 +29,11 @@ impl Handshake {
     }
 
     /// A request that cannot be read as this handshake is not one.
-    pub(crate) fn matches(&self, view: &View<'_>) -> bool {
+    pub(crate) fn matches(&self, view: &RequestView<'_>) -> bool {
         Condition::all_hold(&self.when, view).unwrap_or(false)
     }
 
-    pub(crate) fn answer(&self, input: &Input<'_>) -> Result<Response<Bytes>, Refusal> {
+    pub(crate) fn answer(&self, input: &MessageInput<'_>) -> Result<Response<Bytes>, Refusal> {
         if let Some(source) = &self.token {
             let sent = source.one(input.view)?.unwrap_or_default().0;
             let is_it = |sent: &str| {

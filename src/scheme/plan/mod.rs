@@ -6,7 +6,6 @@ mod guard;
 mod handshake;
 mod pairs;
 mod reading;
-mod shortcut;
 mod source;
 mod stamping;
 mod template;
@@ -19,22 +18,20 @@ pub(super) use self::filter::Filter;
 pub(super) use self::guard::Guard;
 pub(crate) use self::handshake::Handshake;
 pub(super) use self::pairs::{Decode, Origin, Pairs, Sort};
-pub(super) use self::shortcut::Shortcut;
 pub(super) use self::source::{Pick, Place, Source};
 pub(super) use self::template::{Atom, Case, Node, Value, Writer};
-use super::{
-    Covers, Credentials, Draft, Engine, Input, Presence, Signatory, Sink, Unit, View, json, limits,
-};
+use super::{Components, Credentials, Engine, MessageInput, Presence, SigningContext, Sink, Unit};
 use crate::crypto::{Encoding, Hash};
+use crate::request::{DraftRequest, RequestView, json, limits};
 use crate::{Reason, Refusal};
 
 pub(super) struct Plan {
     pub(super) fields: Fields,
     pub(super) message: Vec<Case>,
     /// What each case of the message covers.
-    pub(super) covers: Vec<Covers>,
+    pub(super) covers: Vec<Components>,
     /// Credentials that the definition leaves unsigned on purpose.
-    pub(super) unsigned: Covers,
+    pub(super) unsigned: Components,
     /// The array whose elements are signed one by one.
     pub(super) each: Option<json::Path>,
     /// The headers that the message reads: by name, by how they begin, or as the sender lists them.
@@ -43,13 +40,12 @@ pub(super) struct Plan {
     pub(super) header_list: Option<HeaderName>,
     pub(super) reads_body: bool,
     pub(super) is_webhook: bool,
-    pub(super) shortcut: Option<Shortcut>,
 }
 
 pub(super) struct Fields {
     pub(super) signature: Source,
     pub(super) key_id: Option<Source>,
-    pub(super) timestamp: Option<Timestamp>,
+    pub(super) timestamp: Option<TimestampField>,
     pub(super) nonce: Option<Nonce>,
     pub(super) window: Option<ClientWindow>,
     pub(super) passphrase: Option<(Source, Vec<Case>)>,
@@ -57,7 +53,7 @@ pub(super) struct Fields {
     pub(super) constants: Vec<Constant>,
 }
 
-pub(super) struct Timestamp {
+pub(super) struct TimestampField {
     pub(super) source: Source,
     pub(super) units: Vec<Unit>,
     pub(super) fraction: bool,
@@ -93,14 +89,14 @@ pub(super) struct Constant {
 
 impl Fields {
     /// The credentials besides the signature, each with its name in a coverage.
-    pub(super) fn credentials(&self) -> impl Iterator<Item = (Covers, &Source)> {
+    pub(super) fn credentials(&self) -> impl Iterator<Item = (Components, &Source)> {
         [
-            (Covers::KEY_ID, self.key_id.as_ref()),
-            (Covers::TIMESTAMP, self.timestamp.as_ref().map(|field| &field.source)),
-            (Covers::NONCE, self.nonce.as_ref().map(|field| &field.source)),
-            (Covers::WINDOW, self.window.as_ref().map(|field| &field.source)),
-            (Covers::PASSPHRASE, self.passphrase.as_ref().map(|field| &field.0)),
-            (Covers::DIGEST, self.digest.as_ref().map(|field| &field.source)),
+            (Components::KEY_ID, self.key_id.as_ref()),
+            (Components::TIMESTAMP, self.timestamp.as_ref().map(|field| &field.source)),
+            (Components::NONCE, self.nonce.as_ref().map(|field| &field.source)),
+            (Components::WINDOW, self.window.as_ref().map(|field| &field.source)),
+            (Components::PASSPHRASE, self.passphrase.as_ref().map(|field| &field.0)),
+            (Components::DIGEST, self.digest.as_ref().map(|field| &field.source)),
         ]
         .into_iter()
         .filter_map(|(part, source)| Some((part, source?)))
@@ -113,13 +109,13 @@ impl Fields {
 }
 
 impl Engine for Plan {
-    fn presence(&self, view: &View<'_>) -> Presence {
+    fn presence(&self, view: &RequestView<'_>) -> Presence {
         let items = self.items(view.body);
         let first = items.as_ref().ok().and_then(|items| items.as_ref()?.first());
         let view = &first.map_or(*view, |item| view.with_body(item.as_bytes()));
         // A digest, or a field of the payload, may be there in a request that was never signed.
-        let tells = |(part, source): &(Covers, &Source)| {
-            *part != Covers::DIGEST && (self.signs_in_body() || !source.is_in_body())
+        let tells = |(part, source): &(Components, &Source)| {
+            *part != Components::DIGEST && (self.signs_in_body() || !source.is_in_body())
         };
         // Items that cannot be read go on to be refused with their cause.
         if items.is_err() || self.fields.signature.is_present(view) {
@@ -156,33 +152,40 @@ impl Engine for Plan {
         }
     }
 
-    fn read<'a>(&self, view: &View<'a>) -> Result<Credentials<'a>, Refusal> {
+    fn read<'a>(&self, view: &RequestView<'a>) -> Result<Credentials<'a>, Refusal> {
         let mut read = Credentials::default();
         self.read_credentials(view, &mut read).map(|()| read)
     }
 
-    fn read_into<'a>(&self, view: &View<'a>, read: &mut Credentials<'a>) -> Result<(), Refusal> {
-        let quickly = self.shortcut.as_ref().and_then(|shortcut| shortcut.read(view, read));
-        quickly.map_or_else(|| self.read_credentials(view, read), Ok)
+    fn read_into<'a>(
+        &self,
+        view: &RequestView<'a>,
+        read: &mut Credentials<'a>,
+    ) -> Result<(), Refusal> {
+        self.read_credentials(view, read)
     }
 
-    fn write(&self, input: &Input<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
+    fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
         let nodes = self.message.get(input.credentials.case).map_or(&[][..], |case| &case.nodes);
         Writer::new(input, Some(&self.fields.signature)).write(nodes, sink)
     }
 
-    fn passphrase(&self, input: &Input<'_>) -> Result<Option<Zeroizing<Vec<u8>>>, Refusal> {
+    fn passphrase(&self, input: &MessageInput<'_>) -> Result<Option<Zeroizing<Vec<u8>>>, Refusal> {
         let Some((_, form)) = &self.fields.passphrase else { return Ok(None) };
         Writer::new(input, None).render(form).map(|bytes| Some(bytes.into()))
     }
 
-    fn stamp(&self, draft: &mut Draft, signer: &Signatory<'_>) -> Result<(), Refusal> {
+    fn add_credentials(
+        &self,
+        draft: &mut DraftRequest,
+        signer: &SigningContext<'_>,
+    ) -> Result<(), Refusal> {
         self.stamp_credentials(draft, signer)
     }
 
     fn attach(
         &self,
-        draft: &mut Draft,
+        draft: &mut DraftRequest,
         signature: &str,
         passphrase: Option<&str>,
     ) -> Result<(), Refusal> {
@@ -201,8 +204,8 @@ impl Engine for Plan {
         self.fields.signature.headers().chain(passphrase).cloned().collect()
     }
 
-    fn relies_on(&self, name: &HeaderName, view: &View<'_>) -> bool {
-        let lists = |list| super::standards::is_listed(name, view.headers, list);
+    fn relies_on(&self, name: &HeaderName, view: &RequestView<'_>) -> bool {
+        let lists = |list| view.header_lists(list, name);
         self.signed_headers.contains(name)
             || self.fields.sources().flat_map(Source::headers).any(|own| own == name)
             || self.header_starts.iter().any(|start| name.as_str().starts_with(start))

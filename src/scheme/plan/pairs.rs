@@ -7,8 +7,8 @@ use http::HeaderName;
 use super::guard::check_pair;
 use super::source::malformed;
 use super::{Node, Place, Writer};
-use crate::scheme::limits::COMPONENTS;
-use crate::scheme::{View, json, urlencoded};
+use crate::request::limits::COMPONENTS;
+use crate::request::{RequestView, json, urlencoded};
 use crate::text::quoted;
 use crate::{Reason, Refusal};
 
@@ -193,7 +193,10 @@ fn bytes(text: Cow<'_, str>) -> Cow<'_, [u8]> {
 }
 
 /// The header names in the header `list`.
-pub(super) fn listed(view: &View<'_>, list: &HeaderName) -> Result<Vec<HeaderName>, Refusal> {
+pub(super) fn listed(
+    view: &RequestView<'_>,
+    list: &HeaderName,
+) -> Result<Vec<HeaderName>, Refusal> {
     let names = view.header(list)?.unwrap_or_default().split([',', ';', ' ']);
     let mut all = Vec::new();
     for name in names.filter(|name| !name.is_empty()) {

@@ -6,15 +6,16 @@ use http::HeaderName;
 
 use super::source::malformed;
 use super::{Case, Constant, Nonce, Plan, Source, pairs};
-use crate::scheme::limits::SIGNATURES;
-use crate::scheme::{Covers, Credentials, Stamp, View, plain_number};
+use crate::request::RequestView;
+use crate::request::limits::SIGNATURES;
+use crate::scheme::{Components, Credentials, Timestamp, plain_number};
 use crate::{Reason, Refusal};
 
 /// Reads fields, and keeps track of which of them the signature covers.
 struct Reader<'p, 'a> {
     plan: &'p Plan,
-    view: &'p View<'a>,
-    covers: Covers,
+    view: &'p RequestView<'a>,
+    covers: Components,
     /// The last header that was read. One header often holds several credentials.
     last: Option<(&'p HeaderName, Option<&'a str>)>,
 }
@@ -30,28 +31,28 @@ impl<'p, 'a> Reader<'p, 'a> {
         &mut self,
         source: &'p Source,
         mut found: impl FnMut(Cow<'a, str>) -> Result<(), Refusal>,
-    ) -> Result<Covers, Refusal> {
+    ) -> Result<Components, Refusal> {
         let Some(name) = source.only_header() else { return source.each(self.view, found) };
         let text = match self.last {
             Some((last, text)) if last == name => text,
             _ => self.view.header(name)?,
         };
         self.last = Some((name, text));
-        text.map_or(Ok(()), |text| source.pick(text, &mut found)).map(|()| Covers::NONE)
+        text.map_or(Ok(()), |text| source.pick(text, &mut found)).map(|()| Components::NONE)
     }
 
     #[inline]
     fn optional(
         &mut self,
-        field: Covers,
+        field: Components,
         source: &'p Source,
     ) -> Result<Option<Cow<'a, str>>, Refusal> {
         let mut value = None;
         let place = self.each(source, |found| source.keep_one(&mut value, found))?;
         let Some(value) = value else { return Ok(None) };
         self.covers |= field.when(self.covers.has_any(place));
-        let must_be_signed =
-            (Covers::TIMESTAMP | Covers::NONCE | Covers::WINDOW).without(self.plan.unsigned);
+        let must_be_signed = (Components::TIMESTAMP | Components::NONCE | Components::WINDOW)
+            .without(self.plan.unsigned);
         if must_be_signed.has(field) && !self.covers.has(field) {
             return Err(Reason::InsufficientCoverage.because(format!(
                 "The signature does not cover {source} where this request has it."
@@ -60,13 +61,13 @@ impl<'p, 'a> Reader<'p, 'a> {
         Ok(Some(value))
     }
 
-    fn required(&mut self, field: Covers, source: &'p Source) -> Result<Cow<'a, str>, Refusal> {
+    fn required(&mut self, field: Components, source: &'p Source) -> Result<Cow<'a, str>, Refusal> {
         self.optional(field, source)?.ok_or_else(|| missing(source))
     }
 
     fn nonce(&mut self, nonce: &'p Nonce) -> Result<Option<Cow<'a, str>>, Refusal> {
         let Nonce { source, lengths, .. } = nonce;
-        let Some(text) = self.optional(Covers::NONCE, source)? else {
+        let Some(text) = self.optional(Components::NONCE, source)? else {
             return if nonce.optional { Ok(None) } else { Err(missing(source)) };
         };
         if !lengths.contains(&text.chars().count()) {
@@ -101,7 +102,7 @@ impl Plan {
     #[inline(never)]
     pub(super) fn read_credentials<'a>(
         &self,
-        view: &View<'a>,
+        view: &RequestView<'a>,
         read: &mut Credentials<'a>,
     ) -> Result<(), Refusal> {
         let fields = &self.fields;
@@ -119,17 +120,17 @@ impl Plan {
             Ok(())
         })?;
         if let Some(source) = &fields.key_id {
-            read.key_id = Some(reader.required(Covers::KEY_ID, source)?);
+            read.key_id = Some(reader.required(Components::KEY_ID, source)?);
         }
         if let Some(field) = &fields.timestamp {
-            let text = reader.required(Covers::TIMESTAMP, &field.source)?;
-            read.stamp = Some(Stamp::read(text, &field.units, field.fraction)?);
+            let text = reader.required(Components::TIMESTAMP, &field.source)?;
+            read.timestamp = Some(Timestamp::read(text, &field.units, field.fraction)?);
         }
         if let Some(nonce) = &fields.nonce {
             read.nonce = reader.nonce(nonce)?;
         }
         if let Some(field) = &fields.window
-            && let Some(text) = reader.optional(Covers::WINDOW, &field.source)?
+            && let Some(text) = reader.optional(Components::WINDOW, &field.source)?
         {
             let fault = || malformed(&field.source, format!("must be {}", field.unit.describe()));
             let millis = field.unit.parse(&text, true).ok_or_else(fault)?;
@@ -143,12 +144,12 @@ impl Plan {
             read.extras_mut().passphrase = Some(sent.into_owned().into());
         }
         if let Some(field) = &fields.digest
-            && let Some(text) = reader.optional(Covers::DIGEST, &field.source)?
+            && let Some(text) = reader.optional(Components::DIGEST, &field.source)?
         {
             let digest = field.encoding.decode(text.as_bytes());
             let digest = digest.ok_or_else(|| malformed(&field.source, "is not a digest"))?;
             read.extras_mut().digests.push((field.hash, digest));
-            reader.covers |= Covers::BODY.when(reader.covers.has(Covers::DIGEST));
+            reader.covers |= Components::BODY.when(reader.covers.has(Components::DIGEST));
         }
         fields.constants.iter().try_for_each(|constant| reader.constant(constant))?;
         self.check_list(view)?;
@@ -158,7 +159,7 @@ impl Plan {
 
     /// A sender that lists the signed headers must list those that hold its credentials.
     #[inline]
-    fn check_list(&self, view: &View<'_>) -> Result<(), Refusal> {
+    fn check_list(&self, view: &RequestView<'_>) -> Result<(), Refusal> {
         let Some(list) = &self.header_list else { return Ok(()) };
         let listed = pairs::listed(view, list)?;
         let mut needed = self.listed_credentials().filter(|name| view.headers.contains_key(*name));
@@ -170,7 +171,7 @@ impl Plan {
     }
 
     pub(super) fn listed_credentials(&self) -> impl Iterator<Item = &HeaderName> {
-        let signed = self.fields.credentials().filter(|(part, _)| *part != Covers::PASSPHRASE);
+        let signed = self.fields.credentials().filter(|(part, _)| *part != Components::PASSPHRASE);
         signed.flat_map(|(_, source)| source.headers())
     }
 }

@@ -6,8 +6,9 @@ use std::fmt;
 use http::HeaderName;
 
 use crate::crypto::Encoding;
-use crate::scheme::limits::{COMPONENTS, SIGNATURES};
-use crate::scheme::{Covers, Draft, View, json, urlencoded};
+use crate::request::limits::{COMPONENTS, SIGNATURES};
+use crate::request::{DraftRequest, RequestView, json, urlencoded};
+use crate::scheme::Components;
 use crate::{Reason, Refusal};
 
 #[derive(Clone, PartialEq)]
@@ -20,15 +21,15 @@ pub(crate) enum Place {
 
 impl Place {
     /// The part of the request that a signature must cover in order to cover this place.
-    pub(crate) fn part(&self) -> Covers {
+    pub(crate) fn part(&self) -> Components {
         match self {
-            Self::Header(_) => Covers::NONE,
-            Self::Query(_) => Covers::QUERY,
-            Self::Form(_) | Self::Json(_) => Covers::BODY,
+            Self::Header(_) => Components::NONE,
+            Self::Query(_) => Components::QUERY,
+            Self::Form(_) | Self::Json(_) => Components::BODY,
         }
     }
 
-    pub(crate) fn read<'a>(&self, view: &View<'a>) -> Result<Option<Cow<'a, str>>, Refusal> {
+    pub(crate) fn read<'a>(&self, view: &RequestView<'a>) -> Result<Option<Cow<'a, str>>, Refusal> {
         match self {
             Self::Header(name) => Ok(view.header(name)?.map(Cow::Borrowed)),
             Self::Query(name) => self.parameter(view.query.unwrap_or_default().as_bytes(), name),
@@ -104,7 +105,7 @@ pub(crate) struct Source {
 
 impl Source {
     pub(crate) fn is_in_body(&self) -> bool {
-        self.places.iter().any(|place| place.part() == Covers::BODY)
+        self.places.iter().any(|place| place.part() == Components::BODY)
     }
 
     pub(crate) fn headers(&self) -> impl Iterator<Item = &HeaderName> {
@@ -123,7 +124,7 @@ impl Source {
     }
 
     /// The content type says whether the body is a form, and decides between a form and JSON.
-    fn suits(&self, place: &Place, view: &View<'_>) -> Result<bool, Refusal> {
+    fn suits(&self, place: &Place, view: &RequestView<'_>) -> Result<bool, Refusal> {
         let has_form = || self.places.iter().any(|place| matches!(place, Place::Form(_)));
         match place {
             Place::Form(_) => Ok(!view.is_json()?),
@@ -133,7 +134,7 @@ impl Source {
     }
 
     /// Whether any of the places is there at all, however malformed.
-    pub(crate) fn is_present(&self, view: &View<'_>) -> bool {
+    pub(crate) fn is_present(&self, view: &RequestView<'_>) -> bool {
         self.places.iter().any(|place| match place {
             Place::Header(name) => view.headers.contains_key(name),
             _ => {
@@ -146,9 +147,9 @@ impl Source {
     /// Hands over every value, and gives the part of the request that held them.
     pub(crate) fn each<'a>(
         &self,
-        view: &View<'a>,
+        view: &RequestView<'a>,
         mut found: impl FnMut(Cow<'a, str>) -> Result<(), Refusal>,
-    ) -> Result<Covers, Refusal> {
+    ) -> Result<Components, Refusal> {
         let mut first: Option<(&Place, Cow<'a, str>)> = None;
         for place in &self.places {
             if !self.suits(place, view)? {
@@ -165,15 +166,15 @@ impl Source {
                 }
             }
         }
-        let Some((place, text)) = first else { return Ok(Covers::NONE) };
+        let Some((place, text)) = first else { return Ok(Components::NONE) };
         self.pick_from(text, &mut found).map(|()| place.part())
     }
 
     /// The value, where there may be one at most.
     pub(crate) fn one<'a>(
         &self,
-        view: &View<'a>,
-    ) -> Result<Option<(Cow<'a, str>, Covers)>, Refusal> {
+        view: &RequestView<'a>,
+    ) -> Result<Option<(Cow<'a, str>, Components)>, Refusal> {
         let mut value = None;
         let part = self.each(view, |found| self.keep_one(&mut value, found))?;
         Ok(value.map(|value| (value, part)))
@@ -256,7 +257,7 @@ impl Source {
     /// Puts `value` in, in place of any that is there. In JSON, `is_number` leaves it unquoted.
     pub(crate) fn put(
         &self,
-        draft: &mut Draft,
+        draft: &mut DraftRequest,
         value: &str,
         is_number: bool,
     ) -> Result<(), Refusal> {

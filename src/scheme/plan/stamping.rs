@@ -4,12 +4,13 @@ use http::header::CONTENT_TYPE;
 
 use super::{Case, Nonce, Plan, Source};
 use crate::Refusal;
-use crate::scheme::{Covers, Draft, Signatory, Unit};
+use crate::request::DraftRequest;
+use crate::scheme::{Components, SigningContext, Unit};
 
 /// Puts a value in, unless `keep` is set and the caller already gave one.
 fn put(
     source: &Source,
-    draft: &mut Draft,
+    draft: &mut DraftRequest,
     value: &str,
     is_number: bool,
     keep: bool,
@@ -21,7 +22,7 @@ fn put(
 }
 
 impl Nonce {
-    fn fresh(&self, signer: &Signatory<'_>) -> String {
+    fn fresh(&self, signer: &SigningContext<'_>) -> String {
         let hex = const_hex::encode(signer.random);
         if self.increases_to.is_some() {
             signer.counter.to_string()
@@ -44,8 +45,8 @@ impl Nonce {
 impl Plan {
     pub(super) fn stamp_credentials(
         &self,
-        draft: &mut Draft,
-        signer: &Signatory<'_>,
+        draft: &mut DraftRequest,
+        signer: &SigningContext<'_>,
     ) -> Result<(), Refusal> {
         let fields = &self.fields;
         if let Some(source) = &fields.key_id {
@@ -66,7 +67,9 @@ impl Plan {
         }
         if let Some(field) = &fields.digest {
             let covers = self.covers[Case::choose(&self.message, &draft.view())?];
-            if covers.has(Covers::DIGEST) || !(draft.body.is_empty() || covers.has(Covers::BODY)) {
+            if covers.has(Components::DIGEST)
+                || !(draft.body.is_empty() || covers.has(Components::BODY))
+            {
                 let digest = field.encoding.encode(field.hash.of(&draft.body).bytes());
                 field.source.put(draft, &digest, false)?;
             }

@@ -6,7 +6,8 @@ use zeroize::Zeroizing;
 
 use super::{Condition, Filter, Guard, Pairs, Place, Source};
 use crate::Refusal;
-use crate::scheme::{Input, Sink, View, urlencoded};
+use crate::request::{RequestView, urlencoded};
+use crate::scheme::{MessageInput, Sink};
 
 #[derive(Clone)]
 pub(crate) enum Node {
@@ -60,7 +61,7 @@ pub(crate) struct Case {
 impl Case {
     /// The first case that applies. The last has no conditions.
     #[inline]
-    pub(crate) fn choose(cases: &[Self], view: &View<'_>) -> Result<usize, Refusal> {
+    pub(crate) fn choose(cases: &[Self], view: &RequestView<'_>) -> Result<usize, Refusal> {
         if cases.len() < 2 {
             return Ok(0);
         }
@@ -76,14 +77,14 @@ impl Case {
 /// Writes templates for one request.
 #[derive(Clone, Copy)]
 pub(crate) struct Writer<'a> {
-    pub(crate) input: &'a Input<'a>,
+    pub(crate) input: &'a MessageInput<'a>,
     /// A signature cannot cover itself, so it is cut out of the query or form that holds it.
     pub(crate) signature: Option<&'a Source>,
     pub(crate) pair: (&'a [u8], &'a [u8]),
 }
 
 impl<'a> Writer<'a> {
-    pub(crate) fn new(input: &'a Input<'a>, signature: Option<&'a Source>) -> Self {
+    pub(crate) fn new(input: &'a MessageInput<'a>, signature: Option<&'a Source>) -> Self {
         Self { input, signature, pair: (&[], &[]) }
     }
 
@@ -119,7 +120,7 @@ impl<'a> Writer<'a> {
             && value.suffix.is_empty();
         match value.atom {
             Atom::Timestamp if is_plain => {
-                Some(self.input.credentials.stamp.as_ref()?.text.as_bytes())
+                Some(self.input.credentials.timestamp.as_ref()?.text.as_bytes())
             }
             Atom::Body if is_plain && !self.signature?.is_in_body() => Some(self.input.view.body),
             _ => None,
@@ -171,7 +172,7 @@ impl<'a> Writer<'a> {
     }
 
     fn resolve(&self, atom: &Atom) -> Result<Cow<'a, [u8]>, Refusal> {
-        let Input { view, credentials, .. } = *self.input;
+        let MessageInput { view, credentials, .. } = *self.input;
         let text = |text: Option<&'a str>| Cow::Borrowed(text.unwrap_or_default().as_bytes());
         let origin =
             || Ok::<_, Refusal>(format!("{}://{}", view.protocol()?, view.host()?).into_bytes());
@@ -186,7 +187,9 @@ impl<'a> Writer<'a> {
             Atom::Target => self.target(),
             Atom::Body => self.body()?,
             Atom::KeyId => text(credentials.key_id.as_deref()),
-            Atom::Timestamp => text(credentials.stamp.as_ref().map(|stamp| &*stamp.text)),
+            Atom::Timestamp => {
+                text(credentials.timestamp.as_ref().map(|timestamp| &*timestamp.text))
+            }
             Atom::Nonce => text(credentials.nonce.as_deref()),
             Atom::Window => text(credentials.extras().window.as_ref().map(|(text, _)| &**text)),
             Atom::Secret => self.input.secret.into(),

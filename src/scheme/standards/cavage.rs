@@ -4,15 +4,17 @@ use http::header::{AUTHORIZATION, DATE, PROXY_AUTHORIZATION};
 use http::{HeaderName, Version};
 
 use super::{
-    Facts, Standard, begins_with, check_components, header_value, is_listed, lacks, malformed,
-    sent_method, uncovered, unsupported,
+    Facts, Standard, begins_with, check_components, header_value, lacks, malformed, sent_method,
+    uncovered, unsupported,
 };
 use crate::Refusal;
 use crate::crypto::{Encoding, Hash, Signature};
+use crate::request::limits::COMPONENTS;
+use crate::request::{DraftRequest, RequestView};
 use crate::scheme::engine::Extras;
-use crate::scheme::limits::COMPONENTS;
 use crate::scheme::{
-    Covers, Credentials, Draft, Engine, Input, Presence, Signatory, Sink, Stamp, Unit, View, Window,
+    Components, Credentials, Engine, MessageInput, Presence, SigningContext, Sink, Timestamp, Unit,
+    Window,
 };
 use crate::text::{self, quoted};
 
@@ -44,8 +46,8 @@ impl Standard for Cavage {
 
     fn facts(&self) -> Facts {
         Facts {
-            always: Covers::KEY_ID.when(*self == Self::Apisix),
-            sometimes: Covers::NONE,
+            always_signed: Components::KEY_ID.when(*self == Self::Apisix),
+            sometimes_signed: Components::NONE,
             window: Window::around(Window::DEFAULT),
             encoding: Encoding::Base64,
         }
@@ -88,14 +90,14 @@ impl<'a> Params<'a> {
         self.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, value)| *value)
     }
 
-    fn time(&self, name: &str) -> Result<Option<Stamp<'a>>, Refusal> {
-        self.get(name).map(|text| Stamp::read(text.into(), &[Unit::Seconds], true)).transpose()
+    fn time(&self, name: &str) -> Result<Option<Timestamp<'a>>, Refusal> {
+        self.get(name).map(|text| Timestamp::read(text.into(), &[Unit::Seconds], true)).transpose()
     }
 }
 
 impl Cavage {
     /// RFC 9421 has a `Signature` header too, which names no key.
-    fn is_rfc9421(self, view: &View<'_>) -> bool {
+    fn is_rfc9421(self, view: &RequestView<'_>) -> bool {
         let params = || Params::parse(view.header(&SIGNATURE).ok()??).ok();
         view.headers.contains_key("signature-input")
             && params().is_none_or(|params| params.get(self.key_param()).is_none())
@@ -110,7 +112,7 @@ impl Cavage {
         }
     }
 
-    fn carrier(self, view: &View<'_>) -> Option<(HeaderName, &'static str)> {
+    fn carrier(self, view: &RequestView<'_>) -> Option<(HeaderName, &'static str)> {
         self.carriers().into_iter().find(|(name, word)| begins_with(view, name, word))
     }
 
@@ -121,7 +123,7 @@ impl Cavage {
     /// The fixed start and the value of one line, or nothing if the line is left out.
     fn line(
         self,
-        view: &View<'_>,
+        view: &RequestView<'_>,
         params: &Params<'_>,
         name: &str,
     ) -> Result<Option<(String, String)>, Refusal> {
@@ -176,7 +178,7 @@ impl Cavage {
 
     fn base(
         self,
-        view: &View<'_>,
+        view: &RequestView<'_>,
         params: &Params<'_>,
         names: &[&str],
         key_id: &str,
@@ -198,7 +200,7 @@ impl Cavage {
     }
 }
 
-fn digests(view: &View<'_>) -> Result<Vec<(Hash, Signature)>, Refusal> {
+fn digests(view: &RequestView<'_>) -> Result<Vec<(Hash, Signature)>, Refusal> {
     let header = view.joined(DIGEST.as_str(), ",")?.unwrap_or_default();
     let mut all = Vec::new();
     for (name, hash) in [("sha-256", Hash::Sha256), ("sha-512", Hash::Sha512)] {
@@ -216,7 +218,7 @@ fn digests(view: &View<'_>) -> Result<Vec<(Hash, Signature)>, Refusal> {
 }
 
 impl Engine for Cavage {
-    fn presence(&self, view: &View<'_>) -> Presence {
+    fn presence(&self, view: &RequestView<'_>) -> Presence {
         match self.carrier(view) {
             None => Presence::Absent,
             Some((name, _)) if name == SIGNATURE && self.is_rfc9421(view) => Presence::Partial,
@@ -224,7 +226,7 @@ impl Engine for Cavage {
         }
     }
 
-    fn read<'a>(&self, view: &View<'a>) -> Result<Credentials<'a>, Refusal> {
+    fn read<'a>(&self, view: &RequestView<'a>) -> Result<Credentials<'a>, Refusal> {
         let (carrier, word) = self.carrier(view).ok_or_else(|| lacks(self.signature_place()))?;
         let params = Params::parse(
             view.header(&carrier)?.and_then(|text| text.get(word.len()..)).unwrap_or_default(),
@@ -253,46 +255,51 @@ impl Engine for Cavage {
             .map(|name| view.header(&name))
             .transpose()?
             .flatten();
-        let stamp = match (params.time("created")?.filter(|_| lower.contains(&"(created)")), date) {
-            (Some(created), _) => created,
-            (None, Some(date)) => Stamp::read(date.into(), &[Unit::HttpDate], false)?,
-            (None, None) => return Err(uncovered("the date header")),
-        };
+        let timestamp =
+            match (params.time("created")?.filter(|_| lower.contains(&"(created)")), date) {
+                (Some(created), _) => created,
+                (None, Some(date)) => Timestamp::read(date.into(), &[Unit::HttpDate], false)?,
+                (None, None) => return Err(uncovered("the date header")),
+            };
         let has_target = as_sent.iter().any(|name| {
             ["(request-target)", "@request-target"]
                 .iter()
                 .any(|known| name.eq_ignore_ascii_case(known))
         }) || *self == Self::Kong && as_sent.contains(&"request-line");
-        let covers = (Covers::METHOD | Covers::PATH | Covers::QUERY).when(has_target)
-            | Covers::HOST.when(lower.contains(&"host"))
-            | Covers::BODY.when(signs(&DIGEST));
+        let covers = (Components::METHOD | Components::PATH | Components::QUERY).when(has_target)
+            | Components::HOST.when(lower.contains(&"host"))
+            | Components::BODY.when(signs(&DIGEST));
         Ok(Credentials {
             signatures: params.get("signature").map(Into::into).into(),
             key_id: Some(key_id.into()),
-            stamp: Some(stamp),
+            timestamp: Some(timestamp),
             nonce: None,
-            covers: covers | Covers::TIMESTAMP,
+            covers: covers | Components::TIMESTAMP,
             case: 0,
             extras: Some(Box::new(Extras {
-                expires: params.time("expires")?.map(|stamp| stamp.millis),
+                expires: params.time("expires")?.map(|timestamp| timestamp.millis),
                 method: params
                     .get("algorithm")
                     .filter(|name| *name != "hs2019")
                     .map(sent_method)
                     .transpose()?,
-                digests: if covers.has(Covers::BODY) { digests(view)? } else { Vec::new() },
+                digests: if covers.has(Components::BODY) { digests(view)? } else { Vec::new() },
                 base,
                 ..Extras::default()
             })),
         })
     }
 
-    fn write(&self, input: &Input<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
+    fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
         super::write_base(input, sink);
         Ok(())
     }
 
-    fn stamp(&self, draft: &mut Draft, signer: &Signatory<'_>) -> Result<(), Refusal> {
+    fn add_credentials(
+        &self,
+        draft: &mut DraftRequest,
+        signer: &SigningContext<'_>,
+    ) -> Result<(), Refusal> {
         if signer.key_id.contains(['"', '\\']) {
             return Err(malformed("A key id in this scheme cannot hold a quote or a backslash."));
         }
@@ -314,7 +321,12 @@ impl Engine for Cavage {
         )
     }
 
-    fn attach(&self, draft: &mut Draft, signature: &str, _: Option<&str>) -> Result<(), Refusal> {
+    fn attach(
+        &self,
+        draft: &mut DraftRequest,
+        signature: &str,
+        _: Option<&str>,
+    ) -> Result<(), Refusal> {
         let start = draft.view().header(&AUTHORIZATION)?.unwrap_or_default().to_owned();
         draft.set_header(&AUTHORIZATION, &format!("{start},signature=\"{signature}\""))
     }
@@ -330,9 +342,8 @@ impl Engine for Cavage {
         self.carriers().into_iter().map(|(name, _)| name).collect()
     }
 
-    fn relies_on(&self, name: &HeaderName, view: &View<'_>) -> bool {
+    fn relies_on(&self, name: &HeaderName, view: &RequestView<'_>) -> bool {
         let mut carriers = self.sensitive_headers().into_iter();
-        name == DATE
-            || carriers.any(|carrier| carrier == name || is_listed(name, view.headers, &carrier))
+        name == DATE || carriers.any(|carrier| carrier == name || view.header_lists(&carrier, name))
     }
 }

@@ -5,11 +5,12 @@ mod cavage;
 mod rfc9421;
 mod sigv4;
 
-use http::{HeaderMap, HeaderName};
+use http::HeaderName;
 
-use super::limits::COMPONENTS;
-use super::{Covers, Definition, Engine, Input, Sink, View};
-use crate::crypto::{Method, Recipe};
+use super::{Components, Definition, Engine, MessageInput, Sink};
+use crate::crypto::{KeySpec, Method};
+use crate::request::RequestView;
+use crate::request::limits::COMPONENTS;
 use crate::text::quoted;
 use crate::{Reason, Refusal};
 
@@ -32,8 +33,8 @@ pub(super) trait Standard: Engine {
 }
 
 pub(super) struct Facts {
-    always: Covers,
-    sometimes: Covers,
+    always_signed: Components,
+    sometimes_signed: Components,
     window: super::Window,
     encoding: crate::crypto::Encoding,
 }
@@ -50,26 +51,28 @@ pub(super) fn define(
     name: &str,
     is_webhook: bool,
     standard: Box<dyn Standard>,
-    recipe: Recipe,
+    key_spec: KeySpec,
 ) -> Result<Definition, String> {
-    let Facts { always, sometimes, window, encoding } = standard.facts();
-    let always = always | Covers::TIMESTAMP;
-    let sometimes = sometimes
-        | always
-        | Covers::METHOD
-        | Covers::HOST
-        | Covers::PATH
-        | Covers::QUERY
-        | Covers::BODY;
+    let Facts { always_signed, sometimes_signed, window, encoding } = standard.facts();
+    let always_signed = always_signed | Components::TIMESTAMP;
+    let sometimes_signed = sometimes_signed
+        | always_signed
+        | Components::METHOD
+        | Components::HOST
+        | Components::PATH
+        | Components::QUERY
+        | Components::BODY;
     Ok(Definition {
         encoding,
-        carries: Covers::KEY_ID | Covers::TIMESTAMP | (sometimes & Covers::NONCE),
-        always,
-        sometimes,
+        carried: Components::KEY_ID
+            | Components::TIMESTAMP
+            | (sometimes_signed & Components::NONCE),
+        always_signed,
+        sometimes_signed,
         is_standard: true,
         has_many_signatures: standard.has_many_signatures(),
         window,
-        ..Definition::new(name, is_webhook, standard, recipe)?
+        ..Definition::new(name, is_webhook, standard, key_spec)?
     })
 }
 
@@ -119,14 +122,18 @@ fn check_components(names: &[impl AsRef<str>]) -> Result<(), Refusal> {
 
 /// A signed header's value. The host is the one addressed, which a proxy may have rewritten and
 /// which HTTP/2 sends elsewhere.
-fn header_value(view: &View<'_>, name: &str, between: &str) -> Result<Option<String>, Refusal> {
+fn header_value(
+    view: &RequestView<'_>,
+    name: &str,
+    between: &str,
+) -> Result<Option<String>, Refusal> {
     match name.eq_ignore_ascii_case("host") {
         true => view.host().map(|host| Some(host.to_owned())),
         false => view.joined(name, between),
     }
 }
 
-fn write_base(input: &Input<'_>, sink: &mut dyn Sink) {
+fn write_base(input: &MessageInput<'_>, sink: &mut dyn Sink) {
     input
         .credentials
         .extras()
@@ -135,16 +142,8 @@ fn write_base(input: &Input<'_>, sink: &mut dyn Sink) {
         .for_each(|(label, text)| sink.put(label, text.as_bytes()));
 }
 
-/// Whether `name` appears as a word in the header `list`.
-pub(super) fn is_listed(name: &HeaderName, headers: &HeaderMap, list: &HeaderName) -> bool {
-    let lines = headers.get_all(list).into_iter();
-    let mut words =
-        lines.flat_map(|line| line.as_bytes().split(|byte| b" \t,;=\"()".contains(byte)));
-    words.any(|word| word.eq_ignore_ascii_case(name.as_str().as_bytes()))
-}
-
 /// Whether any line of a header begins with this word.
-fn begins_with(view: &View<'_>, name: &HeaderName, word: &str) -> bool {
+fn begins_with(view: &RequestView<'_>, name: &HeaderName, word: &str) -> bool {
     let mut lines = view.headers.get_all(name).into_iter();
     lines.any(|line| {
         line.as_bytes()

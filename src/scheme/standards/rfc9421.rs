@@ -5,16 +5,17 @@ use http::header::CONTENT_TYPE;
 use sfv::{BareItem, Dictionary, FieldType, InnerList, Item, ListEntry, Parser};
 
 use super::{
-    Facts, Standard, check_components, header_value, is_listed, lacks, malformed, sent_method,
-    uncovered, unsupported,
+    Facts, Standard, check_components, header_value, lacks, malformed, sent_method, uncovered,
+    unsupported,
 };
 use crate::crypto::{Encoding, Hash};
+use crate::request::limits::SIGNATURES;
+use crate::request::{DraftRequest, RequestView, urlencoded};
 use crate::scheme::engine::Extras;
 use crate::scheme::engine::Signatures;
-use crate::scheme::limits::SIGNATURES;
 use crate::scheme::{
-    Covers, Credentials, Draft, Engine, Input, Presence, Signatory, Sink, Stamp, Unit, View,
-    Window, urlencoded,
+    Components, Credentials, Engine, MessageInput, Presence, SigningContext, Sink, Timestamp, Unit,
+    Window,
 };
 use crate::text::quoted;
 use crate::{Reason, Refusal};
@@ -48,7 +49,7 @@ impl Standard for Rfc9421 {
             _ => {
                 self.require = value.split_whitespace().map(str::to_ascii_lowercase).collect();
                 let is_known = |name: &&String| {
-                    covered_by(name) != Covers::NONE || name.parse::<HeaderName>().is_ok()
+                    covered_by(name) != Components::NONE || name.parse::<HeaderName>().is_ok()
                 };
                 if let Some(name) = self.require.iter().find(|name| !is_known(name)) {
                     return Err(format!(
@@ -66,32 +67,35 @@ impl Standard for Rfc9421 {
     }
 
     fn facts(&self) -> Facts {
-        let required = self.require.iter().fold(Covers::NONE, |all, name| all | covered_by(name));
-        let nonce = Covers::NONCE.when(self.require.iter().any(|name| name == "nonce"));
+        let required =
+            self.require.iter().fold(Components::NONE, |all, name| all | covered_by(name));
+        let nonce = Components::NONCE.when(self.require.iter().any(|name| name == "nonce"));
         Facts {
-            always: (Covers::KEY_ID | required | nonce).without(Covers::PROTOCOL),
-            sometimes: Covers::NONCE,
+            always_signed: (Components::KEY_ID | required | nonce).without(Components::PROTOCOL),
+            sometimes_signed: Components::NONCE,
             window: Window::around(Window::DEFAULT),
             encoding: Encoding::Base64,
         }
     }
 }
 
-fn covered_by(component: &str) -> Covers {
+fn covered_by(component: &str) -> Components {
     match component {
-        "@method" => Covers::METHOD,
-        "@authority" | "host" => Covers::HOST,
-        "@scheme" => Covers::PROTOCOL,
-        "@path" => Covers::PATH,
-        "@query" => Covers::QUERY,
-        "@request-target" => Covers::PATH | Covers::QUERY,
-        "@target-uri" => Covers::PROTOCOL | Covers::HOST | Covers::PATH | Covers::QUERY,
-        "content-digest" => Covers::BODY,
-        _ => Covers::NONE,
+        "@method" => Components::METHOD,
+        "@authority" | "host" => Components::HOST,
+        "@scheme" => Components::PROTOCOL,
+        "@path" => Components::PATH,
+        "@query" => Components::QUERY,
+        "@request-target" => Components::PATH | Components::QUERY,
+        "@target-uri" => {
+            Components::PROTOCOL | Components::HOST | Components::PATH | Components::QUERY
+        }
+        "content-digest" => Components::BODY,
+        _ => Components::NONE,
     }
 }
 
-fn dictionary(view: &View<'_>, name: &HeaderName) -> Result<Dictionary, Refusal> {
+fn dictionary(view: &RequestView<'_>, name: &HeaderName) -> Result<Dictionary, Refusal> {
     let text = view.joined(name.as_str(), ", ")?.unwrap_or_default();
     let parsed: Dictionary = Parser::new(&text).parse().map_err(|cause| {
         malformed(format!("The {name} header is not a structured-field dictionary: {cause}."))
@@ -118,19 +122,19 @@ fn text_param<'a>(list: &'a InnerList, name: &str) -> Result<Option<&'a str>, Re
     list.params.get(name).map(|value| string_of(value).ok_or_else(wrong)).transpose()
 }
 
-fn time_param(list: &InnerList, name: &str) -> Result<Option<Stamp<'static>>, Refusal> {
+fn time_param(list: &InnerList, name: &str) -> Result<Option<Timestamp<'static>>, Refusal> {
     let Some(value) = list.params.get(name) else { return Ok(None) };
     let seconds = value
         .as_integer()
         .ok_or_else(|| malformed(format!("The signature's `{name}` must be an integer.")))?;
-    Stamp::read(seconds.to_string().into(), &[Unit::Seconds], false).map(Some)
+    Timestamp::read(seconds.to_string().into(), &[Unit::Seconds], false).map(Some)
 }
 
 fn names(list: &InnerList) -> impl Iterator<Item = &str> {
     list.items.iter().filter_map(|item| string_of(&item.bare_item))
 }
 
-fn authority(view: &View<'_>) -> Result<String, Refusal> {
+fn authority(view: &RequestView<'_>) -> Result<String, Refusal> {
     Ok(match view.host_and_port()? {
         (name, Some(port)) if port == view.default_port() => name,
         _ => view.host()?,
@@ -139,14 +143,14 @@ fn authority(view: &View<'_>) -> Result<String, Refusal> {
 }
 
 /// Every query parameter, spelled as `@query-param` wants it.
-fn query_params(view: &View<'_>) -> Result<Vec<[String; 2]>, Refusal> {
+fn query_params(view: &RequestView<'_>) -> Result<Vec<[String; 2]>, Refusal> {
     let spell = |text| urlencoded::encode(&urlencoded::form_decode(text), "*-._");
     Ok(urlencoded::pairs(view.query.unwrap_or_default().as_bytes())?
         .map(|(name, value)| [spell(name), spell(value)])
         .collect())
 }
 
-fn component_value(view: &View<'_>, name: &str, item: &Item) -> Result<String, Refusal> {
+fn component_value(view: &RequestView<'_>, name: &str, item: &Item) -> Result<String, Refusal> {
     if let Some(param) =
         item.params.keys().find(|param| name != "@query-param" || param.as_str() != "name")
     {
@@ -188,11 +192,14 @@ fn component_value(view: &View<'_>, name: &str, item: &Item) -> Result<String, R
 }
 
 /// The signature base, and what it covers.
-fn base(view: &View<'_>, list: &InnerList) -> Result<(Vec<(String, String)>, Covers), Refusal> {
+fn base(
+    view: &RequestView<'_>,
+    list: &InnerList,
+) -> Result<(Vec<(String, String)>, Components), Refusal> {
     let identifiers: Vec<String> = list.items.iter().map(FieldType::serialize).collect();
     check_components(&identifiers)?;
     let (mut base, mut covers, mut params) =
-        (Vec::new(), Covers::KEY_ID | Covers::TIMESTAMP | Covers::NONCE, 0);
+        (Vec::new(), Components::KEY_ID | Components::TIMESTAMP | Components::NONCE, 0);
     for (item, identifier) in list.items.iter().zip(identifiers) {
         let name = string_of(&item.bare_item)
             .ok_or_else(|| malformed("A signed component is not a string."))?;
@@ -205,7 +212,7 @@ fn base(view: &View<'_>, list: &InnerList) -> Result<(Vec<(String, String)>, Cov
         covers |= covered_by(name);
         params += usize::from(name == "@query-param");
     }
-    covers |= Covers::QUERY.when(params > 0 && params == query_params(view)?.len());
+    covers |= Components::QUERY.when(params > 0 && params == query_params(view)?.len());
     let serialised = vec![ListEntry::InnerList(list.clone())].serialize().unwrap_or_default();
     base.extend([
         (String::new(), "\"@signature-params\": ".into()),
@@ -214,7 +221,7 @@ fn base(view: &View<'_>, list: &InnerList) -> Result<(Vec<(String, String)>, Cov
     Ok((base, covers))
 }
 
-fn digests(view: &View<'_>) -> Result<Vec<(Hash, crate::crypto::Signature)>, Refusal> {
+fn digests(view: &RequestView<'_>) -> Result<Vec<(Hash, crate::crypto::Signature)>, Refusal> {
     let sent = dictionary(view, &DIGEST)?;
     let known = [("sha-256", Hash::Sha256), ("sha-512", Hash::Sha512)].into_iter();
     let all: Vec<_> =
@@ -248,8 +255,9 @@ impl Rfc9421 {
     /// The first of them that covers the most.
     fn choose<'a>(&self, inputs: &'a Dictionary) -> Result<&'a InnerList, Refusal> {
         let wanted = self.wanted(inputs).map(|(_, list)| list);
-        let breadth =
-            |list| names(list).fold(Covers::NONE, |all, name| all | covered_by(name)).names().len();
+        let breadth = |list| {
+            names(list).fold(Components::NONE, |all, name| all | covered_by(name)).names().len()
+        };
         wanted.min_by_key(|list| std::cmp::Reverse(breadth(*list))).ok_or_else(|| {
             match (&self.label, &self.tag) {
                 _ if inputs.is_empty() => lacks("the signature-input header"),
@@ -265,7 +273,7 @@ impl Rfc9421 {
 }
 
 impl Engine for Rfc9421 {
-    fn presence(&self, view: &View<'_>) -> Presence {
+    fn presence(&self, view: &RequestView<'_>) -> Presence {
         match (view.headers.contains_key(INPUT), view.headers.contains_key(SIGNATURE)) {
             (true, true) => Presence::Signed,
             (false, false) => Presence::Absent,
@@ -273,14 +281,14 @@ impl Engine for Rfc9421 {
         }
     }
 
-    fn read<'a>(&self, view: &View<'a>) -> Result<Credentials<'a>, Refusal> {
+    fn read<'a>(&self, view: &RequestView<'a>) -> Result<Credentials<'a>, Refusal> {
         let inputs = dictionary(view, &INPUT)?;
         let list = self.choose(&inputs)?;
         let (base, covers) = base(view, list)?;
         let nonce = text_param(list, "nonce")?;
         let has = |needed: &str| match covered_by(needed) {
             _ if needed == "nonce" => nonce.is_some(),
-            Covers::NONE => names(list).any(|name| name == needed),
+            Components::NONE => names(list).any(|name| name == needed),
             parts => covers.has(parts),
         };
         if let Some(name) = self.require.iter().find(|name| !has(name)) {
@@ -306,26 +314,32 @@ impl Engine for Rfc9421 {
         Ok(Credentials {
             signatures,
             key_id: text_param(list, "keyid")?.map(|id| id.to_owned().into()),
-            stamp: Some(time_param(list, "created")?.ok_or_else(|| uncovered("a `created` time"))?),
+            timestamp: Some(
+                time_param(list, "created")?.ok_or_else(|| uncovered("a `created` time"))?,
+            ),
             nonce: nonce.map(|nonce| nonce.to_owned().into()),
             covers,
             case: 0,
             extras: Some(Box::new(Extras {
-                expires: time_param(list, "expires")?.map(|stamp| stamp.millis),
+                expires: time_param(list, "expires")?.map(|timestamp| timestamp.millis),
                 method: text_param(list, "alg")?.map(sent_method).transpose()?,
-                digests: if covers.has(Covers::BODY) { digests(view)? } else { Vec::new() },
+                digests: if covers.has(Components::BODY) { digests(view)? } else { Vec::new() },
                 base,
                 ..Extras::default()
             })),
         })
     }
 
-    fn write(&self, input: &Input<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
+    fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
         super::write_base(input, sink);
         Ok(())
     }
 
-    fn stamp(&self, draft: &mut Draft, signer: &Signatory<'_>) -> Result<(), Refusal> {
+    fn add_credentials(
+        &self,
+        draft: &mut DraftRequest,
+        signer: &SigningContext<'_>,
+    ) -> Result<(), Refusal> {
         let mut names = vec!["@method", "@authority", "@path", "@query"];
         names.extend(draft.headers.contains_key(CONTENT_TYPE).then_some("content-type"));
         names.extend((!draft.body.is_empty()).then_some("content-digest"));
@@ -354,7 +368,12 @@ impl Engine for Rfc9421 {
         draft.set_header(&INPUT, &input)
     }
 
-    fn attach(&self, draft: &mut Draft, signature: &str, _: Option<&str>) -> Result<(), Refusal> {
+    fn attach(
+        &self,
+        draft: &mut DraftRequest,
+        signature: &str,
+        _: Option<&str>,
+    ) -> Result<(), Refusal> {
         draft.set_header(&SIGNATURE, &format!("{}=:{signature}:", self.label()))
     }
 
@@ -366,7 +385,7 @@ impl Engine for Rfc9421 {
         vec![SIGNATURE]
     }
 
-    fn relies_on(&self, name: &HeaderName, view: &View<'_>) -> bool {
-        [INPUT, SIGNATURE].contains(name) || is_listed(name, view.headers, &INPUT)
+    fn relies_on(&self, name: &HeaderName, view: &RequestView<'_>) -> bool {
+        [INPUT, SIGNATURE].contains(name) || view.header_lists(&INPUT, name)
     }
 }

@@ -7,15 +7,17 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use zeroize::Zeroizing;
 
 use super::{
-    Facts, Standard, begins_with, check_components, header_value, is_listed, lacks, malformed,
-    uncovered, unsupported,
+    Facts, Standard, begins_with, check_components, header_value, lacks, malformed, uncovered,
+    unsupported,
 };
 use crate::crypto::{Encoding, Hash, Tag};
+use crate::request::urlencoded::{self, UNRESERVED};
+use crate::request::{DraftRequest, RequestView};
 use crate::scheme::engine::Extras;
 use crate::scheme::plan::Place;
-use crate::scheme::urlencoded::{self, UNRESERVED};
 use crate::scheme::{
-    Covers, Credentials, Draft, Engine, Input, Presence, Signatory, Sink, Stamp, Unit, View, Window,
+    Components, Credentials, Engine, MessageInput, Presence, SigningContext, Sink, Timestamp, Unit,
+    Window,
 };
 use crate::text::{self, quoted};
 use crate::{Reason, Refusal};
@@ -60,8 +62,11 @@ impl Standard for SigV4 {
     fn facts(&self) -> Facts {
         let window = Window::around(if self.is_s3() { 900_000 } else { Window::DEFAULT });
         Facts {
-            always: Covers::METHOD | Covers::HOST | Covers::PATH | Covers::QUERY,
-            sometimes: Covers::NONE,
+            always_signed: Components::METHOD
+                | Components::HOST
+                | Components::PATH
+                | Components::QUERY,
+            sometimes_signed: Components::NONE,
             window: Window { longest: 604_800_000, ..window },
             encoding: Encoding::Hex,
         }
@@ -78,7 +83,7 @@ struct Sent<'a> {
     expires: Option<Cow<'a, str>>,
 }
 
-fn parameter<'a>(view: &View<'a>, name: &str) -> Result<Option<Cow<'a, str>>, Refusal> {
+fn parameter<'a>(view: &RequestView<'a>, name: &str) -> Result<Option<Cow<'a, str>>, Refusal> {
     Place::Query(format!("X-Amz-{name}")).read(view)
 }
 
@@ -91,7 +96,7 @@ fn check_algorithm(sent: &str) -> Result<(), Refusal> {
 }
 
 impl<'a> Sent<'a> {
-    fn in_header(view: &View<'a>) -> Result<Self, Refusal> {
+    fn in_header(view: &RequestView<'a>) -> Result<Self, Refusal> {
         if parameter(view, "Signature")?.is_some() {
             return Err(malformed("The request is signed both in a header and in its query."));
         }
@@ -117,7 +122,7 @@ impl<'a> Sent<'a> {
         })
     }
 
-    fn in_query(view: &View<'a>) -> Result<Self, Refusal> {
+    fn in_query(view: &RequestView<'a>) -> Result<Self, Refusal> {
         let needed = |name| {
             parameter(view, name)?.ok_or_else(|| lacks(format!("the query parameter X-Amz-{name}")))
         };
@@ -145,7 +150,7 @@ fn normalized(path: &str) -> String {
     urlencoded::encode(format!("/{}{end}", segments.join("/")).as_bytes(), "-._~/")
 }
 
-fn canonical_query(view: &View<'_>, sorts: bool) -> Result<String, Refusal> {
+fn canonical_query(view: &RequestView<'_>, sorts: bool) -> Result<String, Refusal> {
     let spell = |text| urlencoded::encode(&urlencoded::form_decode(text), UNRESERVED);
     let pairs = urlencoded::pairs(view.query.unwrap_or_default().as_bytes())?;
     let mut pairs: Vec<_> = pairs.map(|(name, value)| [spell(name), spell(value)]).collect();
@@ -156,7 +161,7 @@ fn canonical_query(view: &View<'_>, sorts: bool) -> Result<String, Refusal> {
     Ok(pairs.iter().map(|pair| pair.join("=")).collect::<Vec<_>>().join("&"))
 }
 
-fn canonical_headers(view: &View<'_>, signed: &str) -> Result<String, Refusal> {
+fn canonical_headers(view: &RequestView<'_>, signed: &str) -> Result<String, Refusal> {
     let mut names: Vec<&str> = signed.split(';').collect();
     check_components(&names)?;
     if !names.contains(&"host") {
@@ -186,7 +191,11 @@ impl SigV4 {
     }
 
     /// The payload hash, unless it is to be computed from the body.
-    fn stated_hash<'a>(&self, view: &View<'a>, is_link: bool) -> Result<Option<&'a str>, Refusal> {
+    fn stated_hash<'a>(
+        &self,
+        view: &RequestView<'a>,
+        is_link: bool,
+    ) -> Result<Option<&'a str>, Refusal> {
         match view.header(&CONTENT_HASH)? {
             Some(hash) if hash.starts_with("STREAMING-") => {
                 Err(unsupported(format!("Chunked signing ({})", quoted(hash))))
@@ -198,7 +207,7 @@ impl SigV4 {
 }
 
 impl Engine for SigV4 {
-    fn presence(&self, view: &View<'_>) -> Presence {
+    fn presence(&self, view: &RequestView<'_>) -> Presence {
         let has = |name| !matches!(parameter(view, name), Ok(None));
         if begins_with(view, &AUTHORIZATION, "AWS4-") || has("Signature") {
             Presence::Signed
@@ -209,14 +218,14 @@ impl Engine for SigV4 {
         }
     }
 
-    fn read<'a>(&self, view: &View<'a>) -> Result<Credentials<'a>, Refusal> {
+    fn read<'a>(&self, view: &RequestView<'a>) -> Result<Credentials<'a>, Refusal> {
         let sent = if begins_with(view, &AUTHORIZATION, "AWS4-") {
             Sent::in_header(view)?
         } else {
             Sent::in_query(view)?
         };
-        let stamp = Stamp::read(sent.date, &[Unit::Compact], false)?;
-        let scope = self.scope(&stamp.text);
+        let timestamp = Timestamp::read(sent.date, &[Unit::Compact], false)?;
+        let scope = self.scope(&timestamp.text);
         let Some((key_id, _)) = sent.credential.split_once('/').filter(|(_, sent)| *sent == scope)
         else {
             return Err(
@@ -251,17 +260,17 @@ impl Engine for SigV4 {
         Ok(Credentials {
             signatures: sent.signature.into(),
             key_id: Some(key_id.to_owned().into()),
-            stamp: Some(stamp),
+            timestamp: Some(timestamp),
             nonce: None,
-            covers: self.facts().always
-                | Covers::TIMESTAMP
-                | Covers::BODY.when(stated != Some(UNSIGNED)),
+            covers: self.facts().always_signed
+                | Components::TIMESTAMP
+                | Components::BODY.when(stated != Some(UNSIGNED)),
             case: 0,
             extras: Some(Box::new(extras)),
         })
     }
 
-    fn write(&self, input: &Input<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
+    fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
         let hex = |bytes: &[u8]| const_hex::encode(Hash::Sha256.of(bytes).bytes());
         let mut canonical = Vec::new();
         super::write_base(input, &mut canonical);
@@ -274,7 +283,7 @@ impl Engine for SigV4 {
         let stated = self.stated_hash(input.view, input.credentials.extras().is_link)?;
         canonical.extend(stated.map_or_else(|| hex(input.view.body), str::to_owned).bytes());
         sink.note("canonical request", &canonical);
-        let date = input.credentials.stamp.as_ref().map_or("", |stamp| &stamp.text);
+        let date = input.credentials.timestamp.as_ref().map_or("", |timestamp| &timestamp.text);
         sink.put("", ALGORITHM.as_bytes());
         for (label, text) in [
             ("timestamp", date),
@@ -287,8 +296,8 @@ impl Engine for SigV4 {
         Ok(())
     }
 
-    fn derive_key(&self, input: &Input<'_>) -> Option<Tag> {
-        let day = input.credentials.stamp.as_ref()?.text.get(..8)?;
+    fn derive_key(&self, input: &MessageInput<'_>) -> Option<Tag> {
+        let day = input.credentials.timestamp.as_ref()?.text.get(..8)?;
         let first = Hash::Sha256
             .keyed(&Zeroizing::new([b"AWS4", input.secret].concat()))
             .over(day.as_bytes());
@@ -300,7 +309,11 @@ impl Engine for SigV4 {
         )
     }
 
-    fn stamp(&self, draft: &mut Draft, signer: &Signatory<'_>) -> Result<(), Refusal> {
+    fn add_credentials(
+        &self,
+        draft: &mut DraftRequest,
+        signer: &SigningContext<'_>,
+    ) -> Result<(), Refusal> {
         let date = Unit::Compact.format(signer.now);
         draft.set_header(&DATE, &date)?;
         if self.is_s3() && !draft.headers.contains_key(CONTENT_HASH) {
@@ -322,7 +335,12 @@ impl Engine for SigV4 {
         )
     }
 
-    fn attach(&self, draft: &mut Draft, signature: &str, _: Option<&str>) -> Result<(), Refusal> {
+    fn attach(
+        &self,
+        draft: &mut DraftRequest,
+        signature: &str,
+        _: Option<&str>,
+    ) -> Result<(), Refusal> {
         let start = draft.view().header(&AUTHORIZATION)?.unwrap_or_default().to_owned();
         draft.set_header(&AUTHORIZATION, &format!("{start}, Signature={signature}"))
     }
@@ -342,10 +360,10 @@ impl Engine for SigV4 {
         vec![AUTHORIZATION, HeaderName::from_static("x-amz-security-token")]
     }
 
-    fn relies_on(&self, name: &HeaderName, view: &View<'_>) -> bool {
+    fn relies_on(&self, name: &HeaderName, view: &RequestView<'_>) -> bool {
         let in_link = parameter(view, "SignedHeaders").ok().flatten().unwrap_or_default();
         [AUTHORIZATION, DATE, CONTENT_HASH].contains(name)
-            || is_listed(name, view.headers, &AUTHORIZATION)
+            || view.header_lists(&AUTHORIZATION, name)
             || in_link.split(';').any(|signed| signed.eq_ignore_ascii_case(name.as_str()))
     }
 }

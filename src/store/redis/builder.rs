@@ -81,22 +81,35 @@ impl RedisStoreBuilder {
     pub fn build(self) -> Result<RedisStore, ConfigError> {
         if self.prefix.contains(['{', '}']) {
             let prefix = &self.prefix;
-            return Err(ConfigError::new(format!(
-                "the Redis prefix {prefix:?} has a brace, which would change the keys' hash tag"
-            )));
+            return Err(ConfigError::invalid(
+                "prefix",
+                format!(
+                    "the Redis prefix {prefix:?} has a brace, which would change the keys' hash tag"
+                ),
+            ));
         }
         if self.deadline.is_zero() || self.deadline > Duration::from_secs(3600) {
-            return Err(ConfigError::new(
+            return Err(ConfigError::invalid(
+                "deadline",
                 "the Redis deadline must be above zero and within an hour",
             ));
         }
         if self.records_per_key == 0 {
-            return Err(ConfigError::new("zero records per key would refuse every request"));
+            return Err(ConfigError::invalid(
+                "records_per_key",
+                "zero records per key would refuse every request",
+            ));
         }
         let chain = self.certificates.client_tls.iter().map(|client| &client.client_cert);
-        let mut files = chain.chain(&self.certificates.root_cert);
-        if files.any(|pem| CertificateDer::from_pem_slice(pem).is_err()) {
-            return Err(ConfigError::new("a certificate for Redis is not in PEM form"));
+        let roots = self.certificates.root_cert.iter().map(|pem| ("root_certificates", pem));
+        let mut files = chain.map(|pem| ("client_certificate", pem)).chain(roots);
+        if let Some((setting, _)) =
+            files.find(|(_, pem)| CertificateDer::from_pem_slice(pem).is_err())
+        {
+            return Err(ConfigError::invalid(
+                setting,
+                "a certificate for Redis is not in PEM form",
+            ));
         }
         let link =
             Link::new(Server::new(&self.urls, self.cluster, self.certificates)?, self.deadline);

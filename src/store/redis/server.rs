@@ -12,7 +12,7 @@ use rustls::crypto::{CryptoProvider, ring};
 use tokio::time::timeout;
 use zeroize::Zeroizing;
 
-use crate::ConfigError;
+use crate::{ConfigError, ConfigErrorKind};
 
 /// For one node. A cluster gets longer, so that a silent node does not hide the others.
 const HANDSHAKE: Duration = Duration::from_secs(3);
@@ -38,10 +38,16 @@ pub(super) enum Connection {
 /// The error never quotes the URL, which may hold a password.
 fn parse(url: &str) -> Result<ConnectionInfo, ConfigError> {
     let info = url.into_connection_info().map_err(|_| {
-        ConfigError::new("a Redis URL is redis[s]://[[user]:password@]host[:port][/database]")
+        ConfigError::invalid(
+            "url",
+            "a Redis URL is redis[s]://[[user]:password@]host[:port][/database]",
+        )
     })?;
     if let ConnectionAddr::TcpTls { insecure: true, .. } = info.addr() {
-        return Err(ConfigError::new("Redis's certificate is always checked: remove #insecure"));
+        return Err(ConfigError::invalid(
+            "url",
+            "Redis's certificate is always checked: remove #insecure",
+        ));
     }
     Ok(info.set_tcp_settings(tcp()))
 }
@@ -57,12 +63,16 @@ impl Server {
         certificates: TlsCertificates,
     ) -> Result<Self, ConfigError> {
         let nodes = urls.iter().map(|url| parse(url)).collect::<Result<Vec<_>, _>>()?;
-        let first = nodes.first().ok_or_else(|| ConfigError::new("no Redis URL was given"))?;
+        let first =
+            nodes.first().ok_or_else(|| ConfigError::missing("url", "no Redis URL was given"))?;
         let tls = nodes.iter().all(|node| matches!(node.addr(), ConnectionAddr::TcpTls { .. }));
         let certificates =
             Some(certificates).filter(|it| it.root_cert.is_some() || it.client_tls.is_some());
         if certificates.is_some() && !tls {
-            return Err(ConfigError::new("certificates need a Redis URL that starts rediss://"));
+            return Err(ConfigError::conflict(
+                "url",
+                "certificates need a Redis URL that starts rediss://",
+            ));
         }
         let addresses: Vec<_> = nodes.iter().map(|node| node.addr().to_string()).collect();
         let password = first.redis_settings().password().map(|it| Zeroizing::new(it.to_owned()));
@@ -84,7 +94,9 @@ impl Server {
         } else {
             redis::Client::open(first.clone()).map(Box::new).map(Client::Single)
         };
-        let client = client.map_err(|error| ConfigError::new(error.to_string()).within("Redis"))?;
+        let client = client.map_err(|error| {
+            ConfigError::new(ConfigErrorKind::Invalid, None, error.to_string()).within("Redis")
+        })?;
         Ok(Self { client, addresses: addresses.join(", "), password, tls })
     }
 

@@ -1,9 +1,6 @@
 //! Nothing that a client writes before its proxy's entry changes who it is taken for.
 #![no_main]
 
-#[path = "../../../src/rate/hops.rs"]
-mod hops;
-
 use std::net::IpAddr;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -19,9 +16,9 @@ libfuzzer_sys::fuzz_target!(|written: &[u8]| {
         };
         let headers = HeaderMap::from_iter([(name.clone(), line)]);
         assert_eq!(
-            hops::believed(proxy, &headers, &name, |hop| *hop == proxy).last(),
+            waxseal::forwarded_chain(proxy, &headers, &name, |hop| *hop == proxy).last(),
             Some(client)
         );
-        assert!(hops::believed(proxy, &headers, &name, |_| true).count() <= 65);
+        assert!(waxseal::forwarded_chain(proxy, &headers, &name, |_| true).count() <= 65);
     }
 });

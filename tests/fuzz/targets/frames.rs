@@ -2,7 +2,7 @@
 #![no_main]
 
 #[allow(dead_code)]
-#[path = "../../../src/aevo_ws/frame.rs"]
+#[path = "../../../src/vendors/aevo_ws/frame.rs"]
 mod frame;
 
 libfuzzer_sys::fuzz_target!(|text: &str| {

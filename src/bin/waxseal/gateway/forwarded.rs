@@ -1,8 +1,5 @@
 //! An `X-Forwarded-For` that the upstream can believe.
 
-#[path = "../../../rate/hops.rs"]
-mod hops;
-
 use std::net::IpAddr;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -36,7 +33,8 @@ impl Proxies {
         if !self.trusts(peer) {
             return client.address.clone();
         }
-        let believed = hops::believed(peer, headers, &self.header, |hop| self.trusts(*hop));
+        let believed =
+            waxseal::forwarded_chain(peer, headers, &self.header, |hop| self.trusts(*hop));
         let mut chain: Vec<String> = believed.map(|hop| hop.to_string()).collect();
         chain.reverse();
         chain.join(", ").try_into().unwrap_or_else(|_| client.address.clone())

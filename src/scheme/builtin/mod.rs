@@ -11,10 +11,10 @@ const TESTED: &str = "every built-in definition is compiled by a test";
 macro_rules! builtin {
     ($($(#[$cfg:meta])? $vis:vis $function:ident $name:literal,)*) => {
         $(
-            #[doc = concat!("The scheme `", $name, "`.\n\n```toml\n", include_str!(concat!("definitions/", $name, ".toml")), "```")]
+            #[doc = concat!("The scheme `", $name, "`.\n\n```toml\n", include_str!(concat!($name, ".toml")), "```")]
             $(#[$cfg])?
             $vis fn $function() -> Scheme {
-                const TOML: &str = include_str!(concat!("definitions/", $name, ".toml"));
+                const TOML: &str = include_str!(concat!($name, ".toml"));
                 static SCHEME: LazyLock<Scheme> = LazyLock::new(|| Scheme::from_toml(TOML).expect(TESTED));
                 SCHEME.clone()
             }
@@ -115,7 +115,7 @@ pub fn by_name(name: &str) -> Result<Scheme, ConfigError> {
             false => unknown,
         }
     });
-    found.map(|scheme| scheme()).map_err(ConfigError::new)
+    found.map(|scheme| scheme()).map_err(|message| ConfigError::invalid("scheme", message))
 }
 
 /// The scheme to choose for a new API: RFC 9421 over the method, host, path and query, with a

@@ -1,4 +1,4 @@
-//! Reading a forwarding header. The gateway compiles this file too, so that both read alike.
+//! Reads a forwarding header, such as `X-Forwarded-For`.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -6,18 +6,35 @@ use http::header::FORWARDED;
 use http::{HeaderMap, HeaderName};
 
 /// Far more than any real chain of proxies.
-const MOST_HOPS: usize = 64;
+const MAX_HOPS: usize = 64;
 
-/// The peer, and each hop that a trusted one names. The last is the client: whatever lies left of
-/// it, the client wrote. A proxy that names none that can be read is itself the last.
-pub(crate) fn believed<'a>(
+/// The addresses that a request is known to have passed through, from the peer back to the client.
+///
+/// The layer finds a client's address this way. The header `name` is read from the right, and an
+/// entry is believed only if the address before it in the chain is trusted. Entries further left
+/// are ignored, because the client could have written them. If a trusted proxy's entry is missing
+/// or unreadable, the chain ends with that proxy.
+///
+/// `Forwarded` is read as RFC 7239 defines it, and any other header as a list of addresses.
+///
+/// ```
+/// use std::net::IpAddr;
+///
+/// let name = http::HeaderName::from_static("x-forwarded-for");
+/// let headers = [(name.clone(), "198.51.100.1, 203.0.113.7".parse()?)].into_iter().collect();
+/// let proxy = IpAddr::from([10, 0, 0, 1]);
+/// let chain = waxseal::forwarded_chain(proxy, &headers, &name, |address| *address == proxy);
+/// assert_eq!(chain.last(), Some([203, 0, 113, 7].into()));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub fn forwarded_chain<'a>(
     peer: IpAddr,
     headers: &'a HeaderMap,
     name: &'a HeaderName,
     is_trusted: impl Fn(&IpAddr) -> bool + 'a,
 ) -> impl Iterator<Item = IpAddr> + 'a {
     let lines = headers.get_all(name).into_iter().rev();
-    let mut hops = lines.flat_map(|line| split_from_right(line.as_bytes(), b',')).take(MOST_HOPS);
+    let mut hops = lines.flat_map(|line| split_from_right(line.as_bytes(), b',')).take(MAX_HOPS);
     std::iter::successors(Some(peer.to_canonical()), move |nearest| {
         let hop = is_trusted(nearest).then(|| hops.next())??;
         let address = parse_address(if name == FORWARDED { forwarded_for(hop)? } else { hop })?;

@@ -6,7 +6,7 @@ use http::header::HOST;
 use http::request::Parts;
 use http::uri::{Authority, Uri};
 
-use super::View;
+use super::RequestView;
 use crate::text::quoted;
 use crate::{ConfigError, Reason, Refusal};
 
@@ -23,9 +23,10 @@ impl PublicUrl {
         let bad = |fault: &str| {
             // Whatever stands before an `@` may be a password.
             let shown = quoted(text.rsplit('@').next().unwrap_or_default());
-            ConfigError::new(format!(
-                "the public URL {shown} {fault}: write it like https://shop.example"
-            ))
+            ConfigError::invalid(
+                "public_url",
+                format!("the public URL {shown} {fault}: write it like https://shop.example"),
+            )
         };
         let uri: Uri = text.parse().map_err(|_| bad("is not a URL"))?;
         let protocol = ["https", "http"].into_iter().find(|known| uri.scheme_str() == Some(known));
@@ -59,14 +60,14 @@ fn is_host(text: &str) -> bool {
     is_name && !port.starts_with('+') && port.parse::<u16>().is_ok()
 }
 
-pub(crate) struct Whereabouts<'a> {
+pub(crate) struct RequestTarget<'a> {
     head: &'a Parts,
     uri: &'a Uri,
     public: Option<&'a PublicUrl>,
     path: Cow<'a, str>,
 }
 
-impl<'a> Whereabouts<'a> {
+impl<'a> RequestTarget<'a> {
     /// `uri` is the one that arrived, before any router changed it.
     #[inline(always)]
     pub(crate) fn new(head: &'a Parts, uri: &'a Uri, public: Option<&'a PublicUrl>) -> Self {
@@ -79,8 +80,8 @@ impl<'a> Whereabouts<'a> {
 
     /// The request with no body and no host yet.
     #[inline]
-    pub(crate) fn view(&self) -> View<'_> {
-        View {
+    pub(crate) fn view(&self) -> RequestView<'_> {
+        RequestView {
             method: self.head.method.as_str(),
             protocol: self.public.map(|public| public.protocol).or(self.uri.scheme_str()),
             host: None,

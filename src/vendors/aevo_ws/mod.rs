@@ -1,4 +1,4 @@
-#![doc = include_str!("../../docs/websocket.md")]
+#![doc = include_str!("../../../docs/websocket.md")]
 
 mod connection;
 mod driver;

@@ -2,11 +2,11 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
-use super::View;
+use super::RequestView;
 use crate::{Reason, Refusal};
 
 #[derive(Clone)]
-pub(crate) struct Draft {
+pub(crate) struct DraftRequest {
     pub(crate) method: String,
     pub(crate) protocol: Option<String>,
     pub(crate) host: Option<String>,
@@ -17,8 +17,8 @@ pub(crate) struct Draft {
     pub(crate) body: bytes::Bytes,
 }
 
-impl Draft {
-    pub(crate) fn of(view: &View<'_>, body: bytes::Bytes) -> Self {
+impl DraftRequest {
+    pub(crate) fn of(view: &RequestView<'_>, body: bytes::Bytes) -> Self {
         Self {
             method: view.method.to_owned(),
             protocol: view.protocol.map(str::to_owned),
@@ -31,8 +31,8 @@ impl Draft {
         }
     }
 
-    pub(crate) fn view(&self) -> View<'_> {
-        View {
+    pub(crate) fn view(&self) -> RequestView<'_> {
+        RequestView {
             method: &self.method,
             protocol: self.protocol.as_deref(),
             host: self.host.as_deref(),

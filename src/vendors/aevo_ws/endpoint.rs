@@ -11,7 +11,7 @@ use http::request::Parts;
 use super::session::Session;
 use super::{Connection, driver};
 use crate::layer::Shared;
-use crate::layer::arrival::peer;
+use crate::request::peer;
 use crate::{ConfigError, VerifyLayer};
 
 /// Accepts WebSocket connections that authenticate as Aevo's do. Clones are cheap.
@@ -114,21 +114,29 @@ impl EndpointBuilder {
     pub fn build(self) -> Result<Endpoint, ConfigError> {
         let Self { layer, limits } = self;
         let shared = layer.0.map_err(Arc::unwrap_or_clone)?;
-        for (name, length) in
-            [("auth timeout", limits.auth_timeout), ("recheck interval", limits.recheck_interval)]
+        for (setting, length) in
+            [("auth_timeout", limits.auth_timeout), ("recheck_interval", limits.recheck_interval)]
         {
             if !(Duration::from_millis(1)..=Duration::from_secs(86_400)).contains(&length) {
-                return Err(ConfigError::new(format!(
-                    "the {name} must be above zero and at most a day"
-                )));
+                return Err(ConfigError::invalid(
+                    setting,
+                    format!(
+                        "the {} must be above zero and at most a day",
+                        setting.replace('_', " ")
+                    ),
+                ));
             }
         }
         if limits.max_frame == 0 {
-            return Err(ConfigError::new("the limit on a frame must be above zero"));
+            return Err(ConfigError::invalid(
+                "max_frame",
+                "the limit on a frame must be above zero",
+            ));
         }
         let find = |name| shared.verifier.schemes.iter().position(|has| has.scheme.name() == name);
-        let signed = find("aevo")
-            .ok_or_else(|| ConfigError::new("the WebSocket needs a layer with the scheme aevo"))?;
+        let signed = find("aevo").ok_or_else(|| {
+            ConfigError::missing("scheme", "the WebSocket needs a layer with the scheme aevo")
+        })?;
         Ok(Endpoint { signed, secret: find("aevo-secret"), shared, limits })
     }
 }

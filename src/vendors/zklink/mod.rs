@@ -1,4 +1,4 @@
-#![doc = include_str!("../../docs/zklink.md")]
+#![doc = include_str!("../../../docs/zklink.md")]
 
 mod curve;
 mod error;

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Version};
 use crate::{Reason, Refusal};
 
 #[derive(Clone, Copy)]
-pub(crate) struct View<'a> {
+pub(crate) struct RequestView<'a> {
     pub(crate) method: &'a str,
     /// `http` or `https`, where it is known.
     pub(crate) protocol: Option<&'a str>,
@@ -19,7 +19,7 @@ pub(crate) struct View<'a> {
     pub(crate) body: &'a [u8],
 }
 
-impl<'a> View<'a> {
+impl<'a> RequestView<'a> {
     pub(crate) fn with_body(&self, body: &'a [u8]) -> Self {
         Self { body, ..*self }
     }
@@ -94,6 +94,14 @@ impl<'a> View<'a> {
         let lines = self.headers.get_all(name).into_iter().map(|value| header_text(name, value));
         let lines = lines.collect::<Result<Vec<_>, _>>()?;
         Ok((!lines.is_empty()).then(|| lines.join(between)))
+    }
+
+    /// Whether `name` appears as a word in the header `list`.
+    pub(crate) fn header_lists(&self, list: &HeaderName, name: &HeaderName) -> bool {
+        let lines = self.headers.get_all(list).into_iter();
+        let mut words =
+            lines.flat_map(|line| line.as_bytes().split(|byte| b" \t,;=\"()".contains(byte)));
+        words.any(|word| word.eq_ignore_ascii_case(name.as_str().as_bytes()))
     }
 
     /// The content type without its parameters.

@@ -9,9 +9,9 @@ use zeroize::Zeroizing;
 
 use super::frame::{self, AUTH, Fault, Frame, Proof};
 use super::{Endpoint, Message};
-use crate::layer::arrival::{original_uri, peer};
 use crate::layer::telemetry::Passed;
-use crate::scheme::View;
+use crate::request::RequestView;
+use crate::request::{original_uri, peer};
 use crate::store::Id;
 use crate::sync::lock;
 use crate::verify::{Decision, Verifier};
@@ -73,7 +73,7 @@ impl Session {
         };
         let parsed = frame::parse(text);
         if parsed.as_ref().map_or_else(|unread| unread.is_auth, |frame| frame.op == AUTH) {
-            // Clients send on without reading the reply, and must not act as the account before.
+            // ClientResolver send on without reading the reply, and must not act as the account before.
             lock(&self.state).login = None;
         }
         let verdict = match parsed {
@@ -121,7 +121,7 @@ impl Session {
             })?,
         };
         let (verifier, headers) = (self.verifier(), headers(proof)?);
-        let view = View {
+        let view = RequestView {
             method: "ws",
             protocol: None,
             host: None,

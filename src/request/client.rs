@@ -7,21 +7,21 @@ use http::HeaderName;
 use http::request::Parts;
 use ipnet::IpNet;
 
-use super::hops;
-use crate::store::Id;
+use super::forwarded::forwarded_chain;
+use crate::crypto::Id;
 use crate::{ConfigError, Reason, Refusal, text};
 
 type KeyFn = dyn Fn(&Parts) -> Option<String> + Send + Sync;
 
 #[derive(Clone)]
-pub(crate) struct Clients {
+pub(crate) struct ClientResolver {
     trusted: Vec<IpNet>,
     pub(crate) header: HeaderName,
     pub(crate) ipv6_prefix: u8,
     pub(crate) custom: Option<Arc<KeyFn>>,
 }
 
-impl Default for Clients {
+impl Default for ClientResolver {
     fn default() -> Self {
         Self {
             trusted: Vec::new(),
@@ -32,14 +32,17 @@ impl Default for Clients {
     }
 }
 
-impl Clients {
+impl ClientResolver {
     pub(crate) fn trust(&mut self, range: &str) -> Result<(), ConfigError> {
         let parsed = range.parse().or_else(|_| range.parse::<IpAddr>().map(IpNet::from));
         self.trusted.push(parsed.map_err(|_| {
-            ConfigError::new(format!(
-                "the trusted proxy {} is not an address or a range like 10.0.0.0/8",
-                text::quoted(range)
-            ))
+            ConfigError::invalid(
+                "trusted_proxies",
+                format!(
+                    "the trusted proxy {} is not an address or a range like 10.0.0.0/8",
+                    text::quoted(range)
+                ),
+            )
         })?);
         Ok(())
     }
@@ -62,7 +65,7 @@ impl Clients {
         })?;
         let is_trusted = |hop: &IpAddr| self.trusted.iter().any(|range| range.contains(hop));
         Ok(
-            match hops::believed(peer, &head.headers, &self.header, is_trusted)
+            match forwarded_chain(peer, &head.headers, &self.header, is_trusted)
                 .last()
                 .unwrap_or(peer)
             {

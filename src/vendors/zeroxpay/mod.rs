@@ -1,4 +1,4 @@
-#![doc = include_str!("../../docs/0xpay-events.md")]
+#![doc = include_str!("../../../docs/0xpay-events.md")]
 
 mod amount;
 mod event;

@@ -1,4 +1,4 @@
-//! The fixed limits on what a request or a scheme file may hold.
+//! The fixed limits on what a request may hold.
 
 /// Signatures in one request, and signed items in one body.
 pub(crate) const SIGNATURES: usize = 16;
@@ -12,5 +12,3 @@ pub(crate) const PARAMETERS: usize = 1000;
 pub(crate) const COMPONENTS: usize = 64;
 /// Levels of JSON that a scheme walks.
 pub(crate) const JSON_DEPTH: usize = 32;
-/// Bytes of a scheme file.
-pub(crate) const FILE_BYTES: usize = 64 * 1024;

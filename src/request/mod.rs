@@ -1,0 +1,18 @@
+//! The request as a scheme sees it: its target, host, client address, query, form and JSON.
+
+mod client;
+mod connection;
+mod draft;
+mod forwarded;
+pub(crate) mod json;
+pub(crate) mod limits;
+mod target;
+pub(crate) mod urlencoded;
+mod view;
+
+pub(crate) use self::client::ClientResolver;
+pub(crate) use self::connection::{original_uri, peer};
+pub(crate) use self::draft::DraftRequest;
+pub use self::forwarded::forwarded_chain;
+pub(crate) use self::target::{PublicUrl, RequestTarget};
+pub(crate) use self::view::RequestView;

@@ -1,0 +1,129 @@
+//! A compiled scheme.
+
+use super::coverage::Components;
+use super::engine::Engine;
+use super::plan::Handshake;
+use super::time::Window;
+use crate::ConfigError;
+use crate::crypto::{Encoding, KeySpec};
+use crate::request::json;
+
+/// A compiled scheme: its engine, and the facts that the verifier acts on.
+pub(crate) struct Definition {
+    pub(crate) name: String,
+    pub(crate) about: About,
+    pub(super) toml: Option<String>,
+    pub(super) params: Vec<(String, String)>,
+    pub(crate) is_webhook: bool,
+    pub(crate) engine: Box<dyn Engine>,
+    pub(crate) key_spec: KeySpec,
+    pub(crate) encoding: Encoding,
+    /// The credentials that requests can carry.
+    pub(crate) carried: Components,
+    /// What every request has signed, and what some do.
+    pub(crate) always_signed: Components,
+    pub(crate) sometimes_signed: Components,
+    /// Parts that may go unsigned with no opt-in.
+    pub(crate) may_be_unsigned: Components,
+    /// The sender chooses what is covered, and each key may have its own algorithm.
+    pub(crate) is_standard: bool,
+    /// One request may hold signatures under several secrets.
+    pub(crate) has_many_signatures: bool,
+    /// The sender may sign the URL with its port or without.
+    pub(crate) either_port: bool,
+    pub(crate) window: Window,
+    pub(crate) nonce_increases: bool,
+    /// The same signed bytes might be sent with another nonce.
+    pub(crate) nonce_is_malleable: bool,
+    /// Milliseconds that a record lives when no timestamp bounds it.
+    pub(crate) retention: i64,
+    /// The members of a webhook's body that together name the delivery.
+    pub(crate) delivery_id: Vec<json::Path>,
+    pub(crate) handshakes: Vec<Handshake>,
+    /// The sender probes with bad signatures, and wants 401 for all of them.
+    pub(crate) probes: Option<Probes>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Probes {
+    Expect401,
+    ExpectEmpty401,
+}
+
+#[derive(Default)]
+pub(crate) struct About {
+    pub(crate) description: String,
+    pub(crate) checked: String,
+    pub(crate) notes: Vec<String>,
+}
+
+impl Definition {
+    const DAY: i64 = 86_400_000;
+
+    pub(super) fn new(
+        name: &str,
+        is_webhook: bool,
+        engine: Box<dyn Engine>,
+        key_spec: KeySpec,
+    ) -> Result<Self, String> {
+        // The name goes into headers, logs and metric labels as it is.
+        let plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+        if name.is_empty() || name.len() > 64 || !name.chars().all(plain) {
+            return Err("a scheme's name is 1 to 64 letters, digits, `-`, `_` and `.`".into());
+        }
+        Ok(Self {
+            name: name.to_owned(),
+            about: About::default(),
+            toml: None,
+            params: Vec::new(),
+            is_webhook,
+            engine,
+            key_spec,
+            encoding: Encoding::Base64,
+            carried: Components::NONE,
+            always_signed: Components::NONE,
+            sometimes_signed: Components::NONE,
+            may_be_unsigned: Components::NONE,
+            is_standard: false,
+            has_many_signatures: false,
+            either_port: false,
+            window: Window::around(Window::DEFAULT),
+            nonce_increases: false,
+            nonce_is_malleable: false,
+            // Most providers give up retrying within three days.
+            retention: if is_webhook { 4 * Self::DAY } else { Self::DAY },
+            delivery_id: Vec::new(),
+            handshakes: Vec::new(),
+            probes: None,
+        })
+    }
+
+    /// The request carries the secret itself, so there is nothing to record.
+    pub(crate) fn sends_secret(&self) -> bool {
+        !self.is_custom() && self.key_spec.method == crate::crypto::Method::Token
+    }
+
+    pub(crate) fn is_custom(&self) -> bool {
+        self.toml.is_none()
+    }
+
+    /// Whether a signature that `read` finds in the head is sure to count as present.
+    pub(crate) fn is_plain_template(&self) -> bool {
+        !self.is_standard && !self.is_custom() && !self.engine.reads_body()
+    }
+
+    pub(crate) fn needs_passphrase(&self) -> bool {
+        self.carried.has(Components::PASSPHRASE)
+    }
+
+    /// Fails if the scheme still lacks a parameter.
+    pub(crate) fn check_complete(&self) -> Result<(), ConfigError> {
+        match self.engine.missing_param() {
+            Some(name) => Err(ConfigError::missing(
+                "param",
+                format!("the scheme {} needs the parameter `{name}`", self.name),
+            )),
+            None => Ok(()),
+        }
+    }
+}

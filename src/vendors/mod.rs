@@ -1,0 +1,8 @@
+//! What particular vendors need beyond their schemes. No other module depends on these.
+
+#[cfg(feature = "aevo-ws")]
+pub mod aevo_ws;
+pub mod envelopes;
+pub mod zeroxpay;
+#[cfg(feature = "zklink")]
+pub mod zklink;
