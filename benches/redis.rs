@@ -1,14 +1,11 @@
 //! Claims a second through `RedisStore` with 64 callers, beside `redis-benchmark` doing `SET NX`
 //! on 64 connections. Run with `cargo bench --features redis --bench redis`.
 
-#[path = "../tests/support/redis_server.rs"]
-mod redis_server;
-
 use std::process::Command;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use redis_server::RedisServer;
+use test_redis_server::RedisServer;
 use tokio::task::JoinSet;
 use waxseal::store::{Answer, Charge, Charged, Claim, ClaimKind, Claimed, MemoryStore, RateStore};
 use waxseal::store::{RedisStore, ReplayStore, Settlement, conformance};

@@ -1,7 +1,5 @@
 //! Two server processes on one Redis.
 
-#[path = "support/redis_server.rs"]
-mod redis_server;
 mod support;
 
 use std::collections::HashMap;
@@ -14,13 +12,13 @@ use axum::body::{Body, Bytes};
 use http::Request;
 use hyper_util::client::legacy::{Client, connect::HttpConnector};
 use hyper_util::rt::TokioExecutor;
+use test_redis_server::RedisServer;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 use tokio::task::JoinSet;
 use waxseal::store::RedisStore;
 use waxseal::{Key, KeyMap, Rate, Scheme, Signer, VerifyLayer, schemes};
 
-use crate::redis_server::RedisServer;
 use crate::support::handlers::Handler;
 use crate::support::*;
 

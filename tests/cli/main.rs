@@ -6,7 +6,5 @@ mod commands;
 mod curl;
 mod gateway;
 mod parsers;
-#[path = "../support/redis_server.rs"]
-mod redis_server;
 mod support;
 mod vectors;

@@ -3,13 +3,10 @@
 //! `redis_records.tsv` has the Unix time of the dump, and then the commands that restore it.
 //! `redis_requests.jsonl` has a request for each kind of record, and the answer that it must get.
 
-#[path = "../support/redis_server.rs"]
-mod redis_server;
-
+use test_redis_server::RedisServer;
 use waxseal::store::RedisStore;
 use waxseal::{Allow, Rate};
 
-use self::redis_server::RedisServer;
 use crate::support::*;
 
 /// Restores the dump as if it had just been made.

@@ -5,8 +5,8 @@ use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
+use test_redis_server::RedisServer;
 
-use crate::redis_server::RedisServer;
 use crate::support::gateway::{API, Gateway, HOOK, Process};
 use crate::support::{Folder, PATIENCE, finish};
 

@@ -2,13 +2,12 @@
 
 mod failures;
 mod format;
-#[path = "../../../../tests/support/redis_server.rs"]
-mod redis_server;
 mod setup;
 
 use std::time::Duration;
 
-use self::redis_server::RedisServer;
+use test_redis_server::RedisServer;
+
 use super::*;
 use crate::Rate;
 use crate::store::{Id, conformance};

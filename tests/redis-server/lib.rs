@@ -1,7 +1,7 @@
-//! Real Redis servers on loopback, which end with the test that started them.
+//! Starts real Redis servers on loopback, for tests and benchmarks.
 //!
-//! Needs `redis-server` and `redis-cli`, and `openssl` for TLS.
-#![allow(dead_code)] // Each test crate uses a different part.
+//! It needs `redis-server` and `redis-cli`, and `openssl` for TLS.
+#![forbid(unsafe_code)]
 
 use std::net::TcpListener;
 use std::process::{Child, Command, Stdio};
@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 
-pub(crate) struct RedisServer {
+/// A `redis-server` process. It is killed when this value is dropped.
+pub struct RedisServer {
     process: Child,
     options: Vec<String>,
     directory: TempDir,
@@ -20,13 +21,13 @@ pub(crate) struct RedisServer {
 
 impl RedisServer {
     /// Starts a server that saves nothing, with further options such as `--appendonly yes`.
-    pub(crate) fn start(options: &str) -> Self {
+    pub fn start(options: &str) -> Self {
         Self::start_in(TempDir::new().unwrap(), options)
     }
 
     /// Also listens with TLS, and asks for a client certificate. The files are `ca.crt`,
     /// `leaf.crt` and `leaf.key`, which serve both sides, and an unrelated `other.crt`.
-    pub(crate) fn start_with_tls(options: &str) -> Self {
+    pub fn start_with_tls(options: &str) -> Self {
         let directory = TempDir::new().unwrap();
         let leaf = "-CA ca.crt -CAkey ca.key -addext subjectAltName=IP:127.0.0.1 \
                     -addext basicConstraints=CA:FALSE";
@@ -45,7 +46,7 @@ impl RedisServer {
     }
 
     /// Starts three primaries that share the slots.
-    pub(crate) fn start_cluster() -> [Self; 3] {
+    pub fn start_cluster() -> [Self; 3] {
         let options = "--cluster-enabled yes --cluster-port {bus_port} \
                        --cluster-require-full-coverage no";
         let nodes = [(); 3].map(|()| Self::start(options));
@@ -79,24 +80,24 @@ impl RedisServer {
         panic!("redis-server did not start: {}", log(&directory));
     }
 
-    pub(crate) fn port(&self) -> u16 {
+    pub fn port(&self) -> u16 {
         self.port
     }
 
-    pub(crate) fn tls_port(&self) -> u16 {
+    pub fn tls_port(&self) -> u16 {
         self.tls_port
     }
 
-    pub(crate) fn url(&self) -> String {
+    pub fn url(&self) -> String {
         format!("redis://127.0.0.1:{}", self.port)
     }
 
-    pub(crate) fn file(&self, name: &str) -> Vec<u8> {
+    pub fn file(&self, name: &str) -> Vec<u8> {
         std::fs::read(self.directory.path().join(name)).unwrap()
     }
 
-    /// Runs one command, whose words hold no spaces, and gives the reply as text.
-    pub(crate) fn cli(&self, command: &str) -> String {
+    /// Runs one command and returns the reply as text. The command is split at spaces.
+    pub fn cli(&self, command: &str) -> String {
         let output = Command::new("redis-cli")
             .args(["-h", "127.0.0.1", "-p", &self.port.to_string()])
             .args(command.split_whitespace())
@@ -105,14 +106,14 @@ impl RedisServer {
         String::from_utf8_lossy(&output.stdout).trim().to_owned()
     }
 
-    /// Ends the server as a crash would.
-    pub(crate) fn kill(&mut self) {
+    /// Kills the server without a shutdown, as a crash would.
+    pub fn kill(&mut self) {
         let _ = self.process.kill();
         let _ = self.process.wait();
     }
 
     /// Starts the server again, on the same ports and files.
-    pub(crate) fn restart(&mut self) {
+    pub fn restart(&mut self) {
         self.kill();
         self.process = launch(&self.directory, &self.options)
             .unwrap_or_else(|| panic!("redis-server did not restart: {}", log(&self.directory)));
@@ -125,7 +126,8 @@ impl Drop for RedisServer {
     }
 }
 
-/// Reads readiness from the log, since whatever answers on the port may be another server.
+/// Starts the process and waits until its log says that it is ready. Probing the port would not
+/// do, because another test's server may be the one that answers.
 fn launch(directory: &TempDir, options: &[String]) -> Option<Child> {
     let _ = std::fs::remove_file(directory.path().join("log"));
     let mut process = Command::new("redis-server")
