@@ -11,7 +11,7 @@ pub trait Clock: Send + Sync + 'static {
     /// The calendar time, which timestamps are checked against. It may jump.
     fn now(&self) -> SystemTime;
 
-    /// Time since any fixed moment, which records and budgets age by. It never jumps.
+    /// The monotonic time since any fixed moment. Records and budgets age by it. It never jumps.
     fn elapsed(&self) -> Duration {
         static START: LazyLock<Instant> = LazyLock::new(Instant::now);
         START.elapsed()
@@ -31,6 +31,18 @@ pub(crate) fn system() -> Arc<dyn Clock> {
 }
 
 /// A clock that moves only when told to. Clones share one time.
+///
+/// ```
+/// use std::time::Duration;
+/// use waxseal::{ManualClock, Secret, VerifyLayer, schemes};
+///
+/// let clock = ManualClock::from_unix_millis(1_700_000_000_000);
+/// let builder = VerifyLayer::builder(schemes::stripe()).keys(Secret::new("a-secret")?);
+/// let layer = builder.clock(clock.clone()).build()?;
+/// // Whatever was signed before this line is stale after it.
+/// clock.advance(Duration::from_secs(301));
+/// # Ok::<(), waxseal::ConfigError>(())
+/// ```
 #[derive(Clone)]
 pub struct ManualClock(Arc<Mutex<(SystemTime, Duration)>>);
 
@@ -72,6 +84,12 @@ impl fmt::Debug for ManualClock {
 pub(crate) fn millis(duration: Duration) -> i64 {
     let whole = i64::try_from(duration.as_secs()).unwrap_or(i64::MAX);
     whole.saturating_mul(1000).saturating_add(duration.subsec_millis().into())
+}
+
+pub(crate) const NANOS_PER_SECOND: u64 = 1_000_000_000;
+
+pub(crate) fn nanos(duration: Duration) -> u64 {
+    duration.as_nanos().try_into().unwrap_or(u64::MAX)
 }
 
 /// Negative lengths count as zero.

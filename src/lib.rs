@@ -29,7 +29,8 @@ pub use diagnose::{Diagnosis, Mistake};
 pub use error::{ConfigError, ConfigErrorKind};
 pub use keys::{Key, KeyLookup, KeyMap, Keys};
 pub use layer::{
-    OutcomeUnknown, ResponseFuture, Sign, SignLayer, Verify, VerifyLayer, VerifyLayerBuilder,
+    OutcomeUnknown, ResponseFuture, Sign, SignLayer, Verifier, Verify, VerifyLayer,
+    VerifyLayerBuilder,
 };
 pub use rate::Rate;
 pub use refusal::{Reason, Refusal};

@@ -50,33 +50,17 @@ impl Encoding {
             Self::Text => Some(SmallVec::from_slice(text)),
         }
     }
-
-    /// As `decode`, to a place where the bytes then need not be moved.
-    #[inline]
-    pub(crate) fn decode_into(self, text: &[u8], bytes: &mut Signature) -> Option<()> {
-        match self {
-            Self::Hex | Self::HexUpper => decode_hex_into(text, bytes),
-            _ => self.decode(text).map(|decoded| *bytes = decoded),
-        }
-    }
 }
 
 fn decode_hex(text: &[u8]) -> Option<Signature> {
-    let mut bytes = Signature::new();
-    decode_hex_into(text, &mut bytes).map(|()| bytes)
-}
-
-#[inline]
-fn decode_hex_into(text: &[u8], bytes: &mut Signature) -> Option<()> {
     // `const_hex` would skip a `0x`, which no scheme here allows.
     if matches!(text, [b'0', b'x' | b'X', ..]) {
         return None;
     }
-    *bytes = zeroes(text.len() / 2);
-    const_hex::decode_to_slice(text, bytes).ok()
+    let mut bytes = zeroes(text.len() / 2);
+    const_hex::decode_to_slice(text, &mut bytes).ok().map(|()| bytes)
 }
 
-#[inline]
 fn zeroes(len: usize) -> Signature {
     if len <= 64 { SmallVec::from_buf_and_len([0; 64], len) } else { smallvec![0; len] }
 }

@@ -51,23 +51,21 @@ macro_rules! hashes {
                 }
             }
 
-            /// Sets `tag` to the output for what `write` feeds to a copy of this state. It copies
-            /// far less than cloning the enum does.
-            #[inline]
-            pub(crate) fn run<E>(&self, tag: &mut Tag, write: impl FnOnce(&mut dyn Feed) -> Result<(), E>) -> Result<(), E> {
+            /// The output for what `write` feeds to a copy of this state. Only the variant in use
+            /// is copied, which is far smaller than the enum.
+            pub(crate) fn run<E>(&self, write: impl FnOnce(&mut dyn Feed) -> Result<(), E>) -> Result<Tag, E> {
                 match self {
                     $(Self::$hash(state) => {
                         let mut state = state.clone();
                         write(&mut state)?;
-                        tag.set(&state.finalize());
+                        Ok(Tag::new(&state.finalize()))
                     }
                     Self::$keyed(state) => {
                         let mut state = state.clone();
                         write(&mut state)?;
-                        tag.set(state.finalize().as_bytes());
+                        Ok(Tag::new(state.finalize().as_bytes()))
                     })*
                 }
-                Ok(())
             }
 
             pub(crate) fn finish(self) -> Tag {
@@ -101,7 +99,8 @@ impl Hasher {
     }
 }
 
-/// The output of a digest or HMAC. It has no `Debug` and no `==`, on purpose.
+/// The output of a digest or HMAC. It has no `Debug`, which would show it, and no `==`, which
+/// would not take constant time.
 #[derive(Clone)]
 pub(crate) struct Tag {
     bytes: [u8; 64],
@@ -109,37 +108,19 @@ pub(crate) struct Tag {
 }
 
 impl Tag {
-    /// Room for an output. Until it has one, nothing matches it.
-    pub(crate) const UNSET: Self = Self { bytes: [0; 64], len: 0 };
-
     fn new(output: &[u8]) -> Self {
-        let mut tag = Self::UNSET;
-        tag.set(output);
-        tag
-    }
-
-    #[inline]
-    fn set(&mut self, output: &[u8]) {
-        self.bytes[..output.len()].copy_from_slice(output);
-        self.len = output.len();
+        let mut bytes = [0; 64];
+        bytes[..output.len()].copy_from_slice(output);
+        Self { bytes, len: output.len() }
     }
 
     pub(crate) fn bytes(&self) -> &[u8] {
         &self.bytes[..self.len]
     }
 
-    /// Compares in constant time. The length is no secret, and a shorter `sent` never matches.
+    /// Compares in constant time. The length is no secret, and `sent` must have all of it.
     pub(crate) fn matches(&self, sent: &[u8]) -> bool {
-        if sent.len() != self.len || sent.is_empty() {
-            return false;
-        }
-        // `subtle` puts a barrier after each element, so wide ones cost less than bytes do.
-        let ((ours, our_rest), (theirs, their_rest)) = (self.bytes().as_chunks(), sent.as_chunks());
-        let same =
-            ours.iter().zip(theirs).fold(our_rest.ct_eq(their_rest), |same, (ours, theirs)| {
-                same & u128::from_ne_bytes(*ours).ct_eq(&u128::from_ne_bytes(*theirs))
-            });
-        same.into()
+        self.bytes().ct_eq(sent).into()
     }
 }
 
@@ -149,11 +130,10 @@ mod tests {
 
     #[test]
     fn every_bit_and_the_length_count() {
-        assert!(!Tag::UNSET.matches(&[]));
         for (name, hash) in Hash::NAMES {
             let tag = hash.of(b"message");
             assert_eq!(tag.bytes().len(), hash.len(), "{name}");
-            assert!(tag.matches(tag.bytes()));
+            assert!(tag.matches(tag.bytes()) && !tag.matches(&[]));
             assert!(!tag.matches(&tag.bytes()[..hash.len() - 4]));
             assert!(!tag.matches(&[tag.bytes(), &[0]].concat()));
             for bit in 0..hash.len() * 8 {

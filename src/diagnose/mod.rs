@@ -10,47 +10,42 @@ mod secret;
 mod url;
 
 use bytes::Bytes;
-use http::Uri;
 use http::request::Parts;
 
 pub use self::report::{Diagnosis, Mistake};
 use self::search::{Search, Verdict};
-use crate::request::{DraftRequest, RequestTarget};
+use crate::request::{DraftRequest, RequestTarget, original_uri};
 use crate::scheme::Presence;
-use crate::verify::Verifier;
+use crate::verify::{Policy, SchemeChoice, select_scheme};
 use crate::{Key, Scheme, schemes};
 
-/// A refused request with all that is needed to work on it elsewhere.
-pub(crate) struct Case {
+/// A refused request, with all that is needed to diagnose it on another thread.
+pub(crate) struct RefusedRequest {
     draft: DraftRequest,
-    /// The scheme whose signature the request has, if the layer accepts it.
+    /// The scheme whose signature the request has, if the layer accepts that scheme.
     scheme: Option<Scheme>,
     key: Option<Key>,
 }
 
-impl Case {
-    /// Nothing, if the request cannot be read at all or the key lookup fails.
-    pub(crate) async fn gather(
-        verifier: &Verifier,
-        head: &Parts,
-        uri: &Uri,
-        body: Bytes,
-    ) -> Option<Self> {
-        let target = RequestTarget::new(head, uri, verifier.public_url.as_ref());
+impl RefusedRequest {
+    /// It gives `None` if the key lookup fails.
+    pub(crate) async fn gather(policy: &Policy, head: &Parts, body: Bytes) -> Option<Self> {
+        let target = RequestTarget::new(head, original_uri(head), policy.public_url.as_ref());
         let mut view = target.view();
         view.host = target.host().ok().flatten();
         let draft = DraftRequest::of(&view, body);
-        let selected =
-            verifier.select(&draft.view()).filter(|(_, presence)| *presence == Presence::Signed);
-        let scheme = selected.map(|(index, _)| verifier.schemes[index].scheme.clone());
+        let scheme = match select_scheme(&policy.schemes, &draft.view()) {
+            SchemeChoice::Signed(accepted) => Some(accepted.scheme.clone()),
+            SchemeChoice::Partial(_) | SchemeChoice::Unsigned => None,
+        };
         let id =
             scheme.as_ref().and_then(|scheme| scheme.0.engine.read(&draft.view()).ok()?.key_id);
-        let key = verifier.find_key(id.as_deref(), head, uri).await.ok()?;
-        Some(Self { draft: draft.clone(), scheme, key })
+        let key = policy.key(id.as_deref(), head).await.ok()?;
+        Some(Self { draft, scheme, key })
     }
 
-    /// Nothing, if the signature is right or there is none. It may take a large part of a second.
-    pub(crate) fn solve(&self) -> Option<Diagnosis> {
+    /// It gives `None` if the signature is right or there is none. It may take most of a second.
+    pub(crate) fn diagnose(&self) -> Option<Diagnosis> {
         let Some(key) = &self.key else {
             let is_readable = |scheme: &Scheme| scheme.0.engine.read(&self.draft.view()).is_ok();
             return self.scheme.as_ref().is_some_and(is_readable).then(Diagnosis::unknown_key);

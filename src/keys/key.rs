@@ -13,6 +13,16 @@ use crate::{Algorithm, ConfigError, Secret};
 /// One caller: an id, one or more secrets, and optionally a tier, an expiry and your own data.
 ///
 /// Clones are cheap, and share the work of preparing the secrets.
+///
+/// ```
+/// use waxseal::{Key, Secret};
+///
+/// // During a rotation, requests may be signed with either secret.
+/// let key = Key::new("app-1", Secret::new("the-new-secret")?)
+///     .add_secret(Secret::new("the-old-secret")?)
+///     .with_tier("partner");
+/// # Ok::<(), waxseal::ConfigError>(())
+/// ```
 #[derive(Clone)]
 pub struct Key(Arc<Inner>);
 
@@ -95,7 +105,7 @@ impl Key {
         &self.0.id
     }
 
-    /// What the key is called in a store.
+    /// The key's name in a store.
     pub(crate) fn name(&self) -> Id {
         self.0.name
     }
@@ -112,18 +122,17 @@ impl Key {
         self.0.expiry
     }
 
-    /// Never empty.
+    /// There is always at least one.
     pub(crate) fn secrets(&self) -> &[Secret] {
         &self.0.secrets
     }
 
-    /// Empty if the key has none.
+    /// It is empty if the key has none.
     pub(crate) fn passphrase(&self) -> &[u8] {
         self.0.passphrase.as_ref().map_or(&[], Secret::bytes)
     }
 
-    /// The algorithm that this key uses in `scheme`, or why it cannot serve there.
-    #[inline]
+    /// The algorithm that this key uses in `scheme`, or why it cannot be used there.
     pub(crate) fn method_in(&self, scheme: &Definition) -> Result<Method, ConfigError> {
         if scheme.needs_passphrase() && self.0.passphrase.is_none() {
             let message =
@@ -144,7 +153,6 @@ impl Key {
     }
 
     /// The secrets, ready for `scheme`. The work is done once for each way of preparing them.
-    #[inline]
     pub(crate) fn prepared(&self, scheme: &Definition) -> Result<&[PreparedSecret], ConfigError> {
         let (method, wanted) = (self.method_in(scheme)?, &scheme.key_spec);
         let mut cache = &self.0.prepared;
@@ -186,6 +194,7 @@ impl fmt::Debug for Key {
     }
 }
 
+/// A secret that is decoded for one scheme, with its MAC already keyed.
 pub(crate) struct PreparedSecret {
     pub(crate) material: KeyMaterial,
     fingerprint: OnceLock<Id>,
@@ -196,12 +205,14 @@ impl PreparedSecret {
         Self { material, fingerprint: OnceLock::new() }
     }
 
+    /// Tells secrets apart without revealing them.
     pub(crate) fn fingerprint(&self) -> Id {
         *self.fingerprint.get_or_init(|| Id::of(&[self.material.fingerprint().bytes()]))
     }
 }
 
-/// A list that only grows, so that reading it takes no lock.
+/// A key's prepared secrets, with one entry for each way of preparing them. It is a linked list
+/// that only grows, so that reading it takes no lock.
 #[derive(Default)]
 struct Cache(OnceLock<Box<Entry>>);
 

@@ -7,16 +7,16 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures_util::future::{BoxFuture, FutureExt, TryFutureExt};
-use http::Uri;
 use http::request::Parts;
 
-use super::Key;
+use super::key::Key;
 use crate::crypto::Id;
 use crate::error::BoxError;
+use crate::request::original_uri;
 use crate::{Clock, ConfigError, Reason, Refusal};
 
 type Found = BoxFuture<'static, Result<Option<Key>, BoxError>>;
-type Fetch = dyn Fn(Option<&str>, &Parts, &Uri) -> Found + Send + Sync;
+type Fetch = dyn Fn(Option<&str>, &Parts) -> Found + Send + Sync;
 type Scope = dyn Fn(&Parts) -> String + Send + Sync;
 
 /// Fetches keys from anywhere, such as a database.
@@ -24,6 +24,18 @@ type Scope = dyn Fn(&Parts) -> String + Send + Sync;
 /// The function gives `Ok(None)` for an unknown key. If it fails, panics or hangs, the request
 /// gets 503. The id that it is given comes from a stranger: it is at most 256 bytes, and nothing
 /// else is known about it.
+///
+/// ```
+/// use std::time::Duration;
+/// use waxseal::{ConfigError, Key, KeyLookup, Secret};
+///
+/// # async fn secret_in_database(_: &str) -> Option<String> { None }
+/// let keys = KeyLookup::new(async |id: String| {
+///     let Some(secret) = secret_in_database(&id).await else { return Ok(None) };
+///     Ok::<_, ConfigError>(Some(Key::new(id, Secret::new(secret)?)))
+/// });
+/// let keys = keys.cached(Duration::from_secs(60), 10_000);
+/// ```
 #[derive(Clone)]
 pub struct KeyLookup {
     fetch: Arc<Fetch>,
@@ -38,7 +50,7 @@ impl KeyLookup {
         F: Future<Output = Result<Option<Key>, E>> + Send + 'static,
         E: Into<Box<dyn std::error::Error + Send + Sync>> + 'static,
     {
-        let fetch = move |id: Option<&str>, _: &Parts, _: &Uri| match id {
+        let fetch = move |id: Option<&str>, _: &Parts| match id {
             Some(id) => fetch(id.to_owned()).map_err(Into::into).boxed(),
             None => std::future::ready(Ok(None)).boxed(),
         };
@@ -54,16 +66,16 @@ impl KeyLookup {
         F: Future<Output = Result<Option<Key>, E>> + Send + 'static,
         E: Into<Box<dyn std::error::Error + Send + Sync>> + 'static,
     {
-        let fetch = move |id: Option<&str>, head: &Parts, uri: &Uri| {
-            fetch(id.map(str::to_owned), as_arrived(head, uri)).map_err(Into::into).boxed()
+        let fetch = move |id: Option<&str>, head: &Parts| {
+            fetch(id.map(str::to_owned), with_original_uri(head)).map_err(Into::into).boxed()
         };
         Self { fetch: Arc::new(fetch), sees_head: true, cache: None }
     }
 
     /// Remembers up to `capacity` keys for `ttl`, by their id.
     ///
-    /// Unknown ids are remembered apart, as many and for at most five seconds, so a flood of them
-    /// pushes out no real key. Errors are not remembered.
+    /// Unknown ids go in a second cache of the same capacity, for at most five seconds. So a flood
+    /// of them pushes out no real key. Errors are not remembered.
     #[must_use]
     pub fn cached(self, ttl: Duration, capacity: u64) -> Self {
         Self { cache: Some(Arc::new(Cache::new(ttl, capacity, None))), ..self }
@@ -109,57 +121,61 @@ impl KeyLookup {
         Err(ConfigError::invalid("keys", fault))
     }
 
-    pub(crate) async fn find(
+    pub(super) async fn find(
         &self,
         id: Option<&str>,
         head: &Parts,
-        uri: &Uri,
         clock: &dyn Clock,
-        deadline: Duration,
+        timeout: Duration,
     ) -> Result<Option<Key>, Refusal> {
         let find = async {
-            let Some(cache) = &self.cache else { return (self.fetch)(id, head, uri).await };
-            let scope =
-                cache.scope.as_ref().map(|scope| scope(&as_arrived(head, uri))).unwrap_or_default();
+            let Some(cache) = &self.cache else { return (self.fetch)(id, head).await };
+            let scope = cache
+                .scope
+                .as_ref()
+                .map(|scope| scope(&with_original_uri(head)))
+                .unwrap_or_default();
             let name = Id::of(&[id.unwrap_or_default().as_bytes(), scope.as_bytes()]);
-            // Taken before the fetch, so that an answer from before a clearing does not outlive it.
+            // The generation is read before the fetch, so that an answer which was on its way when
+            // the cache was cleared is not used afterwards.
             let (generation, now) = (cache.generation.load(Ordering::SeqCst), clock.elapsed());
             let mut entries =
-                [&cache.known, &cache.unknown].into_iter().filter_map(|half| half.get(&name));
+                [&cache.known, &cache.unknown].into_iter().filter_map(|entries| entries.get(&name));
             if let Some(entry) =
                 entries.find(|entry| entry.generation == generation && now < entry.until)
             {
                 return Ok(entry.key);
             }
-            let key = (self.fetch)(id, head, uri).await?;
-            let (half, ttl) = if key.is_some() {
+            let key = (self.fetch)(id, head).await?;
+            let (entries, ttl) = if key.is_some() {
                 (&cache.known, cache.ttl)
             } else {
                 (&cache.unknown, cache.ttl.min(UNKNOWN_TTL))
             };
-            half.insert(
+            entries.insert(
                 name,
                 Entry { key: key.clone(), generation, until: now.saturating_add(ttl) },
             );
             Ok(key)
         };
-        let cause =
-            match tokio::time::timeout(deadline, AssertUnwindSafe(find).catch_unwind()).await {
-                Ok(Ok(Ok(key))) => return Ok(key),
-                Ok(Ok(Err(error))) => error.to_string(),
-                Ok(Err(_)) => "the lookup panicked".to_owned(),
-                Err(_) => format!("no answer in {deadline:?}"),
-            };
+        let cause = match tokio::time::timeout(timeout, AssertUnwindSafe(find).catch_unwind()).await
+        {
+            Ok(Ok(Ok(key))) => return Ok(key),
+            Ok(Ok(Err(error))) => error.to_string(),
+            Ok(Err(_)) => "the lookup panicked".to_owned(),
+            Err(_) => format!("no answer in {timeout:?}"),
+        };
         let refusal = Reason::KeyLookupFailed
             .because("The server could not look the key up. Send the request again.");
         Err(refusal.caused_by(cause).retry_in(Duration::from_secs(1)))
     }
 }
 
-fn as_arrived(head: &Parts, uri: &Uri) -> Parts {
-    let mut head = head.clone();
-    head.uri = uri.clone();
-    head
+/// The head with the URI that arrived, which `Router::nest` may have changed since.
+fn with_original_uri(head: &Parts) -> Parts {
+    let mut copy = head.clone();
+    copy.uri = original_uri(head).clone();
+    copy
 }
 
 impl fmt::Debug for KeyLookup {
@@ -168,7 +184,7 @@ impl fmt::Debug for KeyLookup {
     }
 }
 
-/// Short, so that a key works soon after it is made.
+/// An unknown id is not remembered for long, so that a key works soon after it is made.
 const UNKNOWN_TTL: Duration = Duration::from_secs(5);
 
 struct Cache {
@@ -183,18 +199,18 @@ struct Cache {
 struct Entry {
     key: Option<Key>,
     generation: u64,
-    /// By the layer's clock. moka's own time only frees the memory.
+    /// When the entry expires, by the layer's clock. moka's own timer only frees the memory.
     until: Duration,
 }
 
 impl Cache {
     fn new(ttl: Duration, capacity: u64, scope: Option<Box<Scope>>) -> Self {
         const YEAR: Duration = Duration::from_secs(365 * 86_400);
-        let half =
+        let cache =
             |ttl| moka::sync::Cache::builder().max_capacity(capacity).time_to_live(ttl).build();
         Self {
-            known: half(ttl.min(YEAR)),
-            unknown: half(UNKNOWN_TTL),
+            known: cache(ttl.min(YEAR)),
+            unknown: cache(UNKNOWN_TTL),
             ttl,
             scope,
             generation: AtomicU64::new(0),

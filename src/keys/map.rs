@@ -4,9 +4,19 @@ use std::collections::HashMap;
 use std::fmt;
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use super::Key;
+use super::key::Key;
 
 /// Keys by id. Clones share them, so keep one to add, replace and revoke keys while serving.
+///
+/// ```
+/// use waxseal::{Key, KeyMap, Secret, VerifyLayer, schemes};
+///
+/// let keys = KeyMap::new();
+/// let layer = VerifyLayer::new(schemes::recommended(), keys.clone());
+/// keys.insert(Key::new("app-1", Secret::new("an-example-secret")?));
+/// assert!(keys.revoke("app-1"));
+/// # Ok::<(), waxseal::ConfigError>(())
+/// ```
 #[derive(Clone, Default)]
 pub struct KeyMap(Arc<RwLock<HashMap<String, Key>>>);
 
@@ -18,7 +28,7 @@ impl KeyMap {
 
     /// Adds a key, or replaces the one with its id.
     pub fn insert(&self, key: Key) {
-        // Dropped after the lock, since it may hold the application's data.
+        // The old key is dropped after the lock is released, since it may hold the application's data.
         let _replaced = self.write().insert(key.id().to_owned(), key);
     }
 

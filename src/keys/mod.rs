@@ -5,22 +5,25 @@ mod lookup;
 mod map;
 
 use std::fmt;
+use std::time::Duration;
+
+use http::request::Parts;
 
 pub use key::Key;
 pub(crate) use key::PreparedSecret;
 pub use lookup::KeyLookup;
 pub use map::KeyMap;
 
-use crate::Secret;
+use crate::{Clock, Refusal, Secret};
 
 /// Where a layer finds its keys: made from a [`Secret`], a [`Key`], a [`KeyMap`] or a [`KeyLookup`].
 ///
 /// A bare secret answers to any key id, and goes by the id `default`.
 #[derive(Clone)]
-pub struct Keys(pub(crate) Source);
+pub struct Keys(Source);
 
 #[derive(Clone)]
-pub(crate) enum Source {
+enum Source {
     Any(Key),
     One(Key),
     Map(KeyMap),
@@ -33,18 +36,24 @@ impl Keys {
         Self(Source::Any(key))
     }
 
-    /// The key for an id, unless a lookup has to be asked. With no id it is the only key.
-    #[inline]
-    pub(crate) fn find_now(&self, id: Option<&str>) -> Result<Option<Key>, &KeyLookup> {
+    /// The key with this id, or the only key if the request names none.
+    pub(crate) async fn find(
+        &self,
+        id: Option<&str>,
+        head: &Parts,
+        clock: &dyn Clock,
+        timeout: Duration,
+    ) -> Result<Option<Key>, Refusal> {
         match &self.0 {
             Source::Any(key) => Ok(Some(key.clone())),
             Source::One(key) => Ok(id.is_none_or(|id| id == key.id()).then(|| key.clone())),
             Source::Map(map) => Ok(map.find(id)),
-            Source::Lookup(lookup) => Err(lookup),
+            // It is boxed so that requests with no lookup do not carry its state.
+            Source::Lookup(lookup) => Box::pin(lookup.find(id, head, clock, timeout)).await,
         }
     }
 
-    /// The keys that are known without asking.
+    /// The keys that are known without a lookup.
     pub(crate) fn known(&self) -> Vec<Key> {
         match &self.0 {
             Source::Any(key) | Source::One(key) => vec![key.clone()],

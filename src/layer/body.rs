@@ -1,7 +1,7 @@
-//! Buffering a body within limits, and handing the same body on.
+//! Buffers a body within its limits, and hands the same body on.
 
 use std::pin::Pin;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use axum_core::body::Body;
@@ -11,112 +11,98 @@ use http::header::CONTENT_LENGTH;
 use http_body::{Body as _, Frame};
 use tokio::time::Sleep;
 
-use super::budget::{Budget, Share};
+use super::buffer_limit::{BufferLimit, Reservation};
 use crate::verify::BodySource;
 use crate::{Reason, Refusal};
 
 #[derive(Clone, Copy)]
-pub(super) struct Limits {
-    pub(super) size: usize,
-    pub(super) time: Duration,
-    pub(super) total: usize,
+pub(super) struct BodyLimits {
+    pub(super) max_body: usize,
+    pub(super) timeout: Duration,
+    pub(super) max_buffered: usize,
 }
 
-impl Default for Limits {
+impl Default for BodyLimits {
     fn default() -> Self {
-        Self { size: 2 << 20, time: Duration::from_secs(30), total: 256 << 20 }
+        Self { max_body: 2 << 20, timeout: Duration::from_secs(30), max_buffered: 256 << 20 }
     }
 }
 
-pub(super) struct Buffer<'l> {
-    limits: &'l Limits,
-    share: Share<'l>,
-    declared: u64,
+/// The trailers, or the error that ended a body.
+type LastFrame = Box<Result<Frame<Bytes>, axum_core::Error>>;
+
+pub(super) struct BodyBuffer<'l> {
+    limits: &'l BodyLimits,
+    reservation: Reservation<'l>,
+    declared_length: u64,
     /// What has not been read yet.
     rest: Option<Body>,
-    /// The bytes so far: a lone chunk as it came, or several in `joined`.
-    whole: Bytes,
+    /// The bytes so far are in one of these two. A body of one chunk is never copied.
+    single: Bytes,
     joined: Vec<u8>,
-    /// Trailers, or the error that ended the body.
-    last: Option<Box<Result<Frame<Bytes>, axum_core::Error>>>,
+    last: Option<LastFrame>,
     deadline: Option<Pin<Box<Sleep>>>,
-    is_patient: bool,
 }
 
-impl<'l> Buffer<'l> {
-    #[inline(always)]
+impl<'l> BodyBuffer<'l> {
     pub(super) fn new(
         body: Body,
         headers: &HeaderMap,
-        limits: &'l Limits,
-        budget: &'l Budget,
+        limits: &'l BodyLimits,
+        buffer_limit: &'l BufferLimit,
     ) -> Self {
-        let stated =
+        let content_length =
             || headers.get(CONTENT_LENGTH).and_then(|value| value.to_str().ok()?.parse().ok());
-        let declared = body.size_hint().exact().or_else(stated).unwrap_or(0);
-        let (whole, joined) = Default::default();
         Self {
             limits,
-            share: budget.share(),
-            declared,
+            reservation: buffer_limit.reservation(),
+            declared_length: body.size_hint().exact().or_else(content_length).unwrap_or(0),
             rest: Some(body),
-            whole,
-            joined,
+            single: Bytes::new(),
+            joined: Vec::new(),
             last: None,
             deadline: None,
-            is_patient: true,
         }
     }
 
-    /// For a reader that gives up when the body makes it wait.
-    pub(super) fn lose_patience(&mut self) {
-        self.is_patient = false;
-    }
-
     fn len(&self) -> usize {
-        self.whole.len() + self.joined.len()
+        self.single.len() + self.joined.len()
     }
 
     fn too_large(&self) -> Refusal {
         Reason::BodyTooLarge
-            .because(format!("The body is over the limit of {} bytes.", self.limits.size))
+            .because(format!("The body is over the limit of {} bytes.", self.limits.max_body))
     }
 
     fn push(&mut self, chunk: Bytes) {
         if self.len() == 0 {
-            self.whole = chunk;
+            self.single = chunk;
         } else if !chunk.is_empty() {
             self.join(&chunk);
         }
     }
 
-    #[inline(never)]
+    /// Copies the bytes so far, and then `chunk`, into the buffer's own allocation.
     fn join(&mut self, chunk: &[u8]) {
-        let (needed, have) = (self.len() + chunk.len(), self.joined.capacity());
-        if needed > have {
-            // A declared length is believed only once an eighth of it has arrived.
-            let room = match usize::try_from(self.declared) {
+        let needed = self.len() + chunk.len();
+        if needed > self.joined.capacity() {
+            // A stranger can declare any length, so all of it is reserved only once an eighth has
+            // arrived. The last growth then copies little, which keeps the peak of memory low.
+            let capacity = match usize::try_from(self.declared_length) {
                 Ok(declared) if declared / 8 >= needed => (declared / 8).min(2 * needed),
                 Ok(declared) if declared >= needed => declared,
                 _ => needed + needed / 6,
             };
-            self.joined.reserve_exact(room - self.joined.len());
+            self.joined.reserve_exact(capacity - self.joined.len());
         }
-        self.joined.extend_from_slice(&std::mem::take(&mut self.whole));
+        self.joined.extend_from_slice(&std::mem::take(&mut self.single));
         self.joined.extend_from_slice(chunk);
-    }
-
-    #[inline]
-    fn finish_joining(&mut self) {
-        if !self.joined.is_empty() {
-            self.whole = self.take();
-        }
     }
 
     fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         match self.poll_frames(cx) {
-            Poll::Pending if self.is_patient => self.wait(cx),
-            polled => polled,
+            Poll::Pending => self.poll_limits(cx),
+            ready => ready,
         }
     }
 
@@ -130,7 +116,7 @@ impl<'l> Buffer<'l> {
                         self.rest = None;
                     }
                     self.push(chunk);
-                    if self.len() > self.limits.size {
+                    if self.len() > self.limits.max_body {
                         return Poll::Ready(Err(self.too_large()));
                     }
                 }
@@ -149,38 +135,37 @@ impl<'l> Buffer<'l> {
         Poll::Ready(Ok(()))
     }
 
-    /// Only a body that makes us wait needs a timer and a share of the budget.
-    #[inline(never)]
-    fn wait(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
-        // A few bytes could pin the connection's whole read buffer, which the budget does not see.
-        if (1..4096).contains(&self.whole.len()) {
+    /// Applies the timeout and the limit on buffered bytes, while more of the body is awaited.
+    fn poll_limits(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
+        // A small chunk is copied, because it could keep the connection's whole read buffer alive,
+        // and the limit would not count that.
+        if (1..4096).contains(&self.single.len()) {
             self.join(&[]);
         }
-        if self.len() > 0 && !self.share.hold(self.len(), Some(cx.waker())) {
+        if self.len() > 0 && !self.reservation.resize(self.len(), Some(cx.waker())) {
             return Poll::Ready(Err(buffer_full()));
         }
-        let time = self.limits.time;
-        let deadline = self.deadline.get_or_insert_with(|| Box::pin(tokio::time::sleep(time)));
+        let timeout = self.limits.timeout;
+        let deadline = self.deadline.get_or_insert_with(|| Box::pin(tokio::time::sleep(timeout)));
         deadline.as_mut().poll(cx).map(|()| {
-            Err(Reason::BodyTimeout.because(format!("The body did not arrive within {time:?}.")))
+            Err(Reason::BodyTimeout.because(format!("The body did not arrive within {timeout:?}.")))
         })
     }
 
     fn take(&mut self) -> Bytes {
         if self.joined.is_empty() {
-            std::mem::take(&mut self.whole)
+            std::mem::take(&mut self.single)
         } else {
             std::mem::take(&mut self.joined).into()
         }
     }
 
-    /// A copy of the body, if all of it was read.
-    pub(super) fn finished(&self) -> Option<Bytes> {
-        (self.rest.is_none() && self.joined.is_empty()).then(|| self.whole.clone())
+    /// The body, if all of it was read.
+    pub(super) fn if_complete(&self) -> Option<Bytes> {
+        (self.rest.is_none() && self.joined.is_empty()).then(|| self.single.clone())
     }
 
     /// The body as it came, however much of it was read.
-    #[inline(always)]
     pub(super) fn into_body(mut self) -> Body {
         match (self.take(), self.last, self.rest) {
             (read, None, None) => Body::from(read),
@@ -198,41 +183,30 @@ fn buffer_full() -> Refusal {
     Reason::BufferFull.because(detail).retry_in(Duration::from_secs(1))
 }
 
-impl BodySource for Buffer<'_> {
-    #[inline]
-    fn check_declared(&self) -> Result<bool, Refusal> {
-        if self.declared > self.limits.size as u64 {
-            Err(self.too_large())
-        } else {
-            Ok(self.declared > 0)
+impl BodySource for BodyBuffer<'_> {
+    fn check_declared_length(&self) -> Result<bool, Refusal> {
+        if self.declared_length > self.limits.max_body as u64 {
+            return Err(self.too_large());
         }
+        Ok(self.declared_length > 0)
     }
 
-    async fn read(&mut self, hold: bool) -> Result<&[u8], Refusal> {
+    async fn read(&mut self, waits_for_key: bool) -> Result<&[u8], Refusal> {
         std::future::poll_fn(|cx| self.poll_read(cx)).await?;
-        self.finish_joining();
-        if !hold {
-            self.share.release();
-        } else if !self.share.hold(self.len(), None) {
+        self.single = self.take();
+        if !waits_for_key {
+            self.reservation.release();
+        } else if !self.reservation.resize(self.len(), None) {
             return Err(buffer_full());
         }
-        Ok(&self.whole)
-    }
-
-    #[inline]
-    fn read_if_ready(&mut self) -> Result<Option<&[u8]>, Refusal> {
-        if self.poll_frames(&mut Context::from_waker(Waker::noop()))?.is_pending() {
-            return Ok(None);
-        }
-        self.finish_joining();
-        Ok(Some(&self.whole))
+        Ok(&self.single)
     }
 }
 
 /// What was read, followed by what was not.
 struct Resumed {
     read: Option<Bytes>,
-    last: Option<Box<Result<Frame<Bytes>, axum_core::Error>>>,
+    last: Option<LastFrame>,
     rest: Option<Body>,
 }
 

@@ -1,4 +1,4 @@
-//! The layer's settings.
+//! Builds a layer or a verifier from its settings.
 
 use std::any::Any;
 use std::fmt;
@@ -9,50 +9,89 @@ use bytes::Bytes;
 use http::Response;
 use http::request::Parts;
 
-use super::body::Limits;
-use super::budget::Budget;
-use super::diagnoser::Diagnoser;
-use super::respond::{Custom, Responder};
+use super::body::BodyLimits;
+use super::buffer_limit::BufferLimit;
+use super::diagnosis_limit::DiagnosisLimit;
+use super::respond::{CustomResponse, Responder};
+use super::shared::Shared;
 use super::telemetry::Telemetry;
-use super::{Shared, VerifyLayer};
+use super::verifier::Verifier;
+use super::verify_layer::VerifyLayer;
 use crate::request::PublicUrl;
 use crate::store::{MemoryStore, ReplayStore};
-use crate::verify::{Settings, Verifier};
+use crate::verify::{Policy, RestartFence, Settings};
 use crate::{Allow, Clock, ConfigError, Keys, Rate, Refusal, Scheme, text};
 
-/// Collects a [`VerifyLayer`]'s settings. Every mistake in them comes out of [`build`](Self::build).
+impl VerifyLayer {
+    /// A layer with the default settings.
+    ///
+    /// If they cannot work, because the secret is not in the scheme's encoding or the scheme
+    /// needs a public URL, the layer logs why and refuses every request with that cause. Use
+    /// [`builder`](Self::builder) to get the error at start-up.
+    pub fn new(scheme: Scheme, keys: impl Into<Keys>) -> Self {
+        Self::builder(scheme).keys(keys).build().unwrap_or_else(|error| {
+            tracing::error!(%error, "this layer will refuse every request");
+            Self(Err(Arc::new(error)))
+        })
+    }
+
+    /// Starts a layer, or a [`Verifier`], with settings of your own.
+    pub fn builder(scheme: Scheme) -> VerifyLayerBuilder {
+        VerifyLayerBuilder {
+            settings: Settings { schemes: vec![scheme], ..Settings::default() },
+            limits: BodyLimits::default(),
+            custom_response: None,
+            diagnosis_rate: None,
+            report_only: false,
+            first_error: None,
+        }
+    }
+}
+
+impl Verifier {
+    /// A verifier with the default settings.
+    ///
+    /// # Errors
+    /// If they cannot work, because the secret is not in the scheme's encoding or the scheme
+    /// needs a public URL.
+    pub fn new(scheme: Scheme, keys: impl Into<Keys>) -> Result<Self, ConfigError> {
+        VerifyLayer::builder(scheme).keys(keys).build_verifier()
+    }
+}
+
+/// Collects a [`VerifyLayer`]'s settings. [`build`](Self::build) reports any error in them.
+///
+/// ```
+/// use waxseal::{Key, KeyMap, Rate, Secret, VerifyLayer, schemes};
+///
+/// let partner = Key::new("app-1", Secret::new("an-example-secret")?).with_tier("partner");
+/// let layer = VerifyLayer::builder(schemes::recommended())
+///     .keys(KeyMap::from_iter([partner]))
+///     .tier("partner", Rate::per_second(500))
+///     .allow_unsigned(Rate::per_minute(10))
+///     .build()?;
+/// # Ok::<(), waxseal::ConfigError>(())
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct VerifyLayerBuilder {
     settings: Settings,
-    limits: Limits,
-    custom: Option<Arc<Custom>>,
+    limits: BodyLimits,
+    custom_response: Option<Arc<CustomResponse>>,
     diagnosis_rate: Option<Rate>,
     report_only: bool,
-    mistake: Option<ConfigError>,
+    first_error: Option<ConfigError>,
 }
 
 impl VerifyLayerBuilder {
-    pub(super) fn new(scheme: Scheme) -> Self {
-        let settings = Settings { schemes: vec![scheme], ..Settings::default() };
-        Self {
-            settings,
-            limits: Limits::default(),
-            custom: None,
-            diagnosis_rate: None,
-            report_only: false,
-            mistake: None,
-        }
-    }
-
     fn set(mut self, change: impl FnOnce(&mut Settings)) -> Self {
         change(&mut self.settings);
         self
     }
 
     fn try_set(mut self, change: impl FnOnce(&mut Settings) -> Result<(), ConfigError>) -> Self {
-        let mistake = change(&mut self.settings).err();
-        Self { mistake: self.mistake.or(mistake), ..self }
+        let error = change(&mut self.settings).err();
+        Self { first_error: self.first_error.or(error), ..self }
     }
 
     /// Checks the settings and makes the layer.
@@ -61,37 +100,58 @@ impl VerifyLayerBuilder {
     /// For a setting that could never work, such as a zero window, a bad public URL, or a key
     /// that the scheme cannot decode.
     pub fn build(self) -> Result<VerifyLayer, ConfigError> {
-        let Self { settings, limits, custom, diagnosis_rate, report_only, mistake } = self;
-        mistake.map_or(Ok(()), Err)?;
-        if limits.time.is_zero() {
+        self.build_shared().map(|shared| VerifyLayer(Ok(shared)))
+    }
+
+    /// Checks the settings and makes a [`Verifier`], for use without a tower service.
+    ///
+    /// # Errors
+    /// As [`build`](Self::build). A verifier's handler runs for verified requests only, so
+    /// [`allow_unsigned`](Self::allow_unsigned) and [`report_only`](Self::report_only) are errors too.
+    pub fn build_verifier(self) -> Result<Verifier, ConfigError> {
+        let lets_unverified_in = [
+            ("allow_unsigned", self.settings.unsigned_rate.is_some()),
+            ("report_only", self.report_only),
+        ];
+        if let Some((setting, _)) = lets_unverified_in.into_iter().find(|(_, is_set)| *is_set) {
+            let message = format!(
+                "a Verifier's handler takes verified requests only: `{setting}` needs the layer"
+            );
+            return Err(ConfigError::conflict(setting, message));
+        }
+        self.build_shared().map(Verifier)
+    }
+
+    fn build_shared(self) -> Result<Arc<Shared>, ConfigError> {
+        let Self { settings, limits, custom_response, diagnosis_rate, report_only, first_error } =
+            self;
+        first_error.map_or(Ok(()), Err)?;
+        if limits.timeout.is_zero() {
             return Err(ConfigError::invalid(
                 "body_timeout",
                 "the body timeout must be above zero",
             ));
         }
-        if limits.total < limits.size {
-            return Err(ConfigError::conflict(
-                "max_buffered",
-                "the cap on all buffered bytes is below the limit of one body: raise `max_buffered`",
-            ));
+        if limits.max_buffered < limits.max_body {
+            let message = "the cap on all buffered bytes is below the limit of one body: raise `max_buffered`";
+            return Err(ConfigError::conflict("max_buffered", message));
         }
         diagnosis_rate.iter().try_for_each(|rate| rate.validate("log_diagnoses"))?;
-        let verifier = Verifier::new(settings)?;
-        let schemes = verifier.schemes.iter().map(|accepted| accepted.definition());
-        let in_the_clear =
-            schemes.filter(|scheme| scheme.sends_secret() || scheme.needs_passphrase());
-        Ok(VerifyLayer(Ok(Arc::new(Shared {
-            limits,
-            budget: Budget::new(limits.total),
-            responder: Responder::new(&verifier, custom),
-            telemetry: Telemetry::new(&verifier),
-            diagnoser: diagnosis_rate.map(Diagnoser::new),
+        let policy = Policy::new(settings)?;
+        let schemes = policy.schemes.iter().map(|accepted| accepted.definition());
+        let secret_headers = schemes
+            .filter(|scheme| scheme.sends_secret() || scheme.needs_passphrase())
+            .flat_map(|scheme| scheme.engine.sensitive_headers());
+        Ok(Arc::new(Shared {
+            body_limits: limits,
+            buffer_limit: BufferLimit::new(limits.max_buffered),
+            responder: Responder::new(&policy, custom_response),
+            telemetry: Telemetry::new(&policy),
+            diagnosis_limit: diagnosis_rate.map(DiagnosisLimit::new),
             report_only,
-            secret_headers: in_the_clear
-                .flat_map(|scheme| scheme.engine.sensitive_headers())
-                .collect(),
-            verifier,
-        }))))
+            secret_headers: secret_headers.collect(),
+            policy,
+        }))
     }
 
     /// Sets where keys come from. Required.
@@ -99,8 +159,8 @@ impl VerifyLayerBuilder {
         self.set(|settings| settings.keys = Some(keys.into()))
     }
 
-    /// Accepts one more scheme, with the same keys. The credentials that a request has choose its
-    /// scheme, and a failure there is final.
+    /// Accepts one more scheme, with the same keys. A request is checked in the scheme whose
+    /// credentials it has. If it fails there, no other scheme is tried.
     pub fn add_scheme(self, scheme: Scheme) -> Self {
         self.set(|settings| settings.schemes.push(scheme))
     }
@@ -136,33 +196,37 @@ impl VerifyLayerBuilder {
 
     /// Sets the limit on one body, in bytes. The default is 2 MiB.
     pub fn max_body(self, bytes: usize) -> Self {
-        Self { limits: Limits { size: bytes, ..self.limits }, ..self }
+        Self { limits: BodyLimits { max_body: bytes, ..self.limits }, ..self }
     }
 
     /// Sets how long a body may take to arrive. The default is 30 s.
     pub fn body_timeout(self, timeout: Duration) -> Self {
-        Self { limits: Limits { time: timeout, ..self.limits }, ..self }
+        Self { limits: BodyLimits { timeout, ..self.limits }, ..self }
     }
 
     /// Sets the cap on unverified bytes buffered across all requests. When it is reached, the
     /// upload that has taken longest is dropped. The default is 256 MiB.
     pub fn max_buffered(self, bytes: usize) -> Self {
-        Self { limits: Limits { total: bytes, ..self.limits }, ..self }
+        Self { limits: BodyLimits { max_buffered: bytes, ..self.limits }, ..self }
     }
 
-    /// Writes the response to a refusal in place of problem+json. The layer still adds
-    /// `Retry-After`, `WWW-Authenticate` and the rate fields, and for a finished delivery's
-    /// copy it uses your response only if that is a success. See [`envelopes`](crate::envelopes) for vendors' own forms.
+    /// Writes the response to a refusal, in place of problem+json. [`envelopes`](crate::envelopes)
+    /// has some vendors' own forms.
+    ///
+    /// The layer still adds `Retry-After`, `WWW-Authenticate` and the rate fields. For a copy of a
+    /// delivery that is done, it uses your response only if that is a success.
     pub fn respond_with(
         self,
         respond: impl Fn(&Refusal) -> Response<Bytes> + Send + Sync + 'static,
     ) -> Self {
-        Self { custom: Some(Arc::new(respond)), ..self }
+        Self { custom_response: Some(Arc::new(respond)), ..self }
     }
 
-    /// Logs why signatures fail, for at most this many refusals, and as many again of requests
-    /// with no credentials, which may be another scheme's. The work is done after the
-    /// response and changes no verdict. The log then quotes parts of refused requests.
+    /// Logs why signatures fail, for refusals up to this rate. Requests with no credentials may be
+    /// signed in another scheme, so they are diagnosed too, under a second budget of the same rate.
+    ///
+    /// The work is done in the background and changes no response. The log then quotes parts of
+    /// refused requests.
     pub fn log_diagnoses(self, rate: Rate) -> Self {
         Self { diagnosis_rate: Some(rate), ..self }
     }
@@ -179,10 +243,9 @@ impl VerifyLayerBuilder {
 impl VerifyLayerBuilder {
     /// Keeps records and budgets in this store. Layers that accept the same keys must share one.
     pub fn store(self, store: impl ReplayStore) -> Self {
-        let local = (&store as &dyn Any).downcast_ref::<MemoryStore>().cloned();
-        let capacity = local.as_ref().map(MemoryStore::capacity);
+        let capacity = (&store as &dyn Any).downcast_ref().map(MemoryStore::capacity);
         self.try_set(|settings| {
-            (settings.store, settings.local_store) = (Some(Arc::new(store) as _), local);
+            settings.store = Some(Arc::new(store));
             match capacity {
                 Some(0) => Err(ConfigError::invalid(
                     "store",
@@ -212,7 +275,7 @@ impl VerifyLayerBuilder {
 
     /// Refuses timestamps from before the layer was built, which a memory store has no record of.
     pub fn restart_fence(self) -> Self {
-        self.set(|settings| settings.options.restart_fence = true)
+        self.set(|settings| settings.restart_fence = Some(RestartFence::WhenBuilt))
     }
 
     /// As [`restart_fence`](Self::restart_fence), but refuses timestamps from before `start`.
@@ -220,12 +283,12 @@ impl VerifyLayerBuilder {
     /// Use it when a layer is rebuilt over a store that lives on, and pass the time at which the
     /// store was made. The fence then does not move past requests that are on their way.
     pub fn restart_fence_at(self, start: SystemTime) -> Self {
-        self.restart_fence().set(|settings| settings.fence_start = Some(start))
+        self.set(|settings| settings.restart_fence = Some(RestartFence::At(start)))
     }
 
     /// Keeps no records, so **a captured request passes again** until its timestamp is stale.
     pub fn insecure_allow_replays(self) -> Self {
-        self.set(|settings| settings.options.records = false)
+        self.set(|settings| settings.options.keeps_records = false)
     }
 
     /// For a webhook that signs only its body: answers a body that was already handled with 200,
@@ -240,9 +303,11 @@ impl VerifyLayerBuilder {
         self.set(|settings| settings.options.answers_handshakes = true)
     }
 
-    /// Sets how long a delivery's lease holds between renewals, which is how long a dead replica
-    /// blocks it, and how long a handler may run before it is stopped. The defaults are 30 s and
-    /// 10 minutes.
+    /// Sets the two lengths of a delivery's lease.
+    ///
+    /// `term` is how long the lease holds between renewals, and so how long a dead replica blocks
+    /// the delivery. `longest` is how long a handler may run before it is stopped. The defaults are
+    /// 30 s and 10 minutes.
     pub fn lease(self, term: Duration, longest: Duration) -> Self {
         self.set(|settings| {
             (settings.options.lease_term, settings.options.longest_lease) = (term, longest)
@@ -310,7 +375,7 @@ impl VerifyLayerBuilder {
     }
 
     /// Counts unsigned requests and failures under a name of your own. `None` means the address.
-    /// A name that clients can choose freely limits nobody.
+    /// The name must not be one that clients can choose, or they can escape the limit.
     pub fn client_key(
         self,
         key: impl Fn(&Parts) -> Option<String> + Send + Sync + 'static,

@@ -1,121 +1,71 @@
-//! The response future, which hands a leased handler to a task if its client hangs up.
+//! The response future. It hands a leased delivery to a task if its client hangs up.
 
 use std::fmt;
 use std::pin::Pin;
-use std::task::{Context, Poll, Waker};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::{Context, Poll};
 
 use axum_core::body::Body;
-use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use http::{Request, Response};
+use http::Response;
+use tracing::Instrument;
 
-use super::lease::Delivery;
-use crate::error::BoxError;
-use crate::rate::RateFields;
+/// A flag that an exchange sets just before it asks for a lease. From then on it must run to its
+/// end, so that the lease is settled.
+#[derive(Clone, Default)]
+pub(super) struct MustFinish(Arc<AtomicBool>);
 
-pub(super) type Outcome<E> = Result<Response<Body>, E>;
-pub(super) type Running<E> = BoxFuture<'static, Outcome<E>>;
-
-/// Unlike `now_or_never`, this does not move the future.
-#[inline]
-pub(super) fn poll_once<T>(future: Pin<&mut impl Future<Output = T>>) -> Option<T> {
-    match future.poll(&mut Context::from_waker(Waker::noop())) {
-        Poll::Ready(output) => Some(output),
-        Poll::Pending => None,
+impl MustFinish {
+    pub(super) fn set(&self) {
+        self.0.store(true, Relaxed);
     }
 }
 
-/// The inner service, ready for one request.
-pub(super) trait Handler {
-    type Error: Send + 'static;
-
-    fn start(self, request: Request<Body>, fields: Option<RateFields>) -> Running<Self::Error>;
-}
-
-impl<H, F, R, E> Handler for H
-where
-    H: FnOnce(Request<Body>) -> F,
-    F: Future<Output = Result<Response<R>, E>> + Send + 'static,
-    R: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
-    E: Send + 'static,
-{
-    type Error = E;
-
-    #[inline(always)]
-    fn start(self, request: Request<Body>, fields: Option<RateFields>) -> Running<E> {
-        Box::pin(self(request).map(|outcome| {
-            let mut response = outcome?.map(Body::new);
-            fields.into_iter().for_each(|fields| fields.add_to(response.headers_mut()));
-            Ok(response)
-        }))
-    }
-}
-
-pub(super) enum Progress<E: Send + 'static> {
-    Deciding(BoxFuture<'static, Self>),
-    Answered(Box<Response<Body>>),
-    Handling(Running<E>),
-    /// These two must run to their end. The first has not been polled yet.
-    Delivering(Delivery, Running<E>),
-    Leased(Running<E>),
-    Finished,
-}
-
-impl<E: Send + 'static> Future for Progress<E> {
-    type Output = Outcome<E>;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        loop {
-            // Taken out while it runs, so that one that panicked is not handed to a task.
-            let (next, must_wait) = match std::mem::replace(&mut *self, Self::Finished) {
-                Self::Answered(response) => return Poll::Ready(Ok(*response)),
-                Self::Finished => return Poll::Pending,
-                Self::Handling(mut running) => match running.poll_unpin(cx) {
-                    Poll::Pending => (Self::Handling(running), true),
-                    outcome => return outcome,
-                },
-                Self::Leased(mut running) => match running.poll_unpin(cx) {
-                    Poll::Pending => (Self::Leased(running), true),
-                    outcome => return outcome,
-                },
-                Self::Deciding(mut deciding) => match deciding.poll_unpin(cx) {
-                    Poll::Pending => (Self::Deciding(deciding), true),
-                    Poll::Ready(next) => (next, false),
-                },
-                Self::Delivering(delivery, handler) => match delivery.begin(handler, cx) {
-                    Ok(outcome) => return Poll::Ready(outcome),
-                    Err(running) => (Self::Leased(running), false),
-                },
-            };
-            *self = next;
-            if must_wait {
-                return Poll::Pending;
-            }
-        }
-    }
-}
-
-/// The future of a [`Verify`](super::Verify) service.
+/// The future of a [`Verify`](crate::Verify) service.
 #[must_use = "futures do nothing unless polled"]
-pub struct ResponseFuture<E: Send + 'static>(pub(super) Progress<E>);
+pub struct ResponseFuture<E: Send + 'static> {
+    /// It is `None` once the exchange has ended or panicked.
+    exchange: Option<BoxFuture<'static, Result<Response<Body>, E>>>,
+    must_finish: MustFinish,
+}
+
+impl<E: Send + 'static> ResponseFuture<E> {
+    pub(super) fn new(
+        exchange: BoxFuture<'static, Result<Response<Body>, E>>,
+        must_finish: MustFinish,
+    ) -> Self {
+        Self { exchange: Some(exchange), must_finish }
+    }
+
+    pub(super) fn ready(response: Response<Body>) -> Self {
+        Self::new(Box::pin(async { Ok(response) }), MustFinish::default())
+    }
+}
 
 impl<E: Send + 'static> Future for ResponseFuture<E> {
-    type Output = Outcome<E>;
+    type Output = Result<Response<Body>, E>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.0.poll_unpin(cx)
+        // It is taken out while it runs, so that one that panics is not handed to a task.
+        let Some(mut exchange) = self.exchange.take() else { return Poll::Pending };
+        let polled = exchange.poll_unpin(cx);
+        if polled.is_pending() {
+            self.exchange = Some(exchange);
+        }
+        polled
     }
 }
 
 impl<E: Send + 'static> Drop for ResponseFuture<E> {
     fn drop(&mut self) {
-        // With no runtime left the outcome is unknown, and the lease runs out by itself.
-        if let Progress::Delivering(..) | Progress::Leased(_) = self.0
+        // With no runtime left, the handler's outcome is unknown, and the lease runs out by itself.
+        if let Some(exchange) = self.exchange.take()
+            && self.must_finish.0.load(Relaxed)
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
-            let leased = std::mem::replace(&mut self.0, Progress::Finished);
-            runtime.spawn(tracing::Instrument::in_current_span(leased.map(drop)));
+            runtime.spawn(exchange.map(drop).in_current_span());
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Turning a refusal into a response.
+//! Turns a refusal into a response.
 
 use std::sync::Arc;
 
@@ -7,30 +7,30 @@ use bytes::Bytes;
 use http::{HeaderValue, Response, StatusCode};
 
 use crate::scheme::Probes;
-use crate::verify::Verifier;
+use crate::verify::Policy;
 use crate::{ConfigError, Reason, Refusal};
 
-pub(super) type Custom = dyn Fn(&Refusal) -> Response<Bytes> + Send + Sync;
+pub(super) type CustomResponse = dyn Fn(&Refusal) -> Response<Bytes> + Send + Sync;
 
 const CHALLENGE: HeaderValue = HeaderValue::from_static("Signature");
 
 pub(super) struct Responder {
-    custom: Option<Arc<Custom>>,
+    custom: Option<Arc<CustomResponse>>,
     challenge: HeaderValue,
     probes: Option<Probes>,
 }
 
 impl Responder {
-    pub(super) fn new(verifier: &Verifier, custom: Option<Arc<Custom>>) -> Self {
-        let schemes = || verifier.schemes.iter().map(|accepted| accepted.definition());
+    pub(super) fn new(policy: &Policy, custom: Option<Arc<CustomResponse>>) -> Self {
+        let schemes = || policy.schemes.iter().map(|accepted| accepted.definition());
         let challenges: Vec<String> =
             schemes().map(|scheme| format!("Signature realm=\"{}\"", scheme.name)).collect();
         let probes = schemes().find_map(|scheme| scheme.probes);
         Self {
             custom,
             challenge: HeaderValue::try_from(challenges.join(", ")).unwrap_or(CHALLENGE),
-            // An empty body tells an integrator nothing, so it waits for the opt-in.
-            probes: if verifier.options.answers_handshakes {
+            // An empty body tells an integrator nothing, so it is sent only if handshakes are on.
+            probes: if policy.options.answers_handshakes {
                 probes
             } else {
                 probes.and(Some(Probes::Expect401))
@@ -39,10 +39,11 @@ impl Responder {
     }
 
     pub(super) fn respond(&self, mut refusal: Refusal) -> Response<Body> {
+        // A provider that probes with bad signatures wants 401 for the malformed ones too.
         if self.probes.is_some() && refusal.reason() == Reason::MalformedCredentials {
             refusal = refusal.with_status(StatusCode::UNAUTHORIZED);
         }
-        // Whatever the envelope, a provider must hear success for a delivery that is done.
+        // A provider must get a success for a delivery that is done, whatever a custom response says.
         let suits = |response: &Response<Bytes>| {
             response.status().is_success() || !refusal.status().is_success()
         };
@@ -65,14 +66,17 @@ impl Responder {
     }
 }
 
-/// The default response, where no layer's settings are at hand.
-pub(super) fn plain(refusal: Refusal) -> Response<Body> {
+/// The response to a refusal where no layer's settings apply.
+pub(super) fn default_response(refusal: Refusal) -> Response<Body> {
     let mut response = refusal.problem();
     refusal.complete(&mut response, &CHALLENGE);
     response.map(Body::from)
 }
 
-pub(super) fn broken(error: &ConfigError) -> Response<Body> {
+/// The response of a layer whose settings cannot work.
+pub(super) fn misconfigured(error: &ConfigError) -> Response<Body> {
     tracing::error!(%error, "refused: the layer's settings cannot work");
-    plain(Reason::Misconfigured.because(format!("The server cannot verify any request: {error}.")))
+    default_response(
+        Reason::Misconfigured.because(format!("The server cannot verify any request: {error}.")),
+    )
 }

@@ -1,19 +1,42 @@
 //! The service that the layer makes.
 
+use std::fmt;
 use std::task::{Context, Poll};
 
 use axum_core::body::Body;
 use bytes::Bytes;
 use http::{Request, Response};
 
-use super::{ResponseFuture, VerifyLayer, pipeline};
+use super::future::ResponseFuture;
+use super::shared::LayerState;
+use super::{exchange, respond};
 use crate::error::BoxError;
 
-/// A service behind a [`VerifyLayer`]. It is a tower service or a hyper one, as the inner one is.
-#[derive(Debug, Clone)]
+/// A service behind a [`VerifyLayer`](crate::VerifyLayer). It is a tower service if the inner one
+/// is, and a hyper service if the inner one is.
+#[derive(Clone)]
 pub struct Verify<S> {
-    pub(super) layer: VerifyLayer,
+    pub(super) state: LayerState,
     pub(super) inner: S,
+}
+
+impl<S> Verify<S> {
+    fn start<B, F, R, E>(
+        &self,
+        request: Request<B>,
+        handler: impl FnOnce(Request<Body>) -> F + Send + 'static,
+    ) -> ResponseFuture<E>
+    where
+        B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+        F: Future<Output = Result<Response<R>, E>> + Send + 'static,
+        R: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+        E: Send + 'static,
+    {
+        match &self.state {
+            Ok(shared) => exchange::start(shared.clone(), request.map(Body::new), handler),
+            Err(error) => ResponseFuture::ready(respond::misconfigured(error)),
+        }
+    }
 }
 
 impl<S, B, R> tower::Service<Request<B>> for Verify<S>
@@ -34,17 +57,10 @@ where
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        let (mut head, body) = request.into_parts();
-        let mut body = Body::new(body);
-        ResponseFuture(match pipeline::begin(&self.layer, &mut head, &mut body) {
-            Ok(verdict) => verdict.carry_out(head, body, |request| self.inner.call(request)),
-            Err(waiting) => {
-                // The one that was polled is the one that is ready.
-                let clone = self.inner.clone();
-                let mut ready = std::mem::replace(&mut self.inner, clone);
-                waiting.resume(head, body, move |request| ready.call(request))
-            }
-        })
+        // Only the service that `poll_ready` was called on is ready, so the clone stays behind.
+        let clone = self.inner.clone();
+        let mut ready = std::mem::replace(&mut self.inner, clone);
+        self.start(request, move |request| ready.call(request))
     }
 }
 
@@ -62,14 +78,13 @@ where
     type Future = ResponseFuture<S::Error>;
 
     fn call(&self, request: Request<B>) -> Self::Future {
-        let (mut head, body) = request.into_parts();
-        let mut body = Body::new(body);
-        ResponseFuture(match pipeline::begin(&self.layer, &mut head, &mut body) {
-            Ok(verdict) => verdict.carry_out(head, body, |request| self.inner.call(request)),
-            Err(waiting) => {
-                let inner = self.inner.clone();
-                waiting.resume(head, body, move |request| inner.call(request))
-            }
-        })
+        let inner = self.inner.clone();
+        self.start(request, move |request| inner.call(request))
+    }
+}
+
+impl<S: fmt::Debug> fmt::Debug for Verify<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Verify").field("inner", &self.inner).finish_non_exhaustive()
     }
 }

@@ -1,7 +1,7 @@
 //! `tracing` events and `metrics` counters. Labels hold no text from a request.
 
 use crate::Refusal;
-use crate::verify::Verifier;
+use crate::verify::Policy;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Passed {
@@ -13,9 +13,9 @@ pub(crate) enum Passed {
 const PASSED: [&str; 3] = ["accepted", "unsigned", "handshake"];
 
 pub(crate) struct Telemetry {
-    /// The layer's schemes, and last a name for requests that match none.
+    /// The names of the layer's schemes, followed by `none` for requests that match no scheme.
     schemes: Vec<String>,
-    /// For each scheme and outcome, enforced or not. Made when first needed.
+    /// A counter's key for each scheme and outcome, enforced or not. Each is made when first needed.
     #[cfg(feature = "metrics")]
     keys: Vec<std::sync::OnceLock<metrics::Key>>,
 }
@@ -24,8 +24,8 @@ pub(crate) struct Telemetry {
 const OUTCOMES: usize = PASSED.len() + crate::Reason::ALL.len();
 
 impl Telemetry {
-    pub(super) fn new(verifier: &Verifier) -> Self {
-        let names = verifier.schemes.iter().map(|accepted| accepted.scheme.name());
+    pub(super) fn new(policy: &Policy) -> Self {
+        let names = policy.schemes.iter().map(|accepted| accepted.scheme.name());
         let schemes: Vec<String> = names.chain(["none"]).map(str::to_owned).collect();
         Self {
             #[cfg(feature = "metrics")]
@@ -34,7 +34,6 @@ impl Telemetry {
         }
     }
 
-    #[inline]
     pub(crate) fn passed(&self, scheme: Option<usize>, passed: Passed, key_id: Option<&str>) {
         let (index, outcome) = (scheme.unwrap_or(self.schemes.len() - 1), PASSED[passed as usize]);
         tracing::debug!(
@@ -59,7 +58,6 @@ impl Telemetry {
     }
 
     #[cfg(feature = "metrics")]
-    #[inline]
     fn count(&self, scheme: usize, slot: usize, outcome: &'static str, enforced: bool) {
         use metrics::{Key, Label, Level, Metadata};
         static METADATA: Metadata<'static> = Metadata::new("waxseal", Level::INFO, None);
@@ -75,7 +73,7 @@ impl Telemetry {
                     ],
                 )
             });
-        // Looked up each time, since the recorder may be installed after the layer is built.
+        // The counter is looked up each time, since the recorder may be installed after the layer is built.
         metrics::with_recorder(|recorder| recorder.register_counter(key, &METADATA).increment(1));
     }
 

@@ -1,7 +1,8 @@
-//! Rates, and who is counted against them.
+//! Rates and tiers, as arithmetic. The budgets themselves are kept in a store.
 
-mod quota;
+mod gcra;
 mod tier;
 
-pub use quota::Rate;
+pub use gcra::Rate;
+pub(crate) use gcra::Spent;
 pub(crate) use tier::{RateFields, Tier, Tiers};

@@ -1,11 +1,11 @@
-//! Named rates, their budgets in a store, and the fields that tell a client about them.
+//! Named rates, and the fields that tell a client about them.
 
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
+use crate::crypto::Id;
 use crate::refusal::whole_seconds;
-use crate::store::{Charge, Id};
 use crate::{ConfigError, Key, Rate, Reason, Refusal, text};
 
 const LIMIT: HeaderName = HeaderName::from_static("ratelimit");
@@ -43,14 +43,13 @@ impl Tier {
         })
     }
 
-    /// One request of the budget that `holder` has in this tier.
-    pub(crate) fn charge(&self, partition: Id, holder: Id, anonymous: bool) -> Charge {
-        Charge {
-            partition,
-            budget: Id::of(&[self.id.as_bytes(), holder.as_bytes()]),
-            rate: self.rate,
-            anonymous,
-        }
+    pub(crate) fn rate(&self) -> Rate {
+        self.rate
+    }
+
+    /// The name of the budget that `holder` has in this tier.
+    pub(crate) fn budget_of(&self, holder: Id) -> Id {
+        Id::of(&[self.id.as_bytes(), holder.as_bytes()])
     }
 
     /// The fields for a request that was let through.
@@ -64,11 +63,12 @@ impl Tier {
         Some(RateFields(Box::new([self.policy.clone(), state.try_into().ok()?])))
     }
 
-    pub(crate) fn refuse(&self, wait: Duration, advice: &str) -> Refusal {
+    /// The refusal of a request that is over the rate. `other_limit` is added to its first sentence.
+    pub(crate) fn refuse(&self, wait: Duration, other_limit: &str) -> Refusal {
         let (name, count, period) = (&self.name, self.rate.count, self.rate.period_secs);
         let seconds = whole_seconds(wait).max(1);
         let detail = format!(
-            "Over the rate \"{name}\" ({count} in {period} s){advice}. Try again in {seconds} s."
+            "Over the rate \"{name}\" ({count} in {period} s){other_limit}. Try again in {seconds} s."
         );
         let mut refusal = Reason::RateLimited.because(detail).retry_in(wait);
         self.fields(0, wait).into_iter().for_each(|fields| fields.add_to(refusal.headers_mut()));
@@ -82,7 +82,7 @@ pub(crate) struct RateFields(Box<[HeaderValue; 2]>);
 impl RateFields {
     pub(crate) fn add_to(self, headers: &mut HeaderMap) {
         let [policy, state] = *self.0;
-        // A handler may have filled the map, and its response is worth more than these.
+        // A handler may have filled the map. Its response then goes out without these fields.
         let _ = headers.try_append(POLICY, policy).and(headers.try_append(LIMIT, state));
     }
 }
@@ -91,17 +91,16 @@ impl RateFields {
 #[derive(Default)]
 pub(crate) struct Tiers {
     pub(crate) named: Vec<Tier>,
-    /// For keys with no tier.
+    /// The rate of keys that have no tier.
     pub(crate) default: Option<Tier>,
 }
 
 impl Tiers {
-    pub(crate) fn has_rates(&self) -> bool {
+    fn has_rates(&self) -> bool {
         !self.named.is_empty() || self.default.is_some()
     }
 
     /// The key's tier, or none if it is not limited.
-    #[inline]
     pub(crate) fn of(&self, key: &Key) -> Result<Option<&Tier>, ConfigError> {
         match key.tier() {
             None => Ok(self.default.as_ref()),

@@ -1,4 +1,4 @@
-//! Telling unsigned callers apart.
+//! Tells unsigned callers apart.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -7,6 +7,7 @@ use http::HeaderName;
 use http::request::Parts;
 use ipnet::IpNet;
 
+use super::connection::peer;
 use super::forwarded::forwarded_chain;
 use crate::crypto::Id;
 use crate::{ConfigError, Reason, Refusal, text};
@@ -48,17 +49,12 @@ impl ClientResolver {
     }
 
     /// The name that a caller is counted under, within `scope`.
-    pub(crate) fn identify(
-        &self,
-        scope: &str,
-        head: &Parts,
-        peer: Option<IpAddr>,
-    ) -> Result<Id, Refusal> {
+    pub(crate) fn identify(&self, scope: &str, head: &Parts) -> Result<Id, Refusal> {
         let named = |kind: &[u8], name: &[u8]| Id::of(&[kind, scope.as_bytes(), name]);
         if let Some(name) = self.custom.as_ref().and_then(|custom| custom(head)) {
             return Ok(named(b"c", name.as_bytes()));
         }
-        let peer = peer.ok_or_else(|| {
+        let peer = peer(head).ok_or_else(|| {
             Reason::Misconfigured.because(
                 "The server limits callers by address but has none: it must be served with `ConnectInfo<SocketAddr>`.",
             )

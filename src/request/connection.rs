@@ -1,11 +1,11 @@
-//! What the server knows of a request beyond its head.
+//! What the server and the router put in a request's extensions.
 
 use std::net::{IpAddr, SocketAddr};
 
 use http::Uri;
 use http::request::Parts;
 
-/// The URI that arrived: `Router::nest` strips its prefix from the request's own.
+/// The URI that arrived. `Router::nest` strips its prefix from the one in the head.
 pub(crate) fn original_uri(head: &Parts) -> &Uri {
     #[cfg(feature = "axum")]
     if let Some(original) = head.extensions.get::<axum::extract::OriginalUri>() {
@@ -14,7 +14,8 @@ pub(crate) fn original_uri(head: &Parts) -> &Uri {
     &head.uri
 }
 
-pub(crate) fn peer(head: &Parts) -> Option<IpAddr> {
+/// The address at the other end of the connection.
+pub(super) fn peer(head: &Parts) -> Option<IpAddr> {
     let socket = head.extensions.get::<SocketAddr>();
     #[cfg(feature = "axum")]
     let socket = {

@@ -185,20 +185,6 @@ fn seek<'a>(json: &'a [u8], step: &str) -> Option<&'a str> {
     value
 }
 
-/// The string at `path`, if it is the first member, and is neither empty nor escaped.
-/// That is how most events begin, and it needs no parser.
-#[inline]
-pub(crate) fn leading_string<'a>(json: &'a [u8], path: &Path) -> Option<&'a [u8]> {
-    let name = path.name_within(None).filter(|name| *name != "*")?;
-    let past = |json: &'a [u8], mark: u8| json.trim_ascii_start().strip_prefix(&[mark]);
-    let named =
-        past(past(json, b'{')?, b'"')?.strip_prefix(name.as_bytes())?.strip_prefix(b"\"")?;
-    let rest = past(past(named, b':')?, b'"')?;
-    let (value, rest) = rest.split_at(memchr::memchr2(b'"', b'\\', rest)?);
-    let is_text = value.is_ascii() || str::from_utf8(value).is_ok();
-    (rest.starts_with(b"\"") && !value.is_empty() && is_text).then_some(value)
-}
-
 /// Hands `found` each raw value at `path`, where `*` is every element of an array, and says
 /// whether all were there. It reads no further than it must, so it is for verified bodies only.
 pub(crate) fn visit<'a>(

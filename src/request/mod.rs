@@ -11,8 +11,8 @@ pub(crate) mod urlencoded;
 mod view;
 
 pub(crate) use self::client::ClientResolver;
-pub(crate) use self::connection::{original_uri, peer};
+pub(crate) use self::connection::original_uri;
 pub(crate) use self::draft::DraftRequest;
 pub use self::forwarded::forwarded_chain;
-pub(crate) use self::target::{PublicUrl, RequestTarget};
+pub(crate) use self::target::{PublicUrl, RequestTarget, signed_host};
 pub(crate) use self::view::RequestView;

@@ -1,4 +1,4 @@
-//! Where a request was addressed, which behind a proxy is not where it arrived.
+//! The URL that a sender addressed. Behind a proxy, it differs from the one that arrives.
 
 use std::borrow::Cow;
 
@@ -6,7 +6,7 @@ use http::header::HOST;
 use http::request::Parts;
 use http::uri::{Authority, Uri};
 
-use super::RequestView;
+use super::view::RequestView;
 use crate::text::quoted;
 use crate::{ConfigError, Reason, Refusal};
 
@@ -44,7 +44,8 @@ impl PublicUrl {
     }
 }
 
-/// A name or address with an optional port, and nothing that could belong to the path after it.
+/// Whether `text` is a name or an address with an optional port. Anything more could have been
+/// moved here from the signed path.
 fn is_host(text: &str) -> bool {
     let (name, port) = match text.rsplit_once(':') {
         Some((name, port)) if !port.contains(']') => (name, port),
@@ -60,6 +61,7 @@ fn is_host(text: &str) -> bool {
     is_name && !port.starts_with('+') && port.parse::<u16>().is_ok()
 }
 
+/// A request's head, with the public URL applied to its path and host.
 pub(crate) struct RequestTarget<'a> {
     head: &'a Parts,
     uri: &'a Uri,
@@ -69,7 +71,6 @@ pub(crate) struct RequestTarget<'a> {
 
 impl<'a> RequestTarget<'a> {
     /// `uri` is the one that arrived, before any router changed it.
-    #[inline(always)]
     pub(crate) fn new(head: &'a Parts, uri: &'a Uri, public: Option<&'a PublicUrl>) -> Self {
         let path = match public.filter(|public| !public.prefix.is_empty()) {
             Some(public) => format!("{}{}", public.prefix, uri.path()).into(),
@@ -79,7 +80,6 @@ impl<'a> RequestTarget<'a> {
     }
 
     /// The request with no body and no host yet.
-    #[inline]
     pub(crate) fn view(&self) -> RequestView<'_> {
         RequestView {
             method: self.head.method.as_str(),
@@ -93,22 +93,28 @@ impl<'a> RequestTarget<'a> {
         }
     }
 
-    /// The host that the sender addressed. Forwarding headers never choose it.
+    /// As [`signed_host`].
     pub(crate) fn host(&self) -> Result<Option<&'a str>, Refusal> {
-        let lines =
-            self.head.headers.get_all(HOST).into_iter().map(|line| line.to_str().unwrap_or("?"));
-        let mut named = lines.chain(self.uri.authority().map(Authority::as_str));
-        let first = named.next();
-        if named.any(|other| !first.is_some_and(|first| first.eq_ignore_ascii_case(other))) {
-            return Err(Reason::MalformedRequest.because("The request names two different hosts."));
-        }
-        match (self.public, first) {
-            (Some(public), _) => Ok(Some(&public.host)),
-            (None, Some(host)) if !is_host(host) => Err(Reason::MalformedRequest.because(format!(
-                "The host {} is not a name with an optional port.",
-                quoted(host)
-            ))),
-            (None, host) => Ok(host),
-        }
+        signed_host(self.head, self.uri, self.public)
+    }
+}
+
+/// The host that the sender addressed. Forwarding headers never choose it.
+pub(crate) fn signed_host<'a>(
+    head: &'a Parts,
+    uri: &'a Uri,
+    public: Option<&'a PublicUrl>,
+) -> Result<Option<&'a str>, Refusal> {
+    let lines = head.headers.get_all(HOST).into_iter().map(|line| line.to_str().unwrap_or("?"));
+    let mut named = lines.chain(uri.authority().map(Authority::as_str));
+    let first = named.next();
+    if named.any(|other| !first.is_some_and(|first| first.eq_ignore_ascii_case(other))) {
+        return Err(Reason::MalformedRequest.because("The request names two different hosts."));
+    }
+    match (public, first) {
+        (Some(public), _) => Ok(Some(&public.host)),
+        (None, Some(host)) if !is_host(host) => Err(Reason::MalformedRequest
+            .because(format!("The host {} is not a name with an optional port.", quoted(host)))),
+        (None, host) => Ok(host),
     }
 }

@@ -126,7 +126,7 @@ impl Engine for Custom {
         }
     }
 
-    fn signs_in_body(&self) -> bool {
+    fn signature_is_in_body(&self) -> bool {
         self.1.reads_body()
     }
 

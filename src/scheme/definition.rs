@@ -1,12 +1,12 @@
 //! A compiled scheme.
 
 use super::coverage::Components;
-use super::engine::Engine;
+use super::engine::{Credentials, Engine, MessageInput};
 use super::plan::Handshake;
 use super::time::Window;
-use crate::ConfigError;
-use crate::crypto::{Encoding, KeySpec};
-use crate::request::json;
+use crate::crypto::{Encoding, Feed, Hash, KeyMaterial, KeySpec, Tag};
+use crate::request::{RequestView, json};
+use crate::{ConfigError, Refusal};
 
 /// A compiled scheme: its engine, and the facts that the verifier acts on.
 pub(crate) struct Definition {
@@ -107,9 +107,24 @@ impl Definition {
         self.toml.is_none()
     }
 
-    /// Whether a signature that `read` finds in the head is sure to count as present.
-    pub(crate) fn is_plain_template(&self) -> bool {
-        !self.is_standard && !self.is_custom() && !self.engine.reads_body()
+    /// The MAC or digest that is the right signature for this request.
+    pub(crate) fn mac(&self, key: &KeyMaterial, input: &MessageInput<'_>) -> Result<Tag, Refusal> {
+        let write = |mut feed: &mut dyn Feed| self.engine.write(input, &mut feed);
+        match self.engine.derive_key(input) {
+            Some(derived) => Hash::Sha256.keyed(derived.bytes()).run(write),
+            None => key.start.run(write),
+        }
+    }
+
+    /// A digest of the signed bytes that is the same under every secret.
+    pub(crate) fn message_digest(
+        &self,
+        view: &RequestView<'_>,
+        credentials: &Credentials<'_>,
+    ) -> Result<Tag, Refusal> {
+        let mut hasher = Hash::Sha256.plain();
+        self.engine.write(&MessageInput::redacted(view, credentials), &mut hasher)?;
+        Ok(hasher.finish())
     }
 
     pub(crate) fn needs_passphrase(&self) -> bool {

@@ -15,7 +15,7 @@ pub(crate) trait Engine: Send + Sync {
     fn presence(&self, view: &RequestView<'_>) -> Presence;
 
     /// Whether `presence` may need the body.
-    fn signs_in_body(&self) -> bool {
+    fn signature_is_in_body(&self) -> bool {
         false
     }
 
@@ -24,9 +24,9 @@ pub(crate) trait Engine: Send + Sync {
         false
     }
 
-    /// Whether one signature stands for the request, and not one for each of its `items`.
-    fn signs_whole(&self) -> bool {
-        true
+    /// Whether each of the body's `items` has a signature of its own.
+    fn signs_items(&self) -> bool {
+        false
     }
 
     /// The stretches of the body that are signed one by one, if the scheme works so.
@@ -36,15 +36,6 @@ pub(crate) trait Engine: Send + Sync {
 
     /// Reads the credentials. A request without its signature yet gives an empty list of them.
     fn read<'a>(&self, view: &RequestView<'a>) -> Result<Credentials<'a>, Refusal>;
-
-    /// As `read`, into empty credentials that then need not be moved.
-    fn read_into<'a>(
-        &self,
-        view: &RequestView<'a>,
-        read: &mut Credentials<'a>,
-    ) -> Result<(), Refusal> {
-        self.read(view).map(|credentials| *read = credentials)
-    }
 
     /// Feeds the signed bytes to `sink`.
     fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal>;

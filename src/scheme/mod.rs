@@ -20,6 +20,7 @@ pub(crate) use coverage::Components;
 pub use custom::{CustomCredentials, CustomScheme};
 pub(crate) use definition::{Definition, Probes};
 pub(crate) use engine::{Credentials, Engine, MessageInput, Presence, SigningContext, Sink};
+pub(crate) use plan::Handshake;
 pub use report::Coverage;
 pub(crate) use standards::check_method;
 pub(crate) use time::{Timestamp, Unit, Window, plain_number};

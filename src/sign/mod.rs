@@ -12,7 +12,6 @@ use http::{Request, Uri};
 use crate::crypto::{self, KeyMaterial, KeySpec, Method};
 use crate::request::{DraftRequest, PublicUrl, RequestTarget, json};
 use crate::scheme::{Components, Definition, MessageInput, SigningContext};
-use crate::verify::signature::mac;
 use crate::{Clock, ConfigError, Key, Refusal, Scheme, clock};
 
 /// Signs requests, for a client or for the tests of a protected route.
@@ -172,7 +171,7 @@ impl Signer {
             }
             SigningKey::Shared(material) => {
                 input.secret = &material.secret;
-                scheme.encoding.encode(mac(scheme, material, &input)?.bytes())
+                scheme.encoding.encode(scheme.mac(material, &input)?.bytes())
             }
             #[cfg(feature = "public-key")]
             SigningKey::Private(_, key) => {

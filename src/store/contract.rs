@@ -3,16 +3,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Answer;
+use super::answer::Answer;
 use crate::Rate;
 use crate::crypto::Id;
+use crate::rate::Tier;
+
+/// The error for a call of [`RateStore::charge`] with any other number of budgets.
+pub(super) const ONE_OR_TWO: &str = "a store charges one or two budgets at a time";
 
 /// Keeps rate budgets.
 pub trait RateStore: Send + Sync + 'static {
     /// Takes one request from every budget listed, or from none, in one atomic step.
     ///
-    /// There are one or two, in one partition. `remaining` is the least left in any of them, and
-    /// `wait` the longest. A budget starts with its burst and earns one request back every
+    /// There are one or two budgets, in one partition. `remaining` is the least that is left in any
+    /// of them, and `wait` is the longest wait.
+    ///
+    /// A budget starts with its burst and earns one request back every
     /// [`Rate::interval`]. However many [anonymous](Charge::anonymous) budgets arrive, the
     /// store's size stays bounded and no spent budget is reset.
     fn charge<'a>(&'a self, charges: &'a [Charge]) -> Answer<'a, Charged>;
@@ -31,8 +37,8 @@ pub trait ReplayStore: RateStore {
 
     /// Renews or ends the lease that `claim` was granted.
     ///
-    /// Answers `false`, and changes nothing, unless the claim's token still holds the lease. It
-    /// does so past its term, until another copy takes it or the record ends.
+    /// It answers `false`, and changes nothing, unless the claim's token still holds the lease. A
+    /// token holds the lease even past its term, until another copy takes it or the record expires.
     fn settle<'a>(&'a self, claim: &'a Claim, settlement: Settlement) -> Answer<'a, bool>;
 }
 
@@ -56,7 +62,7 @@ impl<S: ReplayStore + ?Sized> ReplayStore for Arc<S> {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Claim {
-    /// Equal for everything that one call touches, so a sharded store can place by it. A
+    /// A sharded store can place by this, because it is the same for all that one call touches. A
     /// record or a budget always comes with the same partition.
     pub partition: Id,
     /// The key whose share of the store the record uses.
@@ -80,11 +86,11 @@ pub enum ClaimKind {
     /// Granted unless the record is committed, or leased and the lease has not run out.
     #[non_exhaustive]
     Lease {
-        /// Names the holder. Never zero.
+        /// Names the holder. It is never zero.
         token: u64,
         /// How long the lease holds unless renewed.
         term: Duration,
-        /// Binds the record to a body for all of `keep`, even once released or run out.
+        /// Binds the record to one body for all of `keep`, even after the lease has ended.
         body: Option<Id>,
     },
 }
@@ -140,6 +146,18 @@ pub struct Charge {
     pub rate: Rate,
     /// Whether strangers can create budgets like this one at will, as with client addresses.
     pub anonymous: bool,
+}
+
+impl Charge {
+    /// One request against the budget that `holder` has in this tier.
+    pub(crate) fn new(tier: &Tier, partition: Id, holder: Id) -> Self {
+        Self { partition, budget: tier.budget_of(holder), rate: tier.rate(), anonymous: false }
+    }
+
+    /// As `new`, for a holder that is not a verified key.
+    pub(crate) fn anonymous(tier: &Tier, partition: Id, holder: Id) -> Self {
+        Self { anonymous: true, ..Self::new(tier, partition, holder) }
+    }
 }
 
 /// What became of a [`Charge`].

@@ -9,6 +9,7 @@ mod contract;
 mod memory;
 #[cfg(feature = "redis")]
 mod redis;
+mod rules;
 
 use std::hash::{BuildHasher, RandomState};
 
@@ -22,8 +23,6 @@ pub use crate::crypto::Id;
 
 #[cfg(feature = "redis")]
 pub use self::redis::{RedisStore, RedisStoreBuilder};
-
-const ONE_OR_TWO: &str = "a store charges one or two budgets at a time";
 
 /// Unpredictable bits. The standard library seeds them from the system, and returns no error.
 fn random() -> u64 {

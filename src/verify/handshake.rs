@@ -1,65 +1,62 @@
-//! Answering a provider's check of the endpoint.
+//! Answers the requests with which a provider checks an endpoint.
+//!
+//! A handshake leaves no record, because answering one twice does no harm.
 
 use bytes::Bytes;
-use http::request::Parts;
-use http::{Response, Uri};
+use http::Response;
 
-use super::Verifier;
-use super::authentication::unusable;
-use super::record::Evidence;
+use super::authorize::{Authorized, check_key};
+use super::find_key::unusable_key;
+use super::incoming::Incoming;
 use crate::request::RequestView;
-use crate::scheme::{Credentials, MessageInput};
-use crate::{Key, Reason, Refusal};
+use crate::scheme::{Credentials, Definition, Handshake, MessageInput};
+use crate::{Reason, Refusal};
 
-impl Verifier {
-    pub(super) async fn unsigned_handshake(
-        &self,
-        view: &RequestView<'_>,
-        head: &Parts,
-        uri: &Uri,
-    ) -> Result<Option<Response<Bytes>>, Refusal> {
-        for scheme in self.schemes.iter().map(super::Accepted::definition) {
-            let Some(handshake) =
-                scheme.handshakes.iter().find(|shake| !shake.signed && shake.matches(view))
-            else {
-                continue;
-            };
-            let credentials = Credentials::default();
-            let input = MessageInput::redacted(view, &credentials);
-            if !handshake.uses_key {
-                return handshake.answer(&input).map(Some);
-            }
-            let key = self.find_key(None, head, uri).await?;
-            let key =
-                key.ok_or_else(|| Reason::BadPassphrase.because("No key answers this handshake."))?;
-            self.check_unexpired(&key)?;
-            let secret =
-                &key.prepared(scheme).map_err(|fault| unusable(&key, fault))?[0].material.secret;
-            return handshake
-                .answer(&MessageInput { secret, passphrase: key.passphrase(), ..input })
-                .map(Some);
-        }
-        Ok(None)
-    }
+/// The answer, if the request is a handshake and the layer answers those.
+type MaybeAnswer = Result<Option<Box<Response<Bytes>>>, Refusal>;
 
-    /// A handshake leaves no record: answering it twice does no harm.
-    pub(super) fn signed_handshake(
-        &self,
-        evidence: &Evidence<'_>,
-        key: &Key,
-    ) -> Result<Option<Response<Bytes>>, Refusal> {
-        let mut handshakes = evidence.accepted.definition().handshakes.iter();
-        let Some(handshake) = handshakes.find(|shake| shake.signed && shake.matches(evidence.view))
-        else {
-            return Ok(None);
-        };
-        let input = MessageInput::redacted(evidence.view, &evidence.sent.credentials);
-        handshake
-            .answer(&MessageInput {
-                secret: &evidence.secret.material.secret,
-                passphrase: key.passphrase(),
-                ..input
-            })
-            .map(Some)
+/// Answers a handshake that has no signature. Some of these carry a verify token instead.
+pub(super) async fn answer_unsigned(request: &Incoming<'_>, body: &[u8]) -> MaybeAnswer {
+    let policy = request.policy;
+    if !policy.options.answers_handshakes {
+        return Ok(None);
     }
+    let view = request.view.with_body(body);
+    let mut schemes = request.schemes.iter().map(|scheme| scheme.definition());
+    let found = schemes.find_map(|scheme| Some((scheme, find(scheme, &view, false)?)));
+    let Some((scheme, handshake)) = found else { return Ok(None) };
+
+    let mut key = None;
+    if handshake.uses_key {
+        let no_key = || Reason::BadPassphrase.because("No key answers this handshake.");
+        key = Some(policy.key(None, request.head).await?.ok_or_else(no_key)?);
+    }
+    let no_credentials = Credentials::default();
+    let mut input = MessageInput::redacted(&view, &no_credentials);
+    if let Some(key) = &key {
+        check_key(policy, key)?;
+        let secrets = key.prepared(scheme).map_err(|error| unusable_key(key, error))?;
+        (input.secret, input.passphrase) = (&secrets[0].material.secret, key.passphrase());
+    }
+    Ok(Some(handshake.answer(&input)?.into()))
+}
+
+/// Answers a handshake whose signature has passed.
+pub(super) fn answer_signed(authorized: &Authorized<'_>) -> MaybeAnswer {
+    let request = authorized.authenticated();
+    if !request.inspected().request().policy.options.answers_handshakes {
+        return Ok(None);
+    }
+    let (scheme, view) = (request.inspected().scheme().definition(), request.view());
+    let Some(handshake) = find(scheme, &view, true) else { return Ok(None) };
+    let input = MessageInput {
+        secret: &request.secret()?.material.secret,
+        passphrase: request.key().passphrase(),
+        ..MessageInput::redacted(&view, request.credentials())
+    };
+    Ok(Some(handshake.answer(&input)?.into()))
+}
+
+fn find<'a>(scheme: &'a Definition, view: &RequestView<'_>, signed: bool) -> Option<&'a Handshake> {
+    scheme.handshakes.iter().find(|handshake| handshake.signed == signed && handshake.matches(view))
 }

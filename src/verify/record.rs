@@ -1,225 +1,230 @@
-//! What a verified request is known by, for how long, and whose budget it spends.
+//! The record that a request leaves in the store: its name, its owner and its kind.
 //!
-//! Records in a shared store depend on every derivation here, so none of them may change.
+//! Every name is an [`Id::of`] the parts that are listed here. Records in a shared store outlive
+//! a release, so none of these lists may change.
+//!
+//! | request | parts of its name |
+//! | --- | --- |
+//! | API call with an increasing nonce | scope, `i`, scheme |
+//! | API call with any other nonce | scope, `n`, scheme, nonce |
+//! | API call with no nonce | `m`, MAC |
+//! | delivery with an id in its body | owner, `d`, the id's values |
+//! | delivery with a signed nonce | owner, `n`, nonce |
+//! | any other delivery, and an API call that may have several signatures | owner, `s`, digests of the signed bytes |
 
+use std::borrow::Cow;
 use std::cell::Cell;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::authentication::unusable;
-use super::credentials::Sent;
-use super::freshness::Fresh;
-use super::{Accepted, Verified, Verifier};
-use crate::crypto::Tag;
-use crate::keys::PreparedSecret;
-use crate::request::RequestView;
+use smallvec::SmallVec;
+
+use super::authenticate::Authenticated;
+use super::policy::Policy;
+use crate::crypto::{Id, Tag};
+use crate::request::json;
 use crate::scheme::{Components, Definition};
-use crate::store::{Charge, Claim, ClaimKind, Id};
+use crate::store::{Claim, ClaimKind};
 use crate::{Allow, Key, Refusal};
 
-/// A request whose signature is right, not yet recorded or charged for.
-pub(crate) struct Authentic {
-    pub(crate) verified: Verified,
-    /// Boxed, since it is handed on many times.
-    pub(crate) terms: Box<Terms>,
-}
-
-pub(crate) struct Terms {
-    /// Its `keep` is the least: admission extends it to outlast `record_until`.
-    pub(crate) claim: Option<Claim>,
-    /// A second name for an API request, where its nonce could be spelled another way.
+/// What to ask the store for, and what to do if it has seen the request before.
+pub(super) struct Record {
+    /// Its `keep` is a minimum, which admission extends past `replayable_until`.
+    pub(super) claim: Claim,
+    /// A second name, by the MAC, for a request whose nonce could be changed under one signature.
     pub(super) alias: Option<Id>,
-    pub(super) charge: Option<Charge>,
-    pub(super) if_seen: IfSeen,
-    pub(super) fresh: Option<Fresh>,
-    /// When a signed timestamp stops passing in every layer that shares the record.
-    pub(super) record_until: Option<i64>,
-    /// The fingerprint of the secret that matched, which an open connection depends on.
-    #[cfg(feature = "aevo-ws")]
-    pub(crate) secret: Id,
+    pub(super) on_duplicate: OnDuplicate,
+    /// The Unix millisecond after which no layer on this store accepts the signed timestamp.
+    pub(super) replayable_until: Option<i64>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum IfSeen {
-    Refuse,
+pub(super) enum OnDuplicate {
+    RefuseRequest,
     RefuseNonce,
     RefuseRead,
-    /// A repeated read, which the user allows.
-    Pass,
-    /// A webhook's delivery that is done.
+    /// The delivery is done, so the sender gets a success and the handler does not run.
     Acknowledge,
-    /// A webhook's body, which may be a second, equal event.
+    /// The request passes, marked as seen before. It is a repeated read that the user allows, or a
+    /// webhook's body that may be a second, equal event.
     Flag,
 }
 
-impl Authentic {
-    /// Whether the store will hold something that must be settled.
-    pub(crate) fn must_finish(&self) -> bool {
-        self.needs_lease() || self.terms.alias.is_some()
-    }
-
-    pub(crate) fn needs_lease(&self) -> bool {
-        self.terms.claim.as_ref().is_some_and(|claim| matches!(claim.kind, ClaimKind::Lease { .. }))
-    }
+/// Whose share of the store, and whose rate budget, a key's requests use.
+#[derive(Clone, Copy)]
+pub(super) struct Owner {
+    pub(super) id: Id,
+    pub(super) partition: Id,
 }
 
-pub(super) struct Evidence<'a> {
-    pub(super) accepted: &'a Accepted,
-    pub(super) view: &'a RequestView<'a>,
-    pub(super) sent: &'a Sent<'a>,
-    /// The secret that signed, and a tag of the signed bytes under it.
-    pub(super) secret: &'a PreparedSecret,
-    pub(super) tag: &'a Tag,
-    pub(super) other_items: &'a [Tag],
-}
-
-impl Evidence<'_> {
-    pub(super) fn scheme(&self) -> &Definition {
-        self.accepted.definition()
-    }
-
-    fn signed_nonce(&self) -> Option<&str> {
-        let credentials = &self.sent.credentials;
-        credentials.nonce.as_deref().filter(|_| credentials.covers.has(Components::NONCE))
-    }
-}
-
-pub(super) fn lease_token() -> u64 {
-    thread_local!(static NEXT: Cell<u64> = Cell::new(RandomState::new().hash_one(0)));
-    NEXT.replace(NEXT.get().wrapping_add(2)) | 1
-}
-
-impl Verifier {
-    /// Who a key's records and budget belong to, and the partition that they lie in.
-    fn owner(&self, scheme: &Definition, key: &Key) -> (Id, Id) {
+impl Owner {
+    pub(super) fn of(policy: &Policy, scheme: &Definition, key: &Key) -> Self {
         let name = key.name();
         if scheme.is_webhook {
-            let owner = name.within(self.endpoint);
-            (owner, owner)
+            let id = name.within(policy.endpoint);
+            Self { id, partition: id }
         } else if scheme.always_signed.has(Components::KEY_ID) || scheme.sends_secret() {
-            (name, name)
+            Self { id: name, partition: name }
         } else {
-            (name.within(self.common_partition), self.common_partition)
+            // A replay could name another key with the same secret, and must meet the same record.
+            Self { id: name.within(policy.common_partition), partition: policy.common_partition }
         }
     }
+}
 
-    /// One request of the key's budget, if it has a rate.
-    #[inline(never)]
-    pub(crate) fn charge_for(
-        &self,
-        scheme: &Definition,
-        key: &Key,
-    ) -> Result<Option<Charge>, Refusal> {
-        let tier = self.tiers.of(key).map_err(|fault| unusable(key, fault))?;
-        Ok(tier.map(|tier| {
-            let (owner, partition) = self.owner(scheme, key);
-            tier.charge(partition, owner, false)
+/// What identifies one request among others.
+struct Identity {
+    id: Id,
+    kind: ClaimKind,
+    on_duplicate: OnDuplicate,
+    /// A retry with a new timestamp has this name too, so the record must last for the retention.
+    outlasts_window: bool,
+}
+
+impl Record {
+    /// It gives `None` for a request that may be repeated freely.
+    pub(super) fn of(request: &Authenticated<'_>, owner: Owner) -> Result<Option<Self>, Refusal> {
+        let (inspected, credentials) = (request.inspected(), request.credentials());
+        let (accepted, scheme) = (inspected.scheme(), inspected.scheme().definition());
+        let is_presigned_read = credentials.extras().is_link && inspected.view().is_read();
+        if !policy(request).options.keeps_records || scheme.sends_secret() || is_presigned_read {
+            return Ok(None);
+        }
+        let replayable_until = replayable_until(request);
+        let Identity { id, kind, on_duplicate, outlasts_window } = match scheme.is_webhook {
+            true => identify_delivery(request, owner.id, replayable_until.is_some())?,
+            false => identify_call(request, owner.id)?,
+        };
+        let needs_retention = outlasts_window || replayable_until.is_none();
+        let keep = if needs_retention { accepted.retention } else { Duration::ZERO };
+        let needs_alias = scheme.nonce_is_malleable && on_duplicate == OnDuplicate::RefuseNonce;
+        Ok(Some(Self {
+            claim: Claim { partition: owner.partition, owner: owner.id, id, keep, kind },
+            alias: needs_alias.then(|| name_by_mac(request)),
+            on_duplicate,
+            replayable_until,
         }))
     }
 
-    #[inline]
-    pub(super) fn terms(&self, evidence: &Evidence<'_>, key: &Key) -> Result<Box<Terms>, Refusal> {
-        let (scheme, credentials) = (evidence.scheme(), &evidence.sent.credentials);
-        // Filled in place, being large.
-        let mut terms = Box::new(Terms {
-            claim: None,
-            alias: None,
-            charge: None,
-            if_seen: IfSeen::Pass,
-            fresh: evidence.sent.fresh,
-            record_until: None,
-            #[cfg(feature = "aevo-ws")]
-            secret: evidence.secret.fingerprint(),
-        });
-        if self.tiers.has_rates() {
-            terms.charge = self.charge_for(scheme, key)?;
-        }
-        let is_link = credentials.extras().is_link && evidence.view.is_read();
-        if !self.options.records || scheme.sends_secret() || is_link {
-            return Ok(terms);
-        }
-        let timestamp = credentials
-            .timestamp
-            .as_ref()
-            .filter(|_| credentials.covers.has(Components::TIMESTAMP));
-        terms.record_until = timestamp.zip(terms.fresh).map(|(timestamp, fresh)| {
-            let widest = evidence.accepted.widest.load(Ordering::Relaxed);
-            timestamp.millis.saturating_add(widest + fresh.tick - 1).max(fresh.until)
-        });
-        let is_dated = terms.record_until.is_some();
-        let (owner, partition) = self.owner(scheme, key);
-        let (id, kind, if_seen, is_named) = match scheme.is_webhook {
-            true => self.delivery(evidence, owner, is_dated)?,
-            false => self.call(evidence, owner)?,
-        };
-        if scheme.nonce_is_malleable && if_seen == IfSeen::RefuseNonce {
-            terms.alias = Some(self.by_mac(evidence));
-        }
-        let keep = if is_named || !is_dated { evidence.accepted.retention } else { Duration::ZERO };
-        terms.claim = Some(Claim { partition, owner, id, keep, kind });
-        terms.if_seen = if_seen;
-        Ok(terms)
+    pub(super) fn is_lease(&self) -> bool {
+        matches!(self.claim.kind, ClaimKind::Lease { .. })
     }
+}
 
-    /// A webhook's record, and whether it also names retries that are signed afresh.
-    fn delivery(
-        &self,
-        evidence: &Evidence<'_>,
-        owner: Id,
-        is_dated: bool,
-    ) -> Result<(Id, ClaimKind, IfSeen, bool), Refusal> {
-        evidence.view.check_delivery()?;
-        let nonce = evidence.signed_nonce();
-        let named = self
-            .by_delivery_id(evidence, owner)
-            .or_else(|| Some(self.name(&[owner.as_bytes(), b"n", nonce?.as_bytes()])));
-        let id = named.map_or_else(|| self.by_signed_bytes(evidence, owner), Ok)?;
-        // A token that does not sign its body must not come back with another.
-        let is_loose = nonce.is_some() && !evidence.sent.credentials.covers.has(Components::BODY);
-        let body = is_loose.then(|| self.name(&[evidence.view.body]));
-        let is_certain = named.is_some() || is_dated || self.options.drops_equal_events;
-        let kind = ClaimKind::Lease { token: lease_token(), term: self.options.lease_term, body };
-        Ok((id, kind, if is_certain { IfSeen::Acknowledge } else { IfSeen::Flag }, named.is_some()))
-    }
+fn policy<'a>(request: &Authenticated<'a>) -> &'a Policy {
+    request.inspected().request().policy
+}
 
-    /// An API request's record.
-    #[inline(never)]
-    fn call(
-        &self,
-        evidence: &Evidence<'_>,
-        owner: Id,
-    ) -> Result<(Id, ClaimKind, IfSeen, bool), Refusal> {
-        let (scheme, name) = (evidence.scheme(), evidence.scheme().name.as_bytes());
-        if let Some(nonce) = evidence.signed_nonce() {
-            // An unsigned key id could be swapped for another with the same secret.
-            let by_key = scheme.always_signed.has(Components::KEY_ID) || scheme.has_many_signatures;
-            let scope = if by_key { owner } else { evidence.secret.fingerprint() };
-            return Ok(match nonce.parse().ok().filter(|_| scheme.nonce_increases) {
-                Some(number) => (
-                    self.name(&[scope.as_bytes(), b"i", name]),
-                    ClaimKind::Increasing(number),
-                    IfSeen::RefuseNonce,
-                    false,
-                ),
-                None => (
-                    self.name(&[scope.as_bytes(), b"n", name, nonce.as_bytes()]),
-                    ClaimKind::Once,
-                    IfSeen::RefuseNonce,
-                    false,
-                ),
-            });
-        }
-        let id = match scheme.has_many_signatures {
-            // Which secret matches depends on which signatures are left in.
-            true => self.by_signed_bytes(evidence, owner)?,
-            false => self.by_mac(evidence),
+fn signed_nonce<'a>(request: &Authenticated<'a>) -> Option<&'a str> {
+    let credentials = request.credentials();
+    credentials.nonce.as_deref().filter(|_| credentials.covers.has(Components::NONCE))
+}
+
+/// It gives `None` unless the timestamp is signed, since a replay can change one that is not.
+fn replayable_until(request: &Authenticated<'_>) -> Option<i64> {
+    let (inspected, credentials) = (request.inspected(), request.credentials());
+    let is_signed = credentials.covers.has(Components::TIMESTAMP);
+    let timestamp = credentials.timestamp.as_ref().filter(|_| is_signed)?;
+    let freshness = inspected.sent().freshness?;
+    let widest = inspected.scheme().widest_window.load(Ordering::Relaxed);
+    Some(timestamp.millis.saturating_add(widest + freshness.resolution - 1).max(freshness.until))
+}
+
+fn identify_call(request: &Authenticated<'_>, owner: Id) -> Result<Identity, Refusal> {
+    let scheme = request.inspected().scheme().definition();
+    let identity =
+        |id, kind, on_duplicate| Identity { id, kind, on_duplicate, outlasts_window: false };
+    if let Some(nonce) = signed_nonce(request) {
+        // An unsigned key id could be swapped for another with the same secret, so the nonce then
+        // belongs to the secret.
+        let by_key = scheme.always_signed.has(Components::KEY_ID) || scheme.has_many_signatures;
+        let scope = if by_key { owner } else { request.secret()?.fingerprint() };
+        let (scope, name) = (scope.as_bytes(), scheme.name.as_bytes());
+        let (id, kind) = match scheme.nonce_increases.then(|| nonce.parse()) {
+            Some(Ok(number)) => (Id::of(&[scope, b"i", name]), ClaimKind::Increasing(number)),
+            _ => (Id::of(&[scope, b"n", name, nonce.as_bytes()]), ClaimKind::Once),
         };
-        let if_seen = match evidence.view.is_read() {
-            true if self.options.allowed.contains(&Allow::RepeatedReads) => IfSeen::Pass,
-            true => IfSeen::RefuseRead,
-            false => IfSeen::Refuse,
-        };
-        Ok((id, ClaimKind::Once, if_seen, false))
+        return Ok(identity(id, kind, OnDuplicate::RefuseNonce));
     }
+    let id = match scheme.has_many_signatures {
+        // A replay could drop one of the signatures, so that another secret and MAC match.
+        true => name_by_signed_bytes(request, owner)?,
+        false => name_by_mac(request),
+    };
+    let on_duplicate = match request.inspected().view().is_read() {
+        true if policy(request).options.allowed.contains(&Allow::RepeatedReads) => {
+            OnDuplicate::Flag
+        }
+        true => OnDuplicate::RefuseRead,
+        false => OnDuplicate::RefuseRequest,
+    };
+    Ok(identity(id, ClaimKind::Once, on_duplicate))
+}
+
+fn identify_delivery(
+    request: &Authenticated<'_>,
+    owner: Id,
+    has_signed_timestamp: bool,
+) -> Result<Identity, Refusal> {
+    let (view, options) = (request.view(), &policy(request).options);
+    view.check_delivery()?;
+    let (nonce, signs_body) =
+        (signed_nonce(request), request.credentials().covers.has(Components::BODY));
+    let paths = &request.inspected().scheme().definition().delivery_id;
+    let by_body = signs_body.then(|| name_by_delivery_id(view.body, paths, owner)).flatten();
+    let by_id = by_body.or_else(|| Some(Id::of(&[owner.as_bytes(), b"n", nonce?.as_bytes()])));
+    // A signed token that does not cover its body must not come back with another body.
+    let body = (nonce.is_some() && !signs_body).then(|| Id::of(&[view.body]));
+    // With no id and no timestamp, a replay looks just like a second, equal event.
+    let is_unique = by_id.is_some() || has_signed_timestamp || options.drops_equal_events;
+    Ok(Identity {
+        id: by_id.map_or_else(|| name_by_signed_bytes(request, owner), Ok)?,
+        kind: ClaimKind::Lease { token: new_lease_token(), term: options.lease_term, body },
+        on_duplicate: if is_unique { OnDuplicate::Acknowledge } else { OnDuplicate::Flag },
+        outlasts_window: by_id.is_some(),
+    })
+}
+
+fn name_by_mac(request: &Authenticated<'_>) -> Id {
+    Id::of(&[b"m", request.mac().bytes()])
+}
+
+/// A name that stays the same when the secret is rotated. Signed items count in any order.
+fn name_by_signed_bytes(request: &Authenticated<'_>, owner: Id) -> Result<Id, Refusal> {
+    let scheme = request.inspected().scheme().definition();
+    // The MAC stands for the signed bytes in two cases. If the secret can never change, that saves
+    // hashing the whole body again. A custom scheme never shows its signed bytes at all.
+    if policy(request).secret_is_fixed && !scheme.engine.signs_items() || scheme.is_custom() {
+        return Ok(Id::of(&[owner.as_bytes(), b"m", request.mac().bytes()]));
+    }
+    let first = scheme.message_digest(&request.view(), request.credentials())?;
+    let mut digests: Vec<_> =
+        request.other_items().iter().chain([&first]).map(Tag::bytes).collect();
+    digests.sort_unstable();
+    digests.dedup();
+    Ok(Id::of(&[owner.as_bytes(), b"s", &digests.concat()]))
+}
+
+/// Names a delivery by the members of its body at `paths`, unless one is missing or empty.
+fn name_by_delivery_id(body: &[u8], paths: &[json::Path], owner: Id) -> Option<Id> {
+    let mut values = SmallVec::<[Cow<'_, str>; 4]>::new();
+    let is_complete = paths.iter().all(|path| {
+        // No value is empty, so an empty part marks where one path's values begin.
+        values.push("".into());
+        json::visit(body, path, &mut |raw| {
+            // A scheme may sign a string's meaning and not its escapes, so the name ignores them too.
+            values.push(json::text(raw).ok().flatten().unwrap_or(raw.into()));
+            !matches!(raw, "null" | "\"\"" | "[]" | "{}")
+        })
+    });
+    let mut parts = SmallVec::<[&[u8]; 8]>::from_slice(&[owner.as_bytes(), b"d"]);
+    parts.extend(values.iter().map(|value| value.as_bytes()));
+    (is_complete && !paths.is_empty()).then(|| Id::of(&parts))
+}
+
+/// A token that no other holder of a lease has. It is never zero.
+pub(super) fn new_lease_token() -> u64 {
+    thread_local!(static NEXT: Cell<u64> = Cell::new(RandomState::new().hash_one(0)));
+    NEXT.replace(NEXT.get().wrapping_add(2)) | 1
 }

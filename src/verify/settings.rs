@@ -1,11 +1,10 @@
-//! What a builder collects for a verifier.
+//! The settings as a builder collects them, before they are checked.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use crate::request::ClientResolver;
-use crate::request::PublicUrl;
-use crate::store::{MemoryStore, ReplayStore};
+use crate::request::{ClientResolver, PublicUrl};
+use crate::store::ReplayStore;
 use crate::{Allow, Clock, Keys, Rate, Scheme};
 
 #[derive(Clone, Default)]
@@ -14,11 +13,9 @@ pub(crate) struct Settings {
     pub(crate) keys: Option<Keys>,
     pub(crate) clock: Option<Arc<dyn Clock>>,
     pub(crate) store: Option<Arc<dyn ReplayStore>>,
-    /// The same store, if it is in this process.
-    pub(crate) local_store: Option<MemoryStore>,
     pub(crate) public_url: Option<PublicUrl>,
     pub(crate) window: Option<Duration>,
-    pub(crate) fence_start: Option<SystemTime>,
+    pub(crate) restart_fence: Option<RestartFence>,
     pub(crate) tiers: Vec<(String, Rate)>,
     pub(crate) signed_rate: Option<Rate>,
     pub(crate) unsigned_rate: Option<Rate>,
@@ -28,14 +25,20 @@ pub(crate) struct Settings {
     pub(crate) options: Options,
 }
 
-/// The settings that a verifier uses as they are.
+/// The time before which no timestamp is accepted.
+#[derive(Clone, Copy)]
+pub(crate) enum RestartFence {
+    WhenBuilt,
+    At(SystemTime),
+}
+
+/// The settings that a policy uses as they were given.
 #[derive(Clone)]
 pub(crate) struct Options {
     pub(crate) allowed: Vec<Allow>,
     pub(crate) endpoint: String,
     pub(crate) retention: Option<Duration>,
-    pub(crate) records: bool,
-    pub(crate) restart_fence: bool,
+    pub(crate) keeps_records: bool,
     pub(crate) drops_equal_events: bool,
     pub(crate) answers_handshakes: bool,
     pub(crate) rate_fails_open: bool,
@@ -51,8 +54,7 @@ impl Default for Options {
             allowed: Vec::new(),
             endpoint: String::new(),
             retention: None,
-            records: true,
-            restart_fence: false,
+            keeps_records: true,
             drops_equal_events: false,
             answers_handshakes: false,
             rate_fails_open: false,

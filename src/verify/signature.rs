@@ -1,186 +1,124 @@
-//! Checking a signature against a key's secrets.
+//! Checks the signatures that a request has against the secrets of one key.
 
-use super::credentials::Sent;
-use crate::crypto::{Feed, Hash, KeyMaterial, Method, Signature, Tag};
+use super::credentials::SentCredentials;
+use crate::crypto::{Hash, KeyMaterial, Method, Signature, Tag};
 use crate::keys::PreparedSecret;
 use crate::request::RequestView;
-use crate::scheme::{Credentials, Definition, MessageInput};
+use crate::scheme::{Definition, MessageInput};
 use crate::{Reason, Refusal};
 
-/// The MAC or digest of this request's message.
-pub(crate) fn mac(
-    scheme: &Definition,
-    material: &KeyMaterial,
-    input: &MessageInput<'_>,
-) -> Result<Tag, Refusal> {
-    let mut tag = Tag::UNSET;
-    write_mac(scheme, material, input, &mut tag).map(|()| tag)
+/// A key's secrets, ready for one scheme.
+#[derive(Clone, Copy)]
+pub(super) struct Secrets<'a> {
+    pub(super) scheme: &'a Definition,
+    pub(super) secrets: &'a [PreparedSecret],
+    pub(super) passphrase: &'a [u8],
 }
 
-#[inline]
-fn write_mac(
-    scheme: &Definition,
-    material: &KeyMaterial,
-    input: &MessageInput<'_>,
-    tag: &mut Tag,
-) -> Result<(), Refusal> {
-    let write = |mut feed: &mut dyn Feed| scheme.engine.write(input, &mut feed);
-    match scheme.engine.derive_key(input) {
-        Some(key) => Hash::Sha256.keyed(key.bytes()).run(tag, write),
-        None => material.start.run(tag, write),
-    }
+/// A signature that is right.
+pub(super) struct Match {
+    /// The index of the secret that made it.
+    pub(super) secret_index: usize,
+    /// A MAC of the signed bytes under that secret. It does not depend on how the signature is
+    /// spelled, so it can name the request.
+    pub(super) mac: Tag,
+    /// The host as it was signed, if that differs from the host that was addressed.
+    pub(super) other_host: Option<String>,
 }
 
-/// Whether one of `sent` is right. If so, `tag` depends on the signed bytes and not on how the
-/// signature is spelled.
-#[inline(always)]
-fn check(
-    scheme: &Definition,
-    material: &KeyMaterial,
-    input: &MessageInput<'_>,
-    sent: &[Signature],
-    tag: &mut Tag,
-) -> Result<bool, Refusal> {
-    let named = input.credentials.extras().method;
-    let agrees = named.is_none_or(|named| named == material.method);
-    #[cfg(feature = "public-key")]
-    if let Some(public) = &material.public {
-        let mut message = Vec::new();
-        scheme.engine.write(input, &mut message)?;
-        let is_right = sent.iter().any(|signature| public.verifies(&message, signature)) && agrees;
-        if is_right {
-            // An ECDSA signature can be altered and stay valid, so its bytes name nothing.
-            *tag = Hash::Sha256.keyed(&material.secret).over(&message);
+impl Secrets<'_> {
+    /// Finds the secret that signed the request, if any did.
+    ///
+    /// It fails if the request is ambiguous, or if the signature is right but the passphrase or a
+    /// digest of the body is wrong.
+    pub(super) fn find_match(
+        self,
+        view: &RequestView<'_>,
+        sent: &SentCredentials<'_>,
+    ) -> Result<Option<Match>, Refusal> {
+        let found = self.try_each(view, sent)?;
+        if found.is_some() || !self.scheme.either_port {
+            return Ok(found);
         }
-        return Ok(is_right);
-    }
-    write_mac(scheme, material, input, tag)?;
-    let matches = |sent: &Signature| match material.method {
-        Method::Token => tag.matches(Hash::Sha256.of(sent).bytes()),
-        _ => tag.matches(sent),
-    };
-    Ok(sent.iter().fold(false, |any, sent| any | matches(sent)) && agrees)
-}
-
-/// The host without its port, or with the default one if it has none.
-fn other_host(view: &RequestView<'_>) -> Result<String, Refusal> {
-    let (name, port) = view.host_and_port()?;
-    Ok(if port.is_some() { name.to_owned() } else { format!("{name}:{}", view.default_port()) })
-}
-
-#[cold]
-pub(super) fn mismatch(credentials: &Credentials<'_>, cause: &'static str) -> Refusal {
-    let detail = match credentials.extras().method {
-        Some(method) => format!("The signature does not match, or the key is unknown or not one for {}.", method.name()),
-        None if credentials.key_id.is_some() => {
-            "The signature does not match, or the key is unknown. Check the key id, the secret and the exact bytes signed.".into()
-        }
-        None => "The signature does not match. Check the secret and the exact bytes signed.".into(),
-    };
-    Reason::BadSignature.because(detail).caused_by(cause)
-}
-
-/// The search for the secret that signed. What it finds stays here, being large.
-pub(super) struct Search<'k> {
-    secrets: &'k [PreparedSecret],
-    passphrase: &'k [u8],
-    pub(super) tag: Tag,
-    /// The host as it was signed, if that is not as it was addressed.
-    pub(super) host: Option<String>,
-}
-
-impl<'k> Search<'k> {
-    pub(super) fn among(secrets: &'k [PreparedSecret], passphrase: &'k [u8]) -> Self {
-        Self { secrets, passphrase, tag: Tag::UNSET, host: None }
+        let host = with_port_toggled(view)?;
+        let found = self.try_each(&RequestView { host: Some(&host), ..*view }, sent)?;
+        Ok(found.map(|found| Match { other_host: Some(host), ..found }))
     }
 
-    /// A new search among the same secrets.
-    pub(super) fn again(&self) -> Self {
-        Self::among(self.secrets, self.passphrase)
-    }
-
-    #[inline(always)]
-    pub(super) fn verify(
-        &mut self,
-        scheme: &Definition,
+    fn try_each(
+        self,
         view: &RequestView<'_>,
-        sent: &Sent<'_>,
-    ) -> Result<&'k PreparedSecret, Refusal> {
-        let found = self.find(scheme, view, sent)?;
-        found
-            .ok_or_else(|| mismatch(&sent.credentials, "no secret of the key gives this signature"))
-    }
-
-    #[inline(always)]
-    pub(super) fn find(
-        &mut self,
-        scheme: &Definition,
-        view: &RequestView<'_>,
-        sent: &Sent<'_>,
-    ) -> Result<Option<&'k PreparedSecret>, Refusal> {
-        match self.find_as_addressed(scheme, view, sent)? {
-            None if scheme.either_port => self.find_with_other_host(scheme, view, sent),
-            found => Ok(found),
-        }
-    }
-
-    #[cold]
-    fn find_with_other_host(
-        &mut self,
-        scheme: &Definition,
-        view: &RequestView<'_>,
-        sent: &Sent<'_>,
-    ) -> Result<Option<&'k PreparedSecret>, Refusal> {
-        let host = other_host(view)?;
-        let found =
-            self.find_as_addressed(scheme, &RequestView { host: Some(&host), ..*view }, sent);
-        self.host = Some(host);
-        found
-    }
-
-    #[inline(always)]
-    fn find_as_addressed(
-        &mut self,
-        scheme: &Definition,
-        view: &RequestView<'_>,
-        sent: &Sent<'_>,
-    ) -> Result<Option<&'k PreparedSecret>, Refusal> {
-        for secret in self.secrets {
+        sent: &SentCredentials<'_>,
+    ) -> Result<Option<Match>, Refusal> {
+        for (secret_index, PreparedSecret { material, .. }) in self.secrets.iter().enumerate() {
             let input = MessageInput {
                 view,
                 credentials: &sent.credentials,
-                secret: &secret.material.secret,
+                secret: &material.secret,
                 passphrase: self.passphrase,
                 guarded: true,
                 sorts: true,
             };
-            if check(scheme, &secret.material, &input, &sent.signatures, &mut self.tag)? {
-                if scheme.needs_passphrase() || sent.credentials.extras.is_some() {
-                    check_extras(scheme, &input)?;
-                }
-                return Ok(Some(secret));
+            if let Some(mac) = check_signatures(self.scheme, material, &input, &sent.signatures)? {
+                check_passphrase(self.scheme, &input)?;
+                check_digests(&input)?;
+                return Ok(Some(Match { secret_index, mac, other_host: None }));
             }
         }
         Ok(None)
     }
 }
 
-#[inline(never)]
-fn check_extras(scheme: &Definition, input: &MessageInput<'_>) -> Result<(), Refusal> {
-    let extras = input.credentials.extras();
-    if scheme.needs_passphrase()
-        && let Some(wanted) = scheme.engine.passphrase(input)?
-    {
-        let sent = extras.passphrase.as_ref().map_or(&[][..], |sent| sent.as_bytes());
-        if !Hash::Sha256.of(&wanted).matches(Hash::Sha256.of(sent).bytes()) {
-            return Err(Reason::BadPassphrase.because(
-                "The signature is right, but the passphrase is wrong or in the wrong form.",
-            ));
-        }
+/// Gives a MAC of the signed bytes if one of the signatures is right under this secret.
+fn check_signatures(
+    scheme: &Definition,
+    material: &KeyMaterial,
+    input: &MessageInput<'_>,
+    signatures: &[Signature],
+) -> Result<Option<Tag>, Refusal> {
+    // The key fixes the algorithm. A sender that names one must name the same.
+    let named = input.credentials.extras().method;
+    let algorithm_agrees = named.is_none_or(|named| named == material.method);
+    #[cfg(feature = "public-key")]
+    if let Some(public) = &material.public {
+        let mut message = Vec::new();
+        scheme.engine.write(input, &mut message)?;
+        let is_right = signatures.iter().any(|signature| public.verifies(&message, signature));
+        // An ECDSA signature can be altered and stay valid, so its own bytes cannot name a request.
+        let mac = || Hash::Sha256.keyed(&material.secret).over(&message);
+        return Ok((is_right && algorithm_agrees).then(mac));
     }
-    if extras.digests.iter().any(|(hash, digest)| !hash.of(input.view.body).matches(digest)) {
-        return Err(Reason::DigestMismatch
-            .because("The signature is right, but the body does not match the signed digest."));
+    let mac = scheme.mac(material, input)?;
+    let matches = |sent: &Signature| match material.method {
+        // Tokens are compared by their digests, so that the comparison hides their lengths too.
+        Method::Token => mac.matches(Hash::Sha256.of(sent).bytes()),
+        _ => mac.matches(sent),
+    };
+    let is_right = signatures.iter().fold(false, |any, sent| any | matches(sent));
+    Ok((is_right && algorithm_agrees).then_some(mac))
+}
+
+fn check_passphrase(scheme: &Definition, input: &MessageInput<'_>) -> Result<(), Refusal> {
+    let Some(wanted) = scheme.engine.passphrase(input)? else { return Ok(()) };
+    let sent = input.credentials.extras().passphrase.as_ref().map_or("", |sent| sent.as_str());
+    match Hash::Sha256.of(&wanted).matches(Hash::Sha256.of(sent.as_bytes()).bytes()) {
+        true => Ok(()),
+        false => Err(Reason::BadPassphrase
+            .because("The signature is right, but the passphrase is wrong or in the wrong form.")),
     }
-    Ok(())
+}
+
+fn check_digests(input: &MessageInput<'_>) -> Result<(), Refusal> {
+    let mut digests = input.credentials.extras().digests.iter();
+    match digests.all(|(hash, digest)| hash.of(input.view.body).matches(digest)) {
+        true => Ok(()),
+        false => Err(Reason::DigestMismatch
+            .because("The signature is right, but the body does not match the signed digest.")),
+    }
+}
+
+/// The host without its port, or with the default port if it has none.
+fn with_port_toggled(view: &RequestView<'_>) -> Result<String, Refusal> {
+    let (name, port) = view.host_and_port()?;
+    Ok(if port.is_some() { name.to_owned() } else { format!("{name}:{}", view.default_port()) })
 }

@@ -1,15 +1,23 @@
-//! The proof that a handler receives.
+//! What a handler is told about a verified request.
 
 use std::fmt;
 use std::time::SystemTime;
 
 use crate::{Key, clock};
 
-/// Proof that the request's signature was right, fresh and new. Only the layer makes one.
+/// Proof that the request's signature was right, fresh and new. Only this crate can make one.
 ///
 /// It is in the request's extensions, and is an axum extractor that fails closed: on a route
 /// that the layer does not cover, the handler never runs. Where unsigned callers are allowed,
 /// extract `Option<Verified>`.
+///
+/// ```
+/// use waxseal::Verified;
+///
+/// async fn balance(caller: Verified) -> String {
+///     format!("the balance of {}", caller.key_id())
+/// }
+/// ```
 #[derive(Clone)]
 pub struct Verified {
     key: Key,
@@ -19,16 +27,12 @@ pub struct Verified {
 }
 
 impl Verified {
-    pub(crate) fn new(key: Key, scheme: &'static str, timestamp: Option<i64>) -> Self {
+    pub(super) fn new(key: Key, scheme: &'static str, timestamp: Option<i64>) -> Self {
         Self { key, scheme, timestamp, seen_before: false }
     }
 
     pub(super) fn mark_seen(&mut self) {
         self.seen_before = true;
-    }
-
-    pub(crate) fn key(&self) -> &Key {
-        &self.key
     }
 
     /// The id of the key as your [`Keys`](crate::Keys) have it, however the request spelled it.

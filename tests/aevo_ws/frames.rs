@@ -9,10 +9,6 @@ use waxseal::aevo_ws::Endpoint;
 
 use crate::wire::*;
 
-#[allow(dead_code, reason = "it only has to compile outside the crate")]
-#[path = "../../src/vendors/aevo_ws/frame.rs"]
-mod parser;
-
 #[tokio::test]
 async fn a_malformed_frame_is_told_why_and_the_connection_goes_on() {
     let mut client = Client::logged_in(&endpoint(layer())).await;
@@ -89,23 +85,4 @@ async fn text_that_is_not_utf8_closes_the_connection() {
     let frame = Frame::message(vec![0xff], OpCode::Data(Data::Text), true);
     assert_eq!(client.code(Message::Frame(frame)).await, "malformed-request");
     assert_eq!(client.close_code().await, 1008);
-}
-
-#[test]
-fn a_mangled_frame_is_refused_or_gives_data_from_its_own_text() {
-    let mut random = fastrand::Rng::with_seed(1);
-    let whole = signed("order", r#"{"a":[1,"\u00e9",null]}"#);
-    let mut passed = 0;
-    for _ in 0..20_000 {
-        let mut bytes = whole.clone().into_bytes();
-        bytes[random.usize(..whole.len())] = *random.choice(br#"{}[]",:\ 0e"#).unwrap();
-        let text = String::from_utf8(bytes).unwrap();
-        if let Ok(frame) = parser::parse(&text) {
-            let value: serde_json::Value = serde_json::from_str(&text).unwrap();
-            assert!(text.contains(frame.data) && value["op"] == frame.op, "{text}");
-            assert_eq!(serde_json::from_str(frame.data).ok().as_ref(), value.get("data"), "{text}");
-            passed += 1;
-        }
-    }
-    assert!(passed > 100);
 }

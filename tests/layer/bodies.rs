@@ -167,14 +167,17 @@ fn calling_the_service_needs_no_runtime_until_its_future_is_polled() {
 }
 
 #[tokio::test]
-async fn a_request_with_nothing_to_wait_for_is_decided_when_the_service_is_called() {
+async fn a_future_that_is_never_polled_leaves_no_record() {
     use tower::{Layer, Service};
     for scheme in [schemes::hashdit(), schemes::recommended()] {
         let rig = Rig::new(scheme);
         let mut service = rig.builder().build().unwrap().layer(Router::new().fallback(async || {}));
         let signed = rig.post("{}");
-        let [first, second] = [(); 2].map(|()| service.call(signed.clone().map(Body::from)));
-        assert_eq!(second.await.unwrap().status(), 409);
+        let [dropped, first, second] =
+            [(); 3].map(|()| service.call(signed.clone().map(Body::from)));
+        drop(dropped);
+        settle().await;
         assert_eq!(first.await.unwrap().status(), 200);
+        assert_eq!(second.await.unwrap().status(), 409);
     }
 }

@@ -21,5 +21,6 @@ mod stored_names;
 mod telemetry;
 mod transport;
 mod unsigned_callers;
+mod verifier;
 mod webhooks;
 mod window;

@@ -173,8 +173,11 @@ async fn an_id_is_known_wherever_it_stands_and_belongs_to_its_key() {
             (r#"{"id":"a\"b"}"#, "ok"),
             (r#"{"id":"é"}"#, "ok"),
             (r#"{"id":"\u00e9"}"#, "duplicate-delivery"),
+            // A raw tab is not JSON, so these have no id and are known by their signed bytes.
             ("{\"id\":\"é\t\",\"try\":1}", "ok"),
-            ("{\"id\":\"é\t\",\"try\":2}", "duplicate-delivery"),
+            ("{\"id\":\"é\t\",\"try\":1}", "duplicate-delivery"),
+            ("{\"try\":2,\"id\":\"é\t\"}", "ok"),
+            ("{\"id\":\"é\t\",\"try\":2}", "ok"),
             (r#"{"id":"","try":1}"#, "ok"),
             (r#"{"id":"","try":2}"#, "ok"),
         ] {

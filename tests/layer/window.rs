@@ -164,6 +164,16 @@ async fn the_restart_fence_refuses_what_an_earlier_process_may_have_seen() {
 }
 
 #[tokio::test]
+async fn a_layer_that_is_built_again_can_keep_the_first_fence() {
+    let rig = Rig::new(schemes::stasis());
+    let start = waxseal::Clock::now(&rig.clock);
+    rig.pass_seconds(10);
+    let app = echo(rig.builder().restart_fence_at(start));
+    assert_eq!(code(&app, &rig.post_dated(-11, "")).await, "signed-before-start");
+    assert_eq!(code(&app, &rig.post_dated(-10, "")).await, "ok");
+}
+
+#[tokio::test]
 async fn another_unit_is_suspected_only_if_it_lands_within_a_day() {
     let rig = Rig::new(schemes::zeroxpay());
     for (millis, expected) in

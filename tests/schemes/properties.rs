@@ -154,7 +154,7 @@ async fn no_change_or_respelling_gets_a_second_pass() {
 
 /// A request with nothing to wait for takes a shorter way through the layer.
 #[tokio::test]
-async fn a_request_gets_one_answer_whichever_way_it_takes() {
+async fn a_request_gets_one_answer_whether_or_not_its_key_and_body_must_be_waited_for() {
     let mut random = Rng::with_seed(4);
     let answer = |reply: Reply| (reply.status, reply.headers, reply.body);
     for specimen in specimen::all() {

@@ -115,7 +115,7 @@ impl Engine for Plan {
         let view = &first.map_or(*view, |item| view.with_body(item.as_bytes()));
         // A digest, or a field of the payload, may be there in a request that was never signed.
         let tells = |(part, source): &(Components, &Source)| {
-            *part != Components::DIGEST && (self.signs_in_body() || !source.is_in_body())
+            *part != Components::DIGEST && (self.signature_is_in_body() || !source.is_in_body())
         };
         // Items that cannot be read go on to be refused with their cause.
         if items.is_err() || self.fields.signature.is_present(view) {
@@ -128,7 +128,7 @@ impl Engine for Plan {
         }
     }
 
-    fn signs_in_body(&self) -> bool {
+    fn signature_is_in_body(&self) -> bool {
         self.fields.signature.is_in_body()
     }
 
@@ -136,8 +136,8 @@ impl Engine for Plan {
         self.reads_body
     }
 
-    fn signs_whole(&self) -> bool {
-        self.each.is_none()
+    fn signs_items(&self) -> bool {
+        self.each.is_some()
     }
 
     fn items<'a>(&self, body: &'a [u8]) -> Result<Option<Vec<&'a str>>, Refusal> {
@@ -155,14 +155,6 @@ impl Engine for Plan {
     fn read<'a>(&self, view: &RequestView<'a>) -> Result<Credentials<'a>, Refusal> {
         let mut read = Credentials::default();
         self.read_credentials(view, &mut read).map(|()| read)
-    }
-
-    fn read_into<'a>(
-        &self,
-        view: &RequestView<'a>,
-        read: &mut Credentials<'a>,
-    ) -> Result<(), Refusal> {
-        self.read_credentials(view, read)
     }
 
     fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {

@@ -1,151 +1,170 @@
 //! Rate budgets, with a fixed cap on those that strangers can create.
+//!
+//! A budget is one number: the time at which it is full again. That time changes with every
+//! request, and a million budgets must fit in 32 MiB, so they are not kept in moka.
 
-use super::table::{Entry, SECOND, SWEEP_EVERY, Shards, Table, pick};
+use std::time::Duration;
+
+use hashbrown::HashTable;
+
+use super::sharded::{Sharded, index_from};
 use crate::Rate;
-use crate::store::{Charge, Charged};
+use crate::clock::NANOS_PER_SECOND;
+use crate::rate::Spent;
+use crate::store::contract::{Charge, Charged};
 
 const VERIFIED_SHARDS: usize = 32;
 const ANONYMOUS_SHARDS: usize = 96;
-/// With a table's spare quarter, this many fit in 16,384 buckets of 17 bytes.
+/// This many fit in a table of 16,384 buckets, each of 17 bytes.
 const ANONYMOUS_PER_SHARD: usize = 11_000;
-const CELLS_PER_SHARD: usize = 4096;
+const OVERFLOW_CELLS_PER_SHARD: usize = 4096;
+/// How often a shard that has room drops its full budgets. One with no room does so every second.
+const PRUNE_INTERVAL: u64 = 15 * NANOS_PER_SECOND;
 
 /// Where a budget is kept, and its rate.
 #[derive(Clone, Copy)]
-pub(super) struct Account {
+pub(super) struct Slot {
     shard: usize,
-    cell: usize,
-    print: u64,
+    overflow_cell: usize,
+    fingerprint: u64,
     rate: Rate,
 }
 
-impl Account {
-    pub(super) fn new((print, place): (u64, u64), charge: &Charge) -> Self {
+impl Slot {
+    /// The two numbers are independent hashes of the budget's name.
+    pub(super) fn new((fingerprint, placement): (u64, u64), charge: &Charge) -> Self {
         let shard = if charge.anonymous {
-            VERIFIED_SHARDS + pick(place as u32, ANONYMOUS_SHARDS)
+            VERIFIED_SHARDS + index_from(placement as u32, ANONYMOUS_SHARDS)
         } else {
-            pick(place as u32, VERIFIED_SHARDS)
+            index_from(placement as u32, VERIFIED_SHARDS)
         };
-        Self { shard, cell: pick((place >> 32) as u32, CELLS_PER_SHARD), print, rate: charge.rate }
+        let overflow_cell = index_from((placement >> 32) as u32, OVERFLOW_CELLS_PER_SHARD);
+        Self { shard, overflow_cell, fingerprint, rate: charge.rate }
     }
 }
 
-pub(super) struct Budgets(Shards<Shard>);
+pub(super) struct Budgets(Sharded<Shard>);
 
 impl Budgets {
     pub(super) fn new() -> Self {
-        Self(Shards::new(VERIFIED_SHARDS + ANONYMOUS_SHARDS, |index| Shard {
-            budgets: Table::new(),
-            cells: Vec::new(),
+        Self(Sharded::new(VERIFIED_SHARDS + ANONYMOUS_SHARDS, |index| Shard {
+            budgets: HashTable::new(),
+            overflow_cells: Vec::new(),
             capacity: if index < VERIFIED_SHARDS { usize::MAX } else { ANONYMOUS_PER_SHARD },
             now: 0,
-            swept_at: 0,
+            pruned_at: 0,
         }))
     }
 
-    pub(super) fn peek(&self, account: Account, now: u64) -> Charged {
-        self.0.lock(account.shard).quote(account, now).0
+    /// How long until the budget has room, or `None` if it has room now. It spends nothing.
+    pub(super) fn wait(&self, slot: Slot, now: u64) -> Option<Duration> {
+        self.0.lock(slot.shard).try_spend(slot, now).err()
     }
 
-    pub(super) fn charge(&self, account: Account, now: u64) -> Charged {
-        let mut shard = self.0.lock(account.shard);
-        let (charged, rested_at) = shard.quote(account, now);
-        if let Charged::Taken { .. } = charged {
-            shard.spend(account, rested_at);
+    pub(super) fn charge(&self, slot: Slot, now: u64) -> Charged {
+        let mut shard = self.0.lock(slot.shard);
+        match shard.try_spend(slot, now) {
+            Ok(spent) => {
+                shard.save(slot, spent);
+                Charged::Taken { remaining: spent.remaining }
+            }
+            Err(wait) => Charged::Limited { wait },
         }
-        charged
     }
 
-    pub(super) fn charge_both(&self, a: Account, b: Account, now: u64) -> Charged {
+    /// Charges both budgets or neither.
+    pub(super) fn charge_both(&self, a: Slot, b: Slot, now: u64) -> Charged {
         // Locking in the order of the shards rules out a deadlock.
         let (a, b) = if a.shard <= b.shard { (a, b) } else { (b, a) };
         let mut first = self.0.lock(a.shard);
         let mut second = (a.shard != b.shard).then(|| self.0.lock(b.shard));
-        let (of_a, a_rested_at) = first.quote(a, now);
-        let (of_b, b_rested_at) = second.as_mut().unwrap_or(&mut first).quote(b, now);
-        match (of_a, of_b) {
-            (Charged::Taken { remaining: x }, Charged::Taken { remaining: y }) => {
-                first.spend(a, a_rested_at);
-                second.as_mut().unwrap_or(&mut first).spend(b, b_rested_at);
-                Charged::Taken { remaining: x.min(y) }
+        match (first.try_spend(a, now), second.as_mut().unwrap_or(&mut first).try_spend(b, now)) {
+            (Ok(of_a), Ok(of_b)) => {
+                first.save(a, of_a);
+                second.as_mut().unwrap_or(&mut first).save(b, of_b);
+                Charged::Taken { remaining: of_a.remaining.min(of_b.remaining) }
             }
-            (Charged::Limited { wait: x }, Charged::Limited { wait: y }) => {
-                Charged::Limited { wait: x.max(y) }
+            (of_a, of_b) => {
+                Charged::Limited { wait: of_a.err().max(of_b.err()).unwrap_or_default() }
             }
-            (refused @ Charged::Limited { .. }, _) | (_, refused) => refused,
         }
     }
 
     #[cfg(test)]
     pub(super) fn bytes(&self) -> usize {
-        self.0.each().map(|shard| shard.budgets.bytes() + size_of_val(&*shard.cells)).sum()
+        let bytes =
+            |shard: &Shard| shard.budgets.allocation_size() + size_of_val(&*shard.overflow_cells);
+        self.0.each().map(|shard| bytes(&shard)).sum()
     }
 }
 
+#[derive(Clone, Copy)]
 struct Budget {
-    print: u64,
-    rested_at: u64,
-}
-
-impl Entry for Budget {
-    type Key = u64;
-
-    fn key(&self) -> u64 {
-        self.print
-    }
-
-    fn hash(print: u64) -> u64 {
-        print
-    }
+    fingerprint: u64,
+    full_at: u64,
 }
 
 struct Shard {
-    budgets: Table<Budget>,
-    /// Shared by the budgets that found the table full. Empty until one does.
-    cells: Vec<u64>,
+    budgets: HashTable<Budget>,
+    /// Budgets that find no room in the table share these. There are none until that happens.
+    overflow_cells: Vec<u64>,
     capacity: usize,
-    /// The latest time seen. A thread that read the clock and then waited for the lock would
-    /// otherwise find a debt from its future, and be refused the last request of a burst.
+    /// The latest time that any caller has read. A thread that read the clock and then waited for
+    /// the lock would otherwise find a debt from its future, and lose the last request of a burst.
     now: u64,
-    swept_at: u64,
+    pruned_at: u64,
 }
 
 impl Shard {
-    fn quote(&mut self, account: Account, now: u64) -> (Charged, u64) {
+    fn is_full(&self) -> bool {
+        self.budgets.len() >= self.capacity
+    }
+
+    /// What one request would leave of the budget, or how long to wait. `save` makes it count.
+    fn try_spend(&mut self, slot: Slot, now: u64) -> Result<Spent, Duration> {
         self.now = self.now.max(now);
-        let full = self.budgets.len() >= self.capacity;
-        if self.now - self.swept_at >= if full { SECOND } else { SWEEP_EVERY } {
-            self.sweep();
+        let interval = if self.is_full() { NANOS_PER_SECOND } else { PRUNE_INTERVAL };
+        if self.now - self.pruned_at >= interval {
+            self.prune();
         }
-        // A budget without a place may have been spent in its cell, so it starts from there.
-        let rested_at = match self.budgets.get(account.print) {
-            Some(budget) => budget.rested_at,
-            None => self.cells.get(account.cell).copied().unwrap_or(0),
-        };
-        account.rate.spend(rested_at, self.now)
+        let found = self.budgets.find(slot.fingerprint, |it| it.fingerprint == slot.fingerprint);
+        // A budget that is not in the table may have been spent in its cell, so it starts there.
+        let in_cell = || self.overflow_cells.get(slot.overflow_cell).copied().unwrap_or(0);
+        slot.rate.spend(found.map_or_else(in_cell, |budget| budget.full_at), self.now)
     }
 
-    fn spend(&mut self, account: Account, rested_at: u64) {
-        let full = self.budgets.len() >= self.capacity;
-        let kept = match self.budgets.get_mut(account.print) {
-            Some(budget) => &mut budget.rested_at,
-            None if full => {
-                self.cells.resize(CELLS_PER_SHARD, 0);
-                &mut self.cells[account.cell]
+    fn save(
+        &mut self,
+        Slot { fingerprint, overflow_cell, .. }: Slot,
+        Spent { full_at, .. }: Spent,
+    ) {
+        let is_full = self.is_full();
+        let saved = match self.budgets.find_mut(fingerprint, |it| it.fingerprint == fingerprint) {
+            Some(budget) => &mut budget.full_at,
+            None if is_full => {
+                self.overflow_cells.resize(OVERFLOW_CELLS_PER_SHARD, 0);
+                &mut self.overflow_cells[overflow_cell]
             }
-            None => return self.budgets.insert(Budget { print: account.print, rested_at }),
+            None => return self.insert(Budget { fingerprint, full_at }),
         };
-        *kept = rested_at.max(*kept);
+        *saved = full_at.max(*saved);
     }
 
-    /// A budget that is whole again is the same as none.
-    #[cold]
-    fn sweep(&mut self) {
+    fn insert(&mut self, budget: Budget) {
+        self.budgets.insert_unique(budget.fingerprint, budget, |it| it.fingerprint);
+    }
+
+    /// Drops the budgets that are full again, since those are the same as none. The table is
+    /// built anew, because deleting in place leaves tombstones that make it double in size.
+    fn prune(&mut self) {
         let now = self.now;
-        self.swept_at = now;
-        self.budgets.retain(|budget| budget.rested_at > now);
-        if self.cells.iter().all(|&rested_at| rested_at <= now) {
-            self.cells = Vec::new();
+        self.pruned_at = now;
+        if self.budgets.iter().any(|budget| budget.full_at <= now) {
+            let budgets = std::mem::take(&mut self.budgets).into_iter();
+            budgets.filter(|budget| budget.full_at > now).for_each(|budget| self.insert(budget));
+        }
+        if self.overflow_cells.iter().all(|&full_at| full_at <= now) {
+            self.overflow_cells = Vec::new();
         }
     }
 }

@@ -1,44 +1,65 @@
 //! The store that lives in the process.
+//!
+//! A record's name picks a `shard`. Each shard keeps its records in a few time `slice`s, by when
+//! they expire. A moka `cache` owns the slices and drops each one whole when it ends.
 
 mod budgets;
-mod records;
+mod cache;
+mod shard;
+mod sharded;
 mod shares;
-mod table;
+mod slice;
 #[cfg(test)]
 mod tests;
 
 use std::fmt;
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, MutexGuard};
 use std::time::Duration;
 
-use self::budgets::{Account, Budgets};
-use self::records::{Print, Records};
-use self::table::Shards;
-use super::{Answer, Charge, Charged, Claim, Claimed, Id, RateStore, ReplayStore};
-use super::{Settlement, StoreError};
+use self::budgets::{Budgets, Slot};
+use self::cache::SliceCache;
+use self::shard::Shard;
+use self::sharded::{Sharded, index_from};
+use self::slice::{Fingerprint, second_of};
+use super::answer::{Answer, StoreError};
+use super::contract::{
+    Charge, Charged, Claim, Claimed, ONE_OR_TWO, RateStore, ReplayStore, Settlement,
+};
 use crate::clock::{self, Clock};
+use crate::crypto::Id;
 
-const DEFAULT_CAPACITY: usize = 24_000_000;
-/// Shards this large fill evenly, to within a few percent.
-const LEAST_PER_SHARD: usize = 16_384;
+/// A smaller shard would not fill as evenly as its neighbours.
+const MIN_SHARD_CAPACITY: usize = 16_384;
+/// Many shards keep each table small, so that growing one never stalls a request for long.
+const MAX_SHARDS: usize = 256;
 
-/// Enough that cores seldom meet, and few enough to stay in their caches.
-fn most_shards() -> usize {
-    static CORES: LazyLock<usize> =
-        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
-    (4 * *CORES).clamp(16, 256)
-}
-
-/// Keeps records, leases and budgets in this process. Clones share them.
+/// Keeps replay records, webhook leases and rate budgets in this process. Clones share them.
 ///
-/// It forgets everything on restart, and needs no clean-up task: memory is taken as records
-/// arrive and given back during later calls.
+/// A moka cache owns the records and expires them, in time slices. The store needs no clean-up
+/// task: it takes memory as records arrive, and gives it back during later calls. It forgets
+/// everything on restart.
 ///
-/// - A record takes at most 64 bytes. A lease in flight, or a body bound to a record, takes more.
+/// - A record takes at most 64 bytes under steady traffic. A lease in flight, or a record that is
+///   bound to a body, takes more.
+/// - An expired record stops counting at once. Its memory is freed with its slice, up to a third
+///   of the record's lifetime later.
 /// - A key may add a record only while it holds fewer than remain free. So one key gets at most
-///   half the capacity, and a newcomer finds room.
-/// - Budgets of client addresses take at most 32 MiB, which holds a million of them. Beyond that
-///   newcomers share budgets, and nobody's is reset.
+///   half the capacity, and a new key always finds room.
+/// - Budgets of client addresses take at most 32 MiB, which holds a million of them. Beyond that,
+///   new addresses share budgets, and no budget is reset.
+///
+/// Each layer has a store of its own by default. Share one among layers that accept the same keys:
+///
+/// ```
+/// use waxseal::store::MemoryStore;
+/// use waxseal::{Secret, VerifyLayer, schemes};
+///
+/// let store = MemoryStore::with_capacity(1_000_000);
+/// let builder = VerifyLayer::builder(schemes::recommended()).keys(Secret::new("a-secret")?);
+/// let orders = builder.clone().store(store.clone()).build()?;
+/// let uploads = builder.store(store).max_body(50 << 20).build()?;
+/// # Ok::<(), waxseal::ConfigError>(())
+/// ```
 #[derive(Clone)]
 pub struct MemoryStore(Arc<Inner>);
 
@@ -46,50 +67,61 @@ struct Inner {
     capacity: usize,
     clock: Arc<dyn Clock>,
     started: Duration,
-    /// Keyed per store, so that no caller can choose collisions.
+    /// Random for each store, so that no caller can choose names that collide.
     hash_key: [u64; 4],
-    records: Shards<Records>,
-    /// Locked after `records`, never before.
+    cache: SliceCache,
+    shards: Sharded<Shard>,
+    /// These are locked after a shard of records, and never before one.
     budgets: Budgets,
 }
 
 impl MemoryStore {
+    pub(crate) const DEFAULT_CAPACITY: usize = 24_000_000;
+
     /// A store with room for 24 million records, of which one key can hold half.
     pub fn new() -> Self {
-        Self::with_capacity(DEFAULT_CAPACITY)
+        Self::with_capacity(Self::DEFAULT_CAPACITY)
     }
 
     /// A store with room for this many records, of which one key can hold half.
     pub fn with_capacity(records: usize) -> Self {
-        Self::build(records, clock::system())
+        Self::build(records, None)
     }
 
     /// A store with room for this many records, which age by `clock`.
     pub fn with_capacity_and_clock(records: usize, clock: impl Clock) -> Self {
-        Self::build(records, Arc::new(clock))
+        Self::build(records, Some(Arc::new(clock)))
     }
 
-    pub(crate) fn with_shared_clock(clock: Arc<dyn Clock>) -> Self {
-        Self::build(DEFAULT_CAPACITY, clock)
-    }
-
-    fn build(capacity: usize, clock: Arc<dyn Clock>) -> Self {
-        let shards = (capacity / LEAST_PER_SHARD).clamp(1, most_shards());
-        let room = |shard| capacity / shards + usize::from(shard < capacity % shards);
+    /// With no clock, records age by the system's.
+    pub(crate) fn build(capacity: usize, clock: Option<Arc<dyn Clock>>) -> Self {
+        let cache = SliceCache::new(clock.is_none());
+        let clock = clock.unwrap_or_else(clock::system);
+        let count = (capacity / MIN_SHARD_CAPACITY).clamp(1, MAX_SHARDS);
+        let shard = |index| {
+            let capacity = capacity / count + usize::from(index < capacity % count);
+            Shard::new(capacity, (index * 256 / count) as u8)
+        };
         Self(Arc::new(Inner {
             capacity,
             started: clock.elapsed(),
             clock,
             hash_key: [(); 4].map(|()| super::random()),
-            records: Shards::new(shards, |shard| Records::new(room(shard))),
+            cache,
+            shards: Sharded::new(count, shard),
             budgets: Budgets::new(),
         }))
     }
 
-    /// How many records are live. It sweeps the whole store, so do not call it per request.
+    /// How many records are live. It reads the whole store, so do not call it for each request.
     pub fn len(&self) -> usize {
-        let now = self.0.now();
-        self.0.records.each().map(|mut shard| shard.live(now)).sum()
+        let (now, mut count) = (self.0.now(), 0);
+        self.0.cache.maintain(second_of(now));
+        for mut shard in self.0.shards.each() {
+            shard.advance(now);
+            shard.for_each_live(|_| count += 1);
+        }
+        count
     }
 
     /// Whether no record is live. It costs as much as [`len`](Self::len).
@@ -101,50 +133,20 @@ impl MemoryStore {
         self.0.capacity
     }
 
-    /// Claims at a moment that the caller has just read from the store's clock.
-    pub(crate) fn claim_at(
-        &self,
-        elapsed: Duration,
-        claim: &Claim,
-        charge: Option<&Charge>,
-    ) -> Claimed {
-        let (store, now) = (&*self.0, self.0.since_start(elapsed));
-        let (shard, print) = store.locate(claim);
-        let owner = store.hash(&claim.owner).0 as u32;
-        let pay = || charge.map(|charge| store.pay(charge, now)).transpose();
-        match store.records.lock(shard).claim(print, owner, claim, now, pay) {
-            Ok(remaining) => Claimed::Granted { remaining },
-            Err(refusal) => refusal,
-        }
-    }
-
-    pub(crate) fn settle_now(&self, claim: &Claim, settlement: Settlement) -> bool {
-        let now = self.0.now();
-        let (shard, print) = self.0.locate(claim);
-        self.0.records.lock(shard).settle(print, claim, settlement, now)
-    }
-
-    /// How long until the budget has room, or `None` if it has now. Spends nothing.
+    /// How long until the budget has room, or `None` if it has room now. It spends nothing.
     pub(crate) fn wait(&self, charge: &Charge) -> Option<Duration> {
-        match self.0.budgets.peek(self.0.account(charge), self.0.now()) {
-            Charged::Taken { .. } => None,
-            Charged::Limited { wait } => Some(wait),
-        }
+        self.0.budgets.wait(self.0.slot(charge), self.0.now())
     }
 }
 
 impl Inner {
-    /// Nanoseconds since the store was made. Read before locking, as a clock is the user's code.
+    /// Nanoseconds since the store was made. Read it before locking: a clock is the user's code.
     fn now(&self) -> u64 {
-        self.since_start(self.clock.elapsed())
+        clock::nanos(self.clock.elapsed().saturating_sub(self.started))
     }
 
-    fn since_start(&self, elapsed: Duration) -> u64 {
-        table::nanos(elapsed.saturating_sub(self.started))
-    }
-
-    /// A name is already the output of a hash, which a caller cannot shape. Multiplying its
-    /// halves under a key is enough to hide which names lie together.
+    /// Two independent hashes of a name. A name is already the output of SHA-256, which a caller
+    /// cannot shape, so multiplying its halves under a key is enough to hide where it goes.
     fn hash(&self, id: &Id) -> (u64, u64) {
         let name = u128::from_le_bytes(*id.as_bytes());
         let fold = |low_key: u64, high_key: u64| {
@@ -156,23 +158,17 @@ impl Inner {
         (fold(a, b), fold(c, d))
     }
 
-    fn locate(&self, claim: &Claim) -> (usize, Print) {
+    /// Locks the shard that the claim's record belongs in, and gives the record's name there.
+    fn lock_shard(&self, claim: &Claim, now: u64) -> (MutexGuard<'_, Shard>, Fingerprint) {
+        self.cache.maintain(second_of(now));
         let (low, high) = self.hash(&claim.id);
-        let shard = table::pick((high >> 32) as u32, self.records.len());
-        (shard, Print(low, high as u32))
+        let mut shard = self.shards.lock(index_from((high >> 32) as u32, self.shards.len()));
+        shard.advance(now);
+        (shard, Fingerprint(low, high as u32))
     }
 
-    /// Gives what is left of the budget.
-    #[inline(never)]
-    fn pay(&self, charge: &Charge, now: u64) -> Result<u32, Claimed> {
-        match self.budgets.charge(self.account(charge), now) {
-            Charged::Taken { remaining } => Ok(remaining),
-            Charged::Limited { wait } => Err(Claimed::Limited { wait }),
-        }
-    }
-
-    fn account(&self, charge: &Charge) -> Account {
-        Account::new(self.hash(&charge.budget), charge)
+    fn slot(&self, charge: &Charge) -> Slot {
+        Slot::new(self.hash(&charge.budget), charge)
     }
 }
 
@@ -180,20 +176,32 @@ impl RateStore for MemoryStore {
     fn charge<'a>(&'a self, charges: &'a [Charge]) -> Answer<'a, Charged> {
         let (store, now) = (&*self.0, self.0.now());
         Answer::ready(match charges {
-            [only] => store.budgets.charge(store.account(only), now),
-            [a, b] => store.budgets.charge_both(store.account(a), store.account(b), now),
-            _ => return Answer::later(async { Err(StoreError::new(super::ONE_OR_TWO)) }),
+            [only] => store.budgets.charge(store.slot(only), now),
+            [a, b] => store.budgets.charge_both(store.slot(a), store.slot(b), now),
+            _ => return Answer::later(async { Err(StoreError::new(ONE_OR_TWO)) }),
         })
     }
 }
 
 impl ReplayStore for MemoryStore {
     fn claim<'a>(&'a self, claim: &'a Claim, charge: Option<&'a Charge>) -> Answer<'a, Claimed> {
-        Answer::ready(self.claim_at(self.0.clock.elapsed(), claim, charge))
+        let (store, now) = (&*self.0, self.0.now());
+        let spend = |charge| match store.budgets.charge(store.slot(charge), now) {
+            Charged::Taken { remaining } => Ok(remaining),
+            Charged::Limited { wait } => Err(Claimed::Limited { wait }),
+        };
+        let owner = store.hash(&claim.owner).0 as u32;
+        let (mut shard, name) = store.lock_shard(claim, now);
+        let granted =
+            shard.claim(&store.cache, (name, owner), claim, || charge.map(spend).transpose());
+        Answer::ready(
+            granted.map_or_else(|refused| refused, |remaining| Claimed::Granted { remaining }),
+        )
     }
 
     fn settle<'a>(&'a self, claim: &'a Claim, settlement: Settlement) -> Answer<'a, bool> {
-        Answer::ready(self.settle_now(claim, settlement))
+        let (mut shard, name) = self.0.lock_shard(claim, self.0.now());
+        Answer::ready(shard.settle(&self.0.cache, name, claim, settlement))
     }
 }
 

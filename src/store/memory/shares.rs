@@ -1,48 +1,34 @@
-//! How many records each owner holds in one shard.
+//! How many live records each owner holds in one shard.
 
-use super::table::{Entry, Table};
+use std::collections::HashMap;
 
-struct Share {
-    owner: u32,
-    held: usize,
+use super::slice::Second;
+
+/// A count that follows additions and deletions, but not expiry. It is exact during the second in
+/// which it was made, and can only be too high afterwards.
+pub(super) struct Shares {
+    pub(super) counted_at: Second,
+    total: usize,
+    held: HashMap<u32, usize>,
 }
-
-impl Entry for Share {
-    type Key = u32;
-
-    fn key(&self) -> u32 {
-        self.owner
-    }
-
-    fn hash(owner: u32) -> u64 {
-        u64::from(owner) << 32 | u64::from(owner)
-    }
-}
-
-pub(super) struct Shares(Table<Share>);
 
 impl Shares {
-    pub(super) fn count(owners: impl Iterator<Item = u32>) -> Self {
-        let mut shares = Self(Table::new());
-        owners.for_each(|owner| shares.add(owner));
-        shares
+    pub(super) fn new(counted_at: Second) -> Self {
+        Self { counted_at, total: 0, held: HashMap::new() }
     }
 
-    pub(super) fn held(&self, owner: u32) -> usize {
-        self.0.get(owner).map_or(0, |share| share.held)
+    /// An owner may add a record only while it holds fewer than remain free.
+    pub(super) fn has_room(&self, owner: u32, capacity: usize) -> bool {
+        self.held.get(&owner).copied().unwrap_or(0) < capacity.saturating_sub(self.total)
     }
 
     pub(super) fn add(&mut self, owner: u32) {
-        match self.0.get_mut(owner) {
-            Some(share) => share.held += 1,
-            None => self.0.insert(Share { owner, held: 1 }),
-        }
+        self.total += 1;
+        *self.held.entry(owner).or_default() += 1;
     }
 
     pub(super) fn remove(&mut self, owner: u32) {
-        match self.0.get_mut(owner) {
-            Some(share) if share.held > 1 => share.held -= 1,
-            _ => drop(self.0.remove(owner)),
-        }
+        self.total = self.total.saturating_sub(1);
+        self.held.entry(owner).and_modify(|held| *held = held.saturating_sub(1));
     }
 }

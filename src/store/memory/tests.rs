@@ -30,12 +30,16 @@ fn granted(store: &MemoryStore, claim: &Claim) -> bool {
     ask(store, claim) == Claimed::Granted { remaining: None }
 }
 
+fn settled(store: &MemoryStore, claim: &Claim, settlement: Settlement) -> bool {
+    store.settle(claim, settlement).now_or_never().unwrap().unwrap()
+}
+
 fn taken(store: &MemoryStore, charges: &[Charge]) -> bool {
     matches!(store.charge(charges).now_or_never(), Some(Ok(Charged::Taken { .. })))
 }
 
 fn record_bytes(store: &MemoryStore) -> usize {
-    store.0.records.each().map(|shard| shard.bytes()).sum()
+    store.0.cache.bytes()
 }
 
 #[test]
@@ -50,7 +54,7 @@ fn each_owner_gets_half_of_what_the_others_left() {
 }
 
 #[test]
-fn nonces_count_against_the_share_for_good() {
+fn nonces_count_against_the_share_for_ever() {
     let (store, clock) = store(4);
     let nonce = |id, n| Claim { kind: ClaimKind::Increasing(n), ..once(1, id, SECOND) };
     assert!(granted(&store, &nonce(1, 1)) && granted(&store, &nonce(2, 1)));
@@ -124,9 +128,9 @@ fn waiting_spends_nothing() {
 #[test]
 fn a_stale_clock_reading_does_not_shorten_the_burst() {
     let (store, _) = store(0);
-    let account = store.0.account(&address(1, Rate::per_hour(2)));
-    assert_eq!(store.0.budgets.charge(account, 10), Charged::Taken { remaining: 1 });
-    assert_eq!(store.0.budgets.charge(account, 9), Charged::Taken { remaining: 0 });
+    let slot = store.0.slot(&address(1, Rate::per_hour(2)));
+    assert_eq!(store.0.budgets.charge(slot, 10), Charged::Taken { remaining: 1 });
+    assert_eq!(store.0.budgets.charge(slot, 9), Charged::Taken { remaining: 0 });
 }
 
 #[test]
@@ -160,7 +164,7 @@ fn a_flood_of_addresses_is_capped_and_resets_nobody() {
     let key = |number| [Charge { anonymous: false, ..address(number, Rate::per_day(1)) }];
     assert!((100..1000).all(|number| taken(&store, &key(number))));
 
-    // The flood's budgets are whole again, so the latecomers would now find places of their own.
+    // The flood's budgets are full again, so the latecomers would now find places of their own.
     clock.advance(SECOND * 120);
     assert!(late.iter().chain(&[0]).all(|&number| !taken(&store, &daily(number))));
     flood(3_000_000..3_005_000);
@@ -169,7 +173,7 @@ fn a_flood_of_addresses_is_capped_and_resets_nobody() {
 
 /// The model is a list of live records, each with its owner and its last second.
 #[test]
-fn any_sequence_of_claims_and_releases_agrees_with_a_plain_model() {
+fn any_sequence_of_claims_and_settlements_agrees_with_a_plain_model() {
     const CAPACITY: usize = 40;
     for seed in 0..20 {
         let ((store, clock), mut random) = (store(CAPACITY), fastrand::Rng::with_seed(seed));
@@ -179,9 +183,17 @@ fn any_sequence_of_claims_and_releases_agrees_with_a_plain_model() {
             clock.advance(Duration::from_secs(pause));
             now += pause;
             model.retain(|(_, end)| *end > now);
+            if random.u8(..6) == 0 && !model.is_empty() {
+                let (index, term) = (random.usize(..model.len()), random.u64(60..200));
+                let renewal = Settlement::Renew(Duration::from_secs(term));
+                if now + term > model[index].1 {
+                    assert!(settled(&store, &model[index].0, renewal));
+                    model[index].1 = now + term;
+                }
+            }
             if random.u8(..4) == 0 && !model.is_empty() {
                 let (claim, _) = model.swap_remove(random.usize(..model.len()));
-                assert!(store.settle(&claim, Settlement::Release).now_or_never().unwrap().unwrap());
+                assert!(settled(&store, &claim, Settlement::Release));
                 continue;
             }
             let life = random.u64(1..60);
@@ -205,16 +217,16 @@ fn any_sequence_of_claims_and_releases_agrees_with_a_plain_model() {
 
 #[test]
 fn the_shards_add_up_to_the_capacity_and_fill_evenly() {
-    let (store, _) = store(3 * LEAST_PER_SHARD + 2);
+    let (store, _) = store(3 * MIN_SHARD_CAPACITY + 2);
     let filled = (0..60_000).filter(|n| granted(&store, &once(*n, *n, SECOND))).count();
     assert_eq!(
-        (store.0.records.len(), filled, store.capacity()),
-        (3, 3 * LEAST_PER_SHARD + 2, filled)
+        (store.0.shards.len(), filled, store.capacity()),
+        (3, 3 * MIN_SHARD_CAPACITY + 2, filled)
     );
 }
 
 #[test]
-fn budgets_that_are_whole_again_give_their_memory_back() {
+fn budgets_that_are_full_again_give_their_memory_back() {
     let (store, clock) = store(10);
     assert!(store.is_empty());
     let flood = |numbers: std::ops::Range<u64>| {
@@ -228,7 +240,7 @@ fn budgets_that_are_whole_again_give_their_memory_back() {
 }
 
 #[test]
-fn leases_and_records_end_on_time_between_sweeps() {
+fn leases_and_records_end_on_time_and_not_with_their_slice() {
     let (store, clock) = store(100);
     let lease = |number, token, keep| Claim {
         kind: ClaimKind::Lease { token, term: SECOND, body: None },
@@ -236,24 +248,23 @@ fn leases_and_records_end_on_time_between_sweeps() {
     };
     assert!(granted(&store, &once(1, 0, SECOND)));
     clock.advance(SECOND);
-    // This claim sweeps, so none of the next second does.
     assert!(granted(&store, &once(1, 1, SECOND)));
     assert!(granted(&store, &lease(2, 1, SECOND * 60)) && granted(&store, &lease(3, 1, SECOND)));
     clock.advance(SECOND);
     assert!(granted(&store, &once(1, 1, SECOND)));
     assert!(granted(&store, &lease(2, 2, SECOND * 60)));
-    assert!(!store.settle_now(&lease(3, 1, SECOND), Settlement::Commit));
+    assert!(!settled(&store, &lease(3, 1, SECOND), Settlement::Commit));
 }
 
 /// Charges the address of this number in the first shard, and in the cell that `cell_bits` picks.
 fn taken_in_one_shard(store: &MemoryStore, number: u64, cell_bits: u64, rate: Rate) -> bool {
-    let print = store.0.hash(&Id::numbered(number)).0;
-    let account = Account::new((print, cell_bits << 32), &address(number, rate));
-    matches!(store.0.budgets.charge(account, store.0.now()), Charged::Taken { .. })
+    let fingerprint = store.0.hash(&Id::numbered(number)).0;
+    let slot = Slot::new((fingerprint, cell_bits << 32), &address(number, rate));
+    matches!(store.0.budgets.charge(slot, store.0.now()), Charged::Taken { .. })
 }
 
 #[test]
-fn a_full_table_of_addresses_has_room_a_second_after_they_rest() {
+fn a_full_table_of_addresses_has_room_a_second_after_their_budgets_refill() {
     let (store, clock) = store(0);
     let taken = |number| taken_in_one_shard(&store, number, 0, Rate::per_second(1));
     assert!(!(0..20_000).all(taken), "the table never filled");
@@ -268,4 +279,45 @@ fn a_flood_that_spends_every_cell_resets_none_of_them() {
     assert!((0..20_000).filter(|&number| taken(number)).count() < 16_000);
     clock.advance(SECOND * 60);
     assert!(!(0..20_000).any(taken));
+}
+
+#[test]
+fn steady_traffic_leaves_few_slices_and_shards_end_theirs_at_different_times() {
+    let (store, clock) = store(4 * MIN_SHARD_CAPACITY);
+    let ends = || store.0.shards.each().map(|shard| shard.slice_ends()).collect::<Vec<_>>();
+    let mut sent = 0..;
+    assert!(sent.by_ref().take(200).all(|number| granted(&store, &once(1, number, SECOND * 300))));
+    assert_eq!(ends(), [[400], [394], [388], [382]]);
+    for _ in 0..1000 {
+        clock.advance(SECOND);
+        assert!(
+            sent.by_ref().take(20).all(|number| granted(&store, &once(1, number, SECOND * 300)))
+        );
+        assert!(ends().iter().all(|ends| ends.len() <= 5), "{:?}", ends());
+    }
+}
+
+#[test]
+fn a_copy_is_seen_whichever_slice_holds_the_original_and_until_its_own_expiry() {
+    let (store, clock) = store(100);
+    let lives = [3, 30, 35, 300, 86_400];
+    assert!(lives.iter().all(|&life| granted(&store, &once(1, life.into(), SECOND * life))));
+    let mut now = 0;
+    for life in lives {
+        let copy = once(1, life.into(), SECOND * 7);
+        clock.advance(SECOND * (life - 1 - now));
+        assert_eq!(ask(&store, &copy), Claimed::Seen);
+        clock.advance(SECOND);
+        assert!(granted(&store, &copy) && !granted(&store, &copy));
+        now = life;
+    }
+}
+
+#[test]
+fn an_idle_shard_is_freed_by_a_call_to_another() {
+    let (store, clock) = store(8 * MIN_SHARD_CAPACITY);
+    assert!((0..5000).all(|number| granted(&store, &once(1, number, SECOND * 30))));
+    clock.advance(SECOND * 40);
+    assert!(granted(&store, &once(1, 5000, SECOND)));
+    assert!(record_bytes(&store) < 500);
 }

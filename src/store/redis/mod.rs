@@ -71,7 +71,7 @@ impl RateStore for RedisStore {
         let job = match charges {
             [only] => Job::Charge(only.clone(), None),
             [first, second] => Job::Charge(first.clone(), Some(second.clone())),
-            _ => return Answer::later(async { Err(StoreError::new(super::ONE_OR_TWO)) }),
+            _ => return Answer::later(async { Err(StoreError::new(super::contract::ONE_OR_TWO)) }),
         };
         self.ask(job, Reply::charged)
     }

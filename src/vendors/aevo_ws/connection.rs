@@ -16,7 +16,7 @@ pub struct Connection {
     outgoing: mpsc::Sender<String>,
 }
 
-/// The socket's end.
+/// The socket's end of the two channels.
 pub(super) struct Channels {
     pub(super) incoming: mpsc::Sender<Message>,
     pub(super) outgoing: mpsc::Receiver<String>,
@@ -24,7 +24,8 @@ pub(super) struct Channels {
 
 impl Connection {
     pub(super) fn new() -> (Self, Channels) {
-        // Room for one each way: a slow end holds the other back, and no verdict grows old.
+        // Each channel holds one message. So a slow end holds the other back, and a message is
+        // delivered soon after its key was checked.
         let ((deliver, incoming), (outgoing, collect)) = (mpsc::channel(1), mpsc::channel(1));
         (Self { incoming, outgoing }, Channels { incoming: deliver, outgoing: collect })
     }

@@ -10,14 +10,14 @@ use zeroize::Zeroizing;
 
 use super::connection::Channels;
 use super::reply;
-use super::session::{Session, Verdict};
+use super::session::{Action, Session};
 use crate::{Reason, Refusal};
 
 /// How long a client gets to take the last frames.
 const LINGER: Duration = Duration::from_secs(2);
 
 enum End {
-    /// One side is done, or gone.
+    /// One side has closed the connection, or has gone away.
     Finished,
     Refused(Option<i64>, Refusal),
 }
@@ -36,7 +36,7 @@ pub(super) async fn run(mut socket: WebSocket, session: Session, channels: Chann
 }
 
 async fn deadline(session: &Session) -> Refusal {
-    let limit = session.endpoint.limits.auth_timeout;
+    let limit = session.config.limits.auth_timeout;
     sleep(limit).await;
     if session.has_proved_a_key() {
         return std::future::pending().await;
@@ -47,7 +47,7 @@ async fn deadline(session: &Session) -> Refusal {
 
 async fn watch_keys(session: &Session) -> Refusal {
     loop {
-        sleep(session.endpoint.limits.recheck_interval).await;
+        sleep(session.config.limits.recheck_interval).await;
         if let Err(refusal) = session.recheck().await {
             return refusal;
         }
@@ -57,9 +57,10 @@ async fn watch_keys(session: &Session) -> Refusal {
 async fn pump(socket: &mut WebSocket, session: &Session, channels: Channels) -> End {
     let Channels { incoming, mut outgoing } = channels;
     loop {
-        // Room first, so that the application never waits to send while this waits to deliver.
+        // Room in the channel is reserved before a frame is read. Otherwise this could wait to
+        // deliver while the application waits to send.
         let next = async { Some((incoming.reserve().await.ok()?, socket.recv().await)) };
-        let (room, received) = tokio::select! {
+        let (permit, received) = tokio::select! {
             Some(next) = next => next,
             text = outgoing.recv() => {
                 let Some(text) = text else { return End::Finished };
@@ -72,9 +73,9 @@ async fn pump(socket: &mut WebSocket, session: &Session, channels: Channels) -> 
                 }
             }
         };
-        let verdict = match received {
-            Some(Ok(Wire::Text(text))) => session.judge(&text).await,
-            Some(Ok(Wire::Binary(_))) => Verdict::Refuse(
+        let action = match received {
+            Some(Ok(Wire::Text(text))) => session.on_text(&text).await,
+            Some(Ok(Wire::Binary(_))) => Action::Refuse(
                 None,
                 Reason::MalformedRequest.because("The frame is binary. Send JSON in a text frame."),
             ),
@@ -84,19 +85,19 @@ async fn pump(socket: &mut WebSocket, session: &Session, channels: Channels) -> 
                 Err(_) => return End::Finished,
             },
             Some(Ok(Wire::Close(_))) | None => return End::Finished,
-            Some(Err(error)) => return unreadable(&error, session.endpoint.limits.max_frame),
+            Some(Err(error)) => return unreadable(&error, session.config.limits.max_frame),
         };
-        let answer = match verdict {
-            Verdict::Deliver(message) => {
-                room.send(message);
+        let answer = match action {
+            Action::Deliver(message) => {
+                permit.send(message);
                 continue;
             }
-            Verdict::Acknowledge(id) => reply::data(id, json!({ "success": true })),
-            Verdict::Refuse(id, refusal) => {
+            Action::Acknowledge(id) => reply::data(id, json!({ "success": true })),
+            Action::Refuse(id, refusal) => {
                 session.count_refused(&refusal);
                 reply::refusal(id, &refusal)
             }
-            Verdict::Close(id, refusal) => return End::Refused(id, refusal),
+            Action::Close(id, refusal) => return End::Refused(id, refusal),
         };
         if socket.send(Wire::text(answer)).await.is_err() {
             return End::Finished;
@@ -104,7 +105,8 @@ async fn pump(socket: &mut WebSocket, session: &Session, channels: Channels) -> 
     }
 }
 
-/// Goes by the error's text. Its type is tungstenite's, whose version axum changes in patch releases.
+/// Tells errors apart by their text, because their type is tungstenite's, and axum changes the
+/// version of that crate in patch releases.
 fn unreadable(error: &axum::Error, limit: usize) -> End {
     let text = Zeroizing::new(error.to_string());
     let refusal = if text.starts_with("Space limit exceeded") {

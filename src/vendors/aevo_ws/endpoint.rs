@@ -1,4 +1,4 @@
-//! The settings that connections share, and the upgrade.
+//! Builds an endpoint, and upgrades requests to connections.
 
 use std::fmt;
 use std::sync::Arc;
@@ -8,28 +8,17 @@ use axum::extract::ws::WebSocketUpgrade;
 use axum::response::{IntoResponse, Response};
 use http::request::Parts;
 
+use super::config::{Config, Limits};
+use super::connection::Connection;
+use super::driver;
 use super::session::Session;
-use super::{Connection, driver};
-use crate::layer::Shared;
-use crate::request::peer;
 use crate::{ConfigError, VerifyLayer};
 
 /// Accepts WebSocket connections that authenticate as Aevo's do. Clones are cheap.
+///
+/// The [module's page](super) has an example.
 #[derive(Clone)]
-pub struct Endpoint {
-    pub(super) shared: Arc<Shared>,
-    /// Where `aevo` and `aevo-secret` are among the layer's schemes.
-    pub(super) signed: usize,
-    pub(super) secret: Option<usize>,
-    pub(super) limits: Limits,
-}
-
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Limits {
-    pub(super) auth_timeout: Duration,
-    pub(super) recheck_interval: Duration,
-    pub(super) max_frame: usize,
-}
+pub struct Endpoint(Config);
 
 impl Endpoint {
     /// Starts an endpoint with the layer's keys, window, store, tiers and telemetry.
@@ -56,16 +45,17 @@ impl Endpoint {
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        if let Err(refusal) = self.shared.verifier.check_failures(&head, || peer(&head)) {
-            self.shared.telemetry.refused(None, &refusal, true);
+        let Config { shared, limits, .. } = &self.0;
+        if let Some(Err(refusal)) = shared.policy.failures.as_ref().map(|it| it.check(&head)) {
+            shared.telemetry.refused(None, &refusal, true);
             return refusal.into_response();
         }
-        let session = Session::new(self.clone(), head);
+        let session = Session::new(self.0.clone(), head);
         upgrade
-            // The default is 128 KiB, which strangers would get for merely connecting.
+            // The default is 128 KiB, which any stranger could take up by merely connecting.
             .read_buffer_size(4096)
-            .max_frame_size(self.limits.max_frame)
-            .max_message_size(self.limits.max_frame)
+            .max_frame_size(limits.max_frame)
+            .max_message_size(limits.max_frame)
             .on_upgrade(|socket| async {
                 let (connection, channels) = Connection::new();
                 tokio::join!(driver::run(socket, session, channels), handler(connection));
@@ -75,7 +65,7 @@ impl Endpoint {
 
 impl fmt::Debug for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Endpoint").field("limits", &self.limits).finish_non_exhaustive()
+        f.debug_struct("Endpoint").field("limits", &self.0.limits).finish_non_exhaustive()
     }
 }
 
@@ -133,10 +123,15 @@ impl EndpointBuilder {
                 "the limit on a frame must be above zero",
             ));
         }
-        let find = |name| shared.verifier.schemes.iter().position(|has| has.scheme.name() == name);
-        let signed = find("aevo").ok_or_else(|| {
+        let find = |name| shared.policy.schemes.iter().position(|has| has.scheme.name() == name);
+        let signature_scheme = find("aevo").ok_or_else(|| {
             ConfigError::missing("scheme", "the WebSocket needs a layer with the scheme aevo")
         })?;
-        Ok(Endpoint { signed, secret: find("aevo-secret"), shared, limits })
+        Ok(Endpoint(Config {
+            signature_scheme,
+            secret_scheme: find("aevo-secret"),
+            shared,
+            limits,
+        }))
     }
 }

@@ -1,4 +1,4 @@
-//! Reading one frame. It uses nothing else of this crate, so that a fuzz target can include it.
+//! Parses one frame. It uses nothing else of this crate, so that a fuzz target can compile it alone.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -32,7 +32,7 @@ pub(crate) struct Unreadable {
     pub(crate) fault: Fault,
 }
 
-/// Each has a sentence for the client, which quotes no value.
+/// What is wrong with a frame. Each has a sentence for the client, which quotes no value.
 #[derive(Debug)]
 pub(crate) enum Fault {
     Frame(String),
@@ -78,7 +78,7 @@ pub(crate) fn parse(text: &str) -> Result<Frame<'_>, Unreadable> {
     let malformed = |cause: String| Fault::Frame(format!("The frame cannot be read: {cause}."));
     let object = Object::parse(text).map_err(|cause| Unreadable {
         id: None,
-        // For all we know, it was meant to be one.
+        // It may have been meant as an `auth`.
         is_auth: true,
         fault: malformed(cause),
     })?;
@@ -100,7 +100,7 @@ pub(crate) fn parse(text: &str) -> Result<Frame<'_>, Unreadable> {
     }
     let (credentials, data) = match (object.non_null(AUTH), object.raw("data")) {
         (None, data) if is_auth => (Some(data.unwrap_or("{}")), None),
-        apart => apart,
+        separate => separate,
     };
     let proof = credentials.map(|raw| proof(raw, is_auth)).transpose().map_err(refuse)?;
     Ok(Frame { id, op, data: data.unwrap_or_default(), proof })
@@ -110,7 +110,7 @@ fn proof(raw: &str, takes_secret: bool) -> Result<Proof, Fault> {
     let malformed = |detail: &str| Fault::Credentials(detail.into());
     let object = Object::parse(raw).map_err(|_| malformed("The credentials must be an object."))?;
     let key = object.credential("key")?;
-    // A frame with both is judged by its signature, and never falls back to the secret.
+    // A frame with both is checked by its signature, and never falls back to the secret.
     if object.non_null("signature").is_none() && object.non_null("secret").is_some() {
         return match takes_secret {
             true => Ok(Proof::Secret { key, secret: object.credential("secret")?.into() }),
@@ -167,5 +167,28 @@ impl<'de> Visitor<'de> for NoRepeats {
             }
         }
         Ok(self)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_mangled_frame_is_refused_or_gives_data_from_its_own_text() {
+        let auth = format!(r#"{{"key":"k","timestamp":"17","signature":"{}"}}"#, "ab".repeat(32));
+        let whole = format!(r#"{{"op":"order","data":{{"a":[1,"\u00e9",null]}},"auth":{auth}}}"#);
+        let (mut random, mut passed) = (fastrand::Rng::with_seed(1), 0);
+        for _ in 0..20_000 {
+            let mut bytes = whole.clone().into_bytes();
+            bytes[random.usize(..whole.len())] = *random.choice(br#"{}[]",:\ 0e"#).unwrap();
+            let text = String::from_utf8(bytes).unwrap();
+            if let Ok(frame) = super::parse(&text) {
+                let value: serde_json::Value = serde_json::from_str(&text).unwrap();
+                assert!(text.contains(frame.data) && value["op"] == frame.op, "{text}");
+                let data = serde_json::from_str(frame.data).ok();
+                assert_eq!(data.as_ref(), value.get("data"), "{text}");
+                passed += 1;
+            }
+        }
+        assert!(passed > 100);
     }
 }

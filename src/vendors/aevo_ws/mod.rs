@@ -1,5 +1,6 @@
 #![doc = include_str!("../../../docs/websocket.md")]
 
+mod config;
 mod connection;
 mod driver;
 mod endpoint;

@@ -1,4 +1,4 @@
-//! The verdict on each frame, and what one connection has proved so far.
+//! Decides what to do with each frame, and remembers the keys that a connection has proved.
 
 use std::sync::{Arc, Mutex};
 
@@ -7,103 +7,102 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Version};
 use zeroize::Zeroizing;
 
+use super::config::Config;
+use super::connection::Message;
 use super::frame::{self, AUTH, Fault, Frame, Proof};
-use super::{Endpoint, Message};
 use crate::layer::telemetry::Passed;
 use crate::request::RequestView;
-use crate::request::{original_uri, peer};
-use crate::store::Id;
 use crate::sync::lock;
-use crate::verify::{Decision, Verifier};
-use crate::{Key, Reason, Refusal, Verified};
+use crate::verify::{
+    self, Admission, Authorized, BodySource, Incoming, Login, Observer, Outcome, Policy,
+};
+use crate::{Reason, Refusal, Verified};
 
-/// Each is looked up again and again for as long as the connection lasts.
-const MOST_KEYS: usize = 16;
+/// A connection's keys are limited, because each is looked up again for as long as it is open.
+const MAX_KEYS: usize = 16;
 const PING: &str = "ping";
 
 pub(super) struct Session {
-    pub(super) endpoint: Endpoint,
+    pub(super) config: Config,
+    /// The head of the upgrade request.
     head: Parts,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    /// The latest proof of each key. One signed `subscribe` is enough to start private pushes, so
-    /// all of them must stay good.
-    grants: Vec<Arc<Grant>>,
-    /// Whose the unsigned messages are. Only the op `auth` sets it.
-    login: Option<Arc<Grant>>,
+    /// The latest proof of each key that was used. One signed `subscribe` is enough to start
+    /// private pushes, so all of these must stay valid.
+    proved: Vec<Arc<Login>>,
+    /// The key that unsigned messages belong to. Only the op `auth` chooses it.
+    current: Option<Arc<Login>>,
 }
 
-/// That the client once proved to hold one secret of one key.
-struct Grant {
-    scheme: usize,
-    /// The id as the client spelled it, which is what a lookup takes, and as the lookup gave it.
-    sent_id: Option<String>,
-    key_id: String,
-    secret: Id,
-}
-
-pub(super) enum Verdict {
+pub(super) enum Action {
     Deliver(Message),
-    /// An `auth` or `ping` that passed.
+    /// Answer an `auth` or a `ping` that passed.
     Acknowledge(Option<i64>),
     Refuse(Option<i64>, Refusal),
+    /// Refuse the frame, and close the connection.
     Close(Option<i64>, Refusal),
 }
 
 impl Session {
-    pub(super) fn new(endpoint: Endpoint, head: Parts) -> Self {
-        Self { endpoint, head, state: Mutex::default() }
+    pub(super) fn new(config: Config, head: Parts) -> Self {
+        Self { config, head, state: Mutex::default() }
     }
 
-    fn verifier(&self) -> &Verifier {
-        &self.endpoint.shared.verifier
+    fn policy(&self) -> &Policy {
+        &self.config.shared.policy
     }
 
     pub(super) fn has_proved_a_key(&self) -> bool {
-        !lock(&self.state).grants.is_empty()
+        !lock(&self.state).proved.is_empty()
     }
 
-    pub(super) async fn judge(&self, text: &str) -> Verdict {
-        let failure = match self.verifier().check_failures(&self.head, || peer(&self.head)) {
-            Ok(failure) => failure,
-            Err(refusal) => return Verdict::Close(None, refusal),
+    pub(super) async fn on_text(&self, text: &str) -> Action {
+        let failures = self.policy().failures.as_ref();
+        let ticket = match failures.map(|budget| budget.check(&self.head)).transpose() {
+            Ok(ticket) => ticket,
+            Err(refusal) => return Action::Close(None, refusal),
         };
         let parsed = frame::parse(text);
-        if parsed.as_ref().map_or_else(|unread| unread.is_auth, |frame| frame.op == AUTH) {
-            // ClientResolver send on without reading the reply, and must not act as the account before.
-            lock(&self.state).login = None;
+        if parsed.as_ref().map_or_else(|unreadable| unreadable.is_auth, |frame| frame.op == AUTH) {
+            // A client may send more without reading the reply. If this `auth` fails, those
+            // messages must not run as the earlier account.
+            lock(&self.state).current = None;
         }
-        let verdict = match parsed {
-            Ok(frame) => self.judge_frame(&frame).await,
-            Err(unread) => Verdict::Refuse(unread.id, refusal(unread.fault)),
+        let action = match parsed {
+            Ok(frame) => self.on_frame(&frame).await,
+            Err(unreadable) => Action::Refuse(unreadable.id, refusal(unreadable.fault)),
         };
-        if let Verdict::Refuse(_, refusal) = &verdict {
-            self.verifier().count_failure(failure.as_ref(), refusal).await;
+        if let (Action::Refuse(_, refusal), Some(ticket)) = (&action, ticket) {
+            ticket.count(refusal).await;
         }
-        verdict
+        action
     }
 
-    async fn judge_frame(&self, frame: &Frame<'_>) -> Verdict {
-        let login = lock(&self.state).login.clone();
-        let outcome = match (&frame.proof, login) {
-            (Some(proof), _) => self.prove(frame, proof).await,
-            // A keep-alive, which asks for nothing and does not put the deadline off.
-            (None, _) if frame.op == PING => return Verdict::Acknowledge(frame.id),
-            (None, Some(login)) => match self.current_key(&login).await {
-                Ok(key) => self.admit_unsigned(&login, key).await,
+    async fn on_frame(&self, frame: &Frame<'_>) -> Action {
+        let current = lock(&self.state).current.clone();
+        let verified = match (&frame.proof, current) {
+            (Some(proof), _) => self.verify_signed(frame, proof).await,
+            // A keep-alive asks for nothing, and does not extend the time to authenticate.
+            (None, _) if frame.op == PING => return Action::Acknowledge(frame.id),
+            (None, Some(login)) => match login.renew(self.policy(), &self.head).await {
+                Ok(renewed) => renewed.admit().await.map(|admitted| {
+                    self.count_passed(&login);
+                    admitted.verified
+                }),
                 Err(refusal) if refusal.status().is_server_error() => Err(refusal),
-                Err(refusal) => return Verdict::Close(frame.id, refusal),
+                Err(refusal) => return Action::Close(frame.id, refusal),
             },
             (None, None) => Err(Reason::MissingCredentials
                 .because("The message is not signed. Sign it, or send the op `auth` first.")),
         };
-        match outcome {
-            Err(refusal) => Verdict::Refuse(frame.id, refusal),
-            Ok(_) if frame.op == AUTH || frame.op == PING => Verdict::Acknowledge(frame.id),
-            Ok(verified) => Verdict::Deliver(Message {
+        match verified {
+            Err(refusal) => Action::Refuse(frame.id, refusal),
+            Ok(_) if frame.op == AUTH || frame.op == PING => Action::Acknowledge(frame.id),
+            Ok(verified) => Action::Deliver(Message {
                 id: frame.id,
                 op: frame.op.to_string(),
                 data: frame.data.to_owned(),
@@ -112,15 +111,16 @@ impl Session {
         }
     }
 
-    /// Runs the HTTP scheme on a request that stands for the frame.
-    async fn prove(&self, frame: &Frame<'_>, proof: &Proof) -> Result<Verified, Refusal> {
+    /// Aevo signs a frame as a request with the method `ws`, the op as its path and the data as
+    /// its body. So that request goes through the same pipeline as any other.
+    async fn verify_signed(&self, frame: &Frame<'_>, proof: &Proof) -> Result<Verified, Refusal> {
         let scheme = match proof {
-            Proof::Signature { .. } => self.endpoint.signed,
-            Proof::Secret { .. } => self.endpoint.secret.ok_or_else(|| {
+            Proof::Signature { .. } => self.config.signature_scheme,
+            Proof::Secret { .. } => self.config.secret_scheme.ok_or_else(|| {
                 Reason::Unsupported.because("This server takes no secret. Send a signature.")
             })?,
         };
-        let (verifier, headers) = (self.verifier(), headers(proof)?);
+        let (policy, headers) = (self.policy(), headers(proof)?);
         let view = RequestView {
             method: "ws",
             protocol: None,
@@ -129,83 +129,92 @@ impl Session {
             query: None,
             version: Version::HTTP_11,
             headers: &headers,
-            body: frame.data.as_bytes(),
+            body: &[],
         };
-        let accepted = &verifier.schemes[scheme];
-        let mut sent = crate::verify::Sent::default();
-        verifier.inspect(accepted, &view, &mut sent)?;
-        let sent_id = sent.credentials.key_id.as_deref();
-        let key = verifier.find_key(sent_id, &self.head, original_uri(&self.head)).await?;
-        let Decision::Authentic(mut authentic) =
-            verifier.authenticate(accepted, &view, &sent, key)?
-        else {
+        let schemes = &policy.schemes[scheme..=scheme];
+        let request = Incoming { policy, schemes, head: &self.head, view };
+        let mut observer = KeyLimit { state: &self.state, login: None };
+        let outcome = verify::verify(&request, &mut FrameData(frame.data), &mut observer).await?;
+        let (Outcome::Admitted(admitted), Some(login)) = (outcome, observer.login) else {
             return Err(Reason::Misconfigured.because("The server's scheme is not Aevo's."));
         };
-        let grant = Arc::new(Grant {
-            scheme,
-            sent_id: sent_id.map(str::to_owned),
-            key_id: authentic.verified.key_id().to_owned(),
-            secret: authentic.terms.secret,
-        });
-        let is_other = |held: &Arc<Grant>| held.key_id != grant.key_id;
-        if lock(&self.state).grants.iter().filter(|held| is_other(held)).count() == MOST_KEYS {
-            return Err(Reason::Unsupported
-                .because(format!("A connection may use {MOST_KEYS} keys. Open another.")));
-        }
-        verifier.admit(&mut authentic, true).await?;
-        self.count_passed(&grant);
-        let mut state = lock(&self.state);
-        state.grants.retain(is_other);
-        state.grants.push(grant.clone());
-        if frame.op == AUTH || state.login.as_ref().is_some_and(|login| !is_other(login)) {
-            state.login = Some(grant);
-        }
-        Ok(authentic.verified)
+        self.count_passed(&login);
+        lock(&self.state).remember(Arc::new(login), frame.op == AUTH);
+        Ok(admitted.verified)
     }
 
-    async fn admit_unsigned(&self, login: &Grant, key: Key) -> Result<Verified, Refusal> {
-        let accepted = &self.verifier().schemes[login.scheme];
-        self.verifier().admit_unrecorded(accepted.definition(), &key).await?;
-        self.count_passed(login);
-        Ok(Verified::new(key, accepted.name, None))
-    }
-
-    /// The key as it is now, if it still has the secret that was proved.
-    async fn current_key(&self, grant: &Grant) -> Result<Key, Refusal> {
-        let (verifier, uri) = (self.verifier(), original_uri(&self.head));
-        let scheme = verifier.schemes[grant.scheme].definition();
-        let key = verifier.find_key(grant.sent_id.as_deref(), &self.head, uri).await?;
-        let key = key.filter(|key| {
-            let mut secrets = key.prepared(scheme).unwrap_or_default().iter();
-            key.id() == grant.key_id && secrets.any(|secret| secret.fingerprint() == grant.secret)
-        });
-        let key = key.ok_or_else(|| {
-            Reason::BadSignature.because("The key was revoked, or its secret was replaced.")
-        })?;
-        verifier.check_unexpired(&key).map(|()| key)
-    }
-
-    /// Fails if any key that this connection has used is no longer good.
+    /// Fails if any key that this connection has used is no longer valid.
     pub(super) async fn recheck(&self) -> Result<(), Refusal> {
-        let grants = lock(&self.state).grants.clone();
-        for grant in grants {
-            self.current_key(&grant).await?;
+        let logins = lock(&self.state).proved.clone();
+        for login in logins {
+            login.renew(self.policy(), &self.head).await?;
         }
         Ok(())
     }
 
-    /// As [`recheck`](Self::recheck), where that costs no lookup.
+    /// As [`recheck`](Self::recheck), but only if that costs no lookup.
     pub(super) async fn recheck_if_cheap(&self) -> Result<(), Refusal> {
-        if self.verifier().keys.lookup().is_some() { Ok(()) } else { self.recheck().await }
+        if self.policy().keys.lookup().is_some() { Ok(()) } else { self.recheck().await }
     }
 
-    fn count_passed(&self, grant: &Grant) {
-        let telemetry = &self.endpoint.shared.telemetry;
-        telemetry.passed(Some(grant.scheme), Passed::Accepted, Some(&grant.key_id));
+    fn count_passed(&self, login: &Login) {
+        let telemetry = &self.config.shared.telemetry;
+        telemetry.passed(Some(login.scheme()), Passed::Accepted, Some(login.key_id()));
     }
 
     pub(super) fn count_refused(&self, refusal: &Refusal) {
-        self.endpoint.shared.telemetry.refused(Some(self.endpoint.signed), refusal, true);
+        self.config.shared.telemetry.refused(Some(self.config.signature_scheme), refusal, true);
+    }
+}
+
+impl State {
+    /// Replaces any earlier proof of the same key, since the client may have changed its secret.
+    fn remember(&mut self, login: Arc<Login>, is_auth: bool) {
+        let is_same_key = |other: &Arc<Login>| other.key_id() == login.key_id();
+        if is_auth || self.current.as_ref().is_some_and(is_same_key) {
+            self.current = Some(login.clone());
+        }
+        self.proved.retain(|other| !is_same_key(other));
+        self.proved.push(login);
+    }
+}
+
+/// Refuses a frame whose key would be one too many, before the frame is recorded.
+struct KeyLimit<'a> {
+    state: &'a Mutex<State>,
+    /// The frame's key, if there is room for it.
+    login: Option<Login>,
+}
+
+impl Observer for KeyLimit<'_> {
+    fn scheme_chosen(&mut self, _: usize) {}
+
+    fn before_admission(
+        &mut self,
+        authorized: &Authorized<'_>,
+        _: &Admission<'_>,
+    ) -> Result<(), Refusal> {
+        let login = self.login.insert(Login::of(authorized)?);
+        let state = lock(self.state);
+        if state.proved.iter().filter(|other| other.key_id() != login.key_id()).count() == MAX_KEYS
+        {
+            return Err(Reason::Unsupported
+                .because(format!("A connection may use {MAX_KEYS} keys. Open another.")));
+        }
+        Ok(())
+    }
+}
+
+/// A frame's `data` as a request's body. The limit on a frame has already bounded it.
+struct FrameData<'a>(&'a str);
+
+impl BodySource for FrameData<'_> {
+    fn check_declared_length(&self) -> Result<bool, Refusal> {
+        Ok(!self.0.is_empty())
+    }
+
+    async fn read(&mut self, _: bool) -> Result<&[u8], Refusal> {
+        Ok(self.0.as_bytes())
     }
 }
 
@@ -217,6 +226,7 @@ fn refusal(fault: Fault) -> Refusal {
     }
 }
 
+/// The credentials as the headers that they would be in a request.
 fn headers(proof: &Proof) -> Result<HeaderMap, Refusal> {
     let fields: &[(&'static str, &str)] = match proof {
         Proof::Signature { key, timestamp, signature } => {

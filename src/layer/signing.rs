@@ -13,6 +13,18 @@ use crate::{SignError, Signer};
 /// Signs each request that a client sends. It buffers the body to do so.
 ///
 /// Put it inside any retrying layer, so that each attempt is signed afresh.
+///
+/// ```
+/// use hyper_util::{client::legacy::Client, rt::TokioExecutor};
+/// use waxseal::{Key, Secret, SignLayer, Signer, schemes};
+///
+/// let key = Key::new("app-1", Secret::new("an-example-secret")?);
+/// let http = Client::builder(TokioExecutor::new()).build_http::<http_body_util::Full<bytes::Bytes>>();
+/// let client = tower::ServiceBuilder::new()
+///     .layer(SignLayer::new(Signer::new(schemes::recommended(), key)?))
+///     .service(http);
+/// # Ok::<(), waxseal::ConfigError>(())
+/// ```
 #[derive(Debug, Clone)]
 pub struct SignLayer(Signer);
 
@@ -55,7 +67,7 @@ where
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        // The one that was polled is the one that is ready.
+        // Only the service that `poll_ready` was called on is ready, so the clone stays behind.
         let clone = self.clone();
         let Self { signer, mut inner } = std::mem::replace(self, clone);
         Box::pin(async move {

@@ -4,12 +4,20 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use crate::ConfigError;
-use crate::store::Charged;
 
 /// How many requests a caller may make in a period, and how many of them at once.
 ///
 /// The burst is the count unless set. Parses from `N/s`, `N/min`, `N/h` or `N/day`.
 /// A rate or burst of zero is refused when the layer is built.
+///
+/// ```
+/// use waxseal::Rate;
+///
+/// assert_eq!("10/s".parse::<Rate>()?, Rate::per_second(10));
+/// let bursty = Rate::per_minute(60).with_burst(5);
+/// assert_eq!((bursty.interval().as_secs(), bursty.burst()), (1, 5));
+/// # Ok::<(), waxseal::ConfigError>(())
+/// ```
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Rate {
     pub(crate) count: u32,
@@ -42,14 +50,14 @@ impl Rate {
         Self::new(count, 86_400)
     }
 
-    /// Sets how many requests a rested caller may make at once.
+    /// Sets how many requests a caller with a full budget may make at once.
     #[must_use]
     pub const fn with_burst(mut self, burst: u32) -> Self {
         self.burst = burst;
         self
     }
 
-    /// How many requests a rested caller may make at once.
+    /// How many requests a caller with a full budget may make at once.
     pub const fn burst(&self) -> u32 {
         self.burst
     }
@@ -80,20 +88,26 @@ impl Rate {
         Ok(())
     }
 
-    /// Spends one request of a budget that is whole again at `rested_at`, and gives the new
-    /// such moment. Times are nanoseconds on one steady clock.
-    pub(crate) fn spend(&self, rested_at: u64, now: u64) -> (Charged, u64) {
+    /// Takes one request from a budget that is full again at `full_at`, or says how long to wait.
+    /// Times are nanoseconds on one monotonic clock.
+    pub(crate) fn spend(&self, full_at: u64, now: u64) -> Result<Spent, Duration> {
         let interval = self.interval_nanos();
-        let debt = rested_at.saturating_sub(now).saturating_add(interval);
-        let most = interval.saturating_mul(self.burst.into());
-        match most.checked_sub(debt) {
-            Some(left) => {
-                let remaining = u32::try_from(left / interval).unwrap_or(u32::MAX);
-                (Charged::Taken { remaining }, now.saturating_add(debt))
-            }
-            None => (Charged::Limited { wait: Duration::from_nanos(debt - most) }, rested_at),
-        }
+        let debt = full_at.saturating_sub(now).saturating_add(interval);
+        let max_debt = interval.saturating_mul(self.burst.into());
+        let left =
+            max_debt.checked_sub(debt).ok_or_else(|| Duration::from_nanos(debt - max_debt))?;
+        let remaining = u32::try_from(left / interval).unwrap_or(u32::MAX);
+        Ok(Spent { remaining, full_at: now.saturating_add(debt) })
     }
+}
+
+/// A budget after one request was taken from it.
+#[derive(Clone, Copy)]
+pub(crate) struct Spent {
+    /// How many more requests it allows at once.
+    pub(crate) remaining: u32,
+    /// When it is full again.
+    pub(crate) full_at: u64,
 }
 
 impl FromStr for Rate {

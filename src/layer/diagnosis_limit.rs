@@ -1,0 +1,40 @@
+//! Limits how much work the server spends on diagnosing refusals.
+
+use std::sync::Mutex;
+
+use tokio::sync::Semaphore;
+
+use crate::sync::lock;
+use crate::{Clock, Rate, Reason, clock};
+
+pub(super) struct DiagnosisLimit {
+    rate: Rate,
+    /// When the budget for refusals of signed requests is full again.
+    signed: Mutex<u64>,
+    /// Requests with no credentials have a budget of their own, or scanners would spend it all.
+    unsigned: Mutex<u64>,
+    /// One diagnosis runs at a time, so that they never take more than one core.
+    pub(super) running: Semaphore,
+}
+
+impl DiagnosisLimit {
+    pub(super) fn new(rate: Rate) -> Self {
+        let (signed, unsigned) = Default::default();
+        Self { rate, signed, unsigned, running: Semaphore::new(1) }
+    }
+
+    /// Whether to diagnose a refusal for this reason. A yes spends from the budget.
+    pub(super) fn admits(&self, reason: Reason, clock: &dyn Clock) -> bool {
+        let budget = match reason {
+            Reason::BadSignature
+            | Reason::DigestMismatch
+            | Reason::MalformedCredentials
+            | Reason::IncompleteCredentials => &self.signed,
+            Reason::MissingCredentials => &self.unsigned,
+            _ => return false,
+        };
+        let now = clock::nanos(clock.elapsed());
+        let mut full_at = lock(budget);
+        self.rate.spend(*full_at, now).map(|spent| *full_at = spent.full_at).is_ok()
+    }
+}

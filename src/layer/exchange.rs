@@ -1,0 +1,155 @@
+//! One request and its response: verify the request, then either refuse it or run the handler.
+
+use std::sync::Arc;
+
+use axum_core::body::Body;
+use bytes::Bytes;
+use http::request::Parts;
+use http::{Request, Response};
+
+use super::future::{MustFinish, ResponseFuture};
+use super::proof::Unverified;
+use super::shared::Shared;
+use super::telemetry::Passed;
+use super::{diagnosis, lease};
+use crate::error::BoxError;
+use crate::rate::RateFields;
+use crate::request::{RequestTarget, original_uri};
+use crate::verify::{self, Admission, Authorized, Delivery, Incoming, Observer, Outcome};
+use crate::{Refusal, Verified};
+
+/// Starts the exchange. Nothing happens until the future is polled.
+pub(super) fn start<F, R, E>(
+    shared: Arc<Shared>,
+    request: Request<Body>,
+    handler: impl FnOnce(Request<Body>) -> F + Send + 'static,
+) -> ResponseFuture<E>
+where
+    F: Future<Output = Result<Response<R>, E>> + Send + 'static,
+    R: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+    E: Send + 'static,
+{
+    let (mut head, mut body) = request.into_parts();
+    let must_finish = MustFinish::default();
+    let mut progress = Progress { scheme: None, must_finish: must_finish.clone() };
+    let exchange = async move {
+        let Pass { rate_fields, delivery } =
+            match check(&shared, &mut head, &mut body, &mut progress).await {
+                Ok(pass) => pass,
+                Err(response) => return Ok(*response),
+            };
+        let handling = async {
+            let mut response = handler(Request::from_parts(head, body)).await?.map(Body::new);
+            rate_fields.into_iter().for_each(|fields| fields.add_to(response.headers_mut()));
+            Ok(response)
+        };
+        let handling = std::pin::pin!(handling);
+        match &delivery {
+            Some(delivery) => lease::hold(&shared, progress.scheme, delivery, handling).await,
+            None => handling.await,
+        }
+    };
+    ResponseFuture::new(Box::pin(exchange), must_finish)
+}
+
+/// What the layer learns about a request while the pipeline runs, whatever the outcome.
+struct Progress {
+    /// The index of the request's scheme, for logs and metrics.
+    scheme: Option<usize>,
+    must_finish: MustFinish,
+}
+
+impl Observer for Progress {
+    fn scheme_chosen(&mut self, index: usize) {
+        self.scheme = Some(index);
+    }
+
+    fn before_admission(
+        &mut self,
+        _: &Authorized<'_>,
+        admission: &Admission<'_>,
+    ) -> Result<(), Refusal> {
+        if admission.takes_lease() {
+            self.must_finish.set();
+        }
+        Ok(())
+    }
+}
+
+/// A request that goes on to the handler.
+#[derive(Default)]
+struct Pass {
+    rate_fields: Option<RateFields>,
+    delivery: Option<Delivery>,
+}
+
+/// Verifies the request and gets it ready for the handler, or gives the response to send instead.
+async fn check(
+    shared: &Arc<Shared>,
+    head: &mut Parts,
+    body: &mut Body,
+    progress: &mut Progress,
+) -> Result<Pass, Box<Response<Body>>> {
+    let outcome = run_pipeline(shared, head, body, progress).await;
+    let (telemetry, scheme) = (&shared.telemetry, progress.scheme);
+    for name in &shared.secret_headers {
+        head.headers.get_mut(name).into_iter().for_each(|value| value.set_sensitive(true));
+    }
+    match outcome {
+        Ok(Outcome::Admitted(admitted)) => {
+            telemetry.passed(scheme, Passed::Accepted, Some(admitted.verified.key_id()));
+            head.extensions.insert(admitted.verified);
+            Ok(Pass { rate_fields: admitted.rate_fields, delivery: admitted.delivery })
+        }
+        Ok(Outcome::Unsigned(rate_fields)) => {
+            telemetry.passed(None, Passed::Unsigned, None);
+            mark_unverified(shared, head);
+            Ok(Pass { rate_fields, delivery: None })
+        }
+        Ok(Outcome::Handshake(response)) => {
+            telemetry.passed(scheme, Passed::Handshake, None);
+            Err(response.map(Body::from).into())
+        }
+        Err(refusal) => {
+            telemetry.refused(scheme, &refusal, !shared.report_only);
+            if !shared.report_only {
+                return Err(shared.responder.respond(refusal).into());
+            }
+            head.extensions.insert(refusal);
+            mark_unverified(shared, head);
+            Ok(Pass::default())
+        }
+    }
+}
+
+/// Runs the pipeline under the client's failure budget. Afterwards `body` gives the same bytes as
+/// before, however much of it was read.
+async fn run_pipeline(
+    shared: &Arc<Shared>,
+    head: &Parts,
+    body: &mut Body,
+    progress: &mut Progress,
+) -> Result<Outcome, Refusal> {
+    let policy = &shared.policy;
+    let ticket = policy.failures.as_ref().map(|budget| budget.check(head)).transpose()?;
+    let target = RequestTarget::new(head, original_uri(head), policy.public_url.as_ref());
+    let request = Incoming { policy, schemes: &policy.schemes, head, view: target.view() };
+    let mut buffer = shared.buffer(std::mem::take(body), head);
+
+    let outcome = verify::verify(&request, &mut buffer, progress).await;
+
+    *body = match &outcome {
+        Ok(_) => buffer.into_body(),
+        Err(refusal) => diagnosis::diagnose_in_background(shared, head, buffer, refusal),
+    };
+    if let (Err(refusal), Some(ticket)) = (&outcome, ticket) {
+        ticket.count(refusal).await;
+    }
+    outcome
+}
+
+fn mark_unverified(shared: &Arc<Shared>, head: &mut Parts) {
+    // An outer layer's proof says nothing about this layer's keys.
+    head.extensions.remove::<Verified>();
+    head.extensions.insert(Unverified(shared.clone()));
+}

@@ -1,0 +1,187 @@
+//! One shard of the records. Its lock makes a claim atomic across all of its time slices.
+
+use std::sync::{Arc, Mutex, Weak};
+
+use smallvec::SmallVec;
+
+use super::cache::SliceCache;
+use super::shares::Shares;
+use super::slice::{Entry, Fingerprint, Second, Slice, second_of};
+use crate::store::contract::{Claim, Claimed, Settlement};
+use crate::store::rules::{self, Settled};
+use crate::sync::lock;
+
+/// A slice may end this fraction of a record's life after the record does. Wider slices keep
+/// expired records in memory for longer, and narrower ones leave more slices to search.
+const MAX_OVERSTAY_DIVISOR: u32 = 3;
+
+pub(super) struct Shard {
+    /// The slices that have not ended, oldest first.
+    slices: SmallVec<[SliceHandle; 5]>,
+    /// Counted only once the shard is half full, since no owner can be over its share before.
+    shares: Option<Box<Shares>>,
+    capacity: usize,
+    /// The latest time that any caller has read, so that time never runs backwards in a shard.
+    now: u64,
+    /// From 0 to 255. It makes the shards' slices end at different times, so that no single
+    /// request pays for freeing them all.
+    stagger: u8,
+}
+
+struct SliceHandle {
+    slice: Weak<Mutex<Slice>>,
+    end: Second,
+    /// The entries in the slice, expired ones included.
+    len: u32,
+}
+
+/// A live entry, and the slice that holds it.
+struct Found {
+    entry: Entry,
+    index: usize,
+    slice: Arc<Mutex<Slice>>,
+}
+
+impl Shard {
+    pub(super) fn new(capacity: usize, stagger: u8) -> Self {
+        Self { slices: SmallVec::new(), shares: None, capacity, now: 0, stagger }
+    }
+
+    /// Moves the shard's time on, and lets go of the slices that have ended.
+    pub(super) fn advance(&mut self, now: u64) {
+        self.now = self.now.max(now);
+        let second = second_of(self.now);
+        if self.slices.iter().any(|handle| handle.end <= second) {
+            self.slices.retain(|handle| handle.end > second);
+            self.shares = None;
+        }
+    }
+
+    /// Checks the record, then the room, then the budget, and writes only if all three allow it.
+    /// `charge` spends the budget, and its result is passed on.
+    pub(super) fn claim<T>(
+        &mut self,
+        cache: &SliceCache,
+        (name, owner): (Fingerprint, u32),
+        claim: &Claim,
+        charge: impl FnOnce() -> Result<T, Claimed>,
+    ) -> Result<T, Claimed> {
+        let found = self.find(name);
+        let record = rules::claim(found.as_ref().map(|found| found.entry.record), claim, self.now)?;
+        if found.is_none() && !self.has_room(owner) {
+            return Err(Claimed::Full);
+        }
+        let charged = charge()?;
+        match found {
+            Some(found) => self.update(cache, Entry { record, ..found.entry }, &found),
+            None => {
+                self.insert(cache, Entry { name, owner, record });
+                self.shares.iter_mut().for_each(|shares| shares.add(owner));
+            }
+        }
+        Ok(charged)
+    }
+
+    /// Says whether the claim's token held the lease.
+    pub(super) fn settle(
+        &mut self,
+        cache: &SliceCache,
+        name: Fingerprint,
+        claim: &Claim,
+        settlement: Settlement,
+    ) -> bool {
+        let Some(found) = self.find(name) else { return false };
+        match rules::settle(found.entry.record, claim, settlement, self.now) {
+            Settled::NotHeld => return false,
+            Settled::Updated(record) => self.update(cache, Entry { record, ..found.entry }, &found),
+            Settled::Deleted => {
+                self.remove(&found);
+                self.shares.iter_mut().for_each(|shares| shares.remove(found.entry.owner));
+            }
+        }
+        true
+    }
+
+    /// Calls `visit` with the owner of each live record.
+    pub(super) fn for_each_live(&self, mut visit: impl FnMut(u32)) {
+        for slice in self.slices.iter().filter_map(|handle| handle.slice.upgrade()) {
+            lock(&slice).live_owners(second_of(self.now)).for_each(&mut visit);
+        }
+    }
+
+    /// The live entry of this name. An expired one is removed, so a name is never there twice.
+    fn find(&mut self, name: Fingerprint) -> Option<Found> {
+        // The newest slice comes first, because a lease that is being settled is usually there.
+        let found = self.slices.iter().enumerate().rev().find_map(|(index, handle)| {
+            let slice = handle.slice.upgrade()?;
+            let entry = lock(&slice).get(name)?;
+            Some(Found { entry, index, slice })
+        })?;
+        if found.entry.expires() > second_of(self.now) {
+            return Some(found);
+        }
+        self.remove(&found);
+        None
+    }
+
+    fn has_room(&mut self, owner: u32) -> bool {
+        let stored: usize = self.slices.iter().map(|handle| handle.len as usize).sum();
+        if stored < self.capacity.div_ceil(2) {
+            return true;
+        }
+        let now = second_of(self.now);
+        // An old count can only be too high, so it is made again only when it says no.
+        match &self.shares {
+            Some(shares) if shares.has_room(owner, self.capacity) => true,
+            Some(shares) if shares.counted_at == now => false,
+            _ => {
+                let mut shares = Shares::new(now);
+                self.for_each_live(|owner| shares.add(owner));
+                self.shares.insert(Box::new(shares)).has_room(owner, self.capacity)
+            }
+        }
+    }
+
+    /// Replaces `found` with `entry`, which moves to another slice if it outlives this one.
+    fn update(&mut self, cache: &SliceCache, entry: Entry, found: &Found) {
+        if entry.expires() <= self.slices[found.index].end {
+            let mut slice = lock(&found.slice);
+            slice.remove(entry.name);
+            slice.insert(entry);
+        } else {
+            self.remove(found);
+            self.insert(cache, entry);
+        }
+    }
+
+    fn remove(&mut self, found: &Found) {
+        lock(&found.slice).remove(found.entry.name);
+        self.slices[found.index].len -= 1;
+    }
+
+    /// Puts the entry in a slice that ends soon after it expires, and makes one if none does.
+    fn insert(&mut self, cache: &SliceCache, entry: Entry) {
+        let (now, expires) = (second_of(self.now), entry.expires());
+        let max_overstay = expires.saturating_sub(now) / MAX_OVERSTAY_DIVISOR;
+        let suitable_ends = expires..=expires.saturating_add(max_overstay);
+        for handle in self.slices.iter_mut().rev() {
+            if suitable_ends.contains(&handle.end)
+                && let Some(slice) = handle.slice.upgrade()
+            {
+                handle.len += 1;
+                return lock(&slice).insert(entry);
+            }
+        }
+        // The stagger takes up to a quarter off the overstay.
+        let stagger = (u64::from(max_overstay) * u64::from(self.stagger) / 1024) as Second;
+        let end = expires.saturating_add(max_overstay - stagger);
+        let slice = cache.create(end, now);
+        lock(&slice).insert(entry);
+        self.slices.push(SliceHandle { slice: Arc::downgrade(&slice), end, len: 1 });
+    }
+
+    #[cfg(test)]
+    pub(super) fn slice_ends(&self) -> Vec<Second> {
+        self.slices.iter().map(|handle| handle.end).collect()
+    }
+}

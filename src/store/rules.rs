@@ -1,0 +1,103 @@
+//! What a claim or a settlement does to one record, wherever the record is kept.
+//!
+//! Times are nanoseconds on the store's clock.
+
+use std::time::Duration;
+
+use super::contract::{Claim, ClaimKind, Claimed, Settlement};
+use crate::clock::nanos;
+use crate::crypto::Id;
+
+/// All that a store knows about one request, delivery or increasing nonce.
+#[derive(Clone, Copy)]
+pub(super) struct Record {
+    pub(super) state: State,
+    /// The digest of the only body that may come under this record's name.
+    pub(super) body: Option<Id>,
+    /// The record must be kept until this time.
+    pub(super) expires: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum State {
+    /// The request was admitted, or the delivery was handled.
+    Done,
+    Leased {
+        token: u64,
+        until: u64,
+    },
+    /// The handler failed. The record stays only because it is bound to a body.
+    Released,
+    /// The last number that was granted.
+    Counter(u64),
+}
+
+/// The result of settling a lease.
+pub(super) enum Settled {
+    /// The claim's token does not hold the lease, so nothing changes.
+    NotHeld,
+    Updated(Record),
+    Deleted,
+}
+
+fn after(now: u64, length: Duration) -> u64 {
+    now.saturating_add(nanos(length))
+}
+
+/// The record to write if the claim is granted, or the answer that refuses it.
+///
+/// `found` is the live record of the claim's name. The caller checks room and budget afterwards.
+pub(super) fn claim(found: Option<Record>, claim: &Claim, now: u64) -> Result<Record, Claimed> {
+    match (claim.kind, found) {
+        (ClaimKind::Once, None) => {
+            Ok(Record { state: State::Done, body: None, expires: after(now, claim.keep) })
+        }
+        (ClaimKind::Once, Some(_)) => Err(Claimed::Seen),
+        (ClaimKind::Increasing(number), found) => match found.map(|found| found.state) {
+            Some(State::Counter(last)) if number <= last => Err(Claimed::Seen),
+            _ => Ok(Record { state: State::Counter(number), body: None, expires: u64::MAX }),
+        },
+        (ClaimKind::Lease { token, term, body }, found) => {
+            let state = State::Leased { token, until: after(now, term) };
+            let lease = Record { state, body, expires: after(now, claim.keep.max(term)) };
+            found.map_or(Ok(lease), |found| take_over(found, lease, now))
+        }
+    }
+}
+
+/// A new lease replaces a record only if the last holder released it or let its term run out.
+fn take_over(found: Record, lease: Record, now: u64) -> Result<Record, Claimed> {
+    if found.body.zip(lease.body).is_some_and(|(bound, sent)| bound != sent) {
+        return Err(Claimed::OtherBody);
+    }
+    match found.state {
+        State::Done | State::Counter(_) => Err(Claimed::Seen),
+        State::Leased { until, .. } if until > now => {
+            Err(Claimed::Leased { wait: Duration::from_nanos(until - now) })
+        }
+        State::Leased { .. } | State::Released => Ok(Record {
+            state: lease.state,
+            body: found.body.or(lease.body),
+            expires: found.expires.max(lease.expires),
+        }),
+    }
+}
+
+/// A holder may settle after its term has run out, as long as no other copy took the lease.
+pub(super) fn settle(found: Record, claim: &Claim, settlement: Settlement, now: u64) -> Settled {
+    let token = match (claim.kind, found.state) {
+        (ClaimKind::Lease { token, .. }, State::Leased { token: holder, .. })
+            if token == holder =>
+        {
+            token
+        }
+        _ => return Settled::NotHeld,
+    };
+    let (state, keep) = match settlement {
+        Settlement::Renew(term) => (State::Leased { token, until: after(now, term) }, term),
+        Settlement::Commit => (State::Done, claim.keep),
+        Settlement::Release if found.body.is_some() => (State::Released, Duration::ZERO),
+        Settlement::Release => return Settled::Deleted,
+    };
+    Settled::Updated(Record { state, expires: found.expires.max(after(now, keep)), ..found })
+}

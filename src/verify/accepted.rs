@@ -1,0 +1,83 @@
+//! A scheme together with the settings that one layer applies to it.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use super::settings::Settings;
+use crate::crypto::{self, Hash, KeyMaterial, Method};
+use crate::keys::PreparedSecret;
+use crate::scheme::{Components, Definition, Window};
+use crate::sync::lock;
+use crate::{ConfigError, Scheme, clock};
+
+pub(crate) struct AcceptedScheme {
+    pub(crate) scheme: Scheme,
+    /// Its place among the policy's schemes.
+    pub(crate) index: usize,
+    /// Interned, so that giving it to each request needs no reference count that cores contend for.
+    pub(super) name: &'static str,
+    pub(super) window: Window,
+    /// The widest window of any layer that may share this scheme's records, in milliseconds.
+    pub(super) widest_window: Arc<AtomicI64>,
+    /// How long a record lives when no timestamp bounds it.
+    pub(super) retention: Duration,
+    /// What a request may leave unsigned, by the scheme's definition or by the layer's opt-ins.
+    pub(super) may_be_unsigned: Components,
+    /// A random secret that stands in for an unknown key, so that one costs the usual work.
+    pub(super) decoy: [PreparedSecret; 1],
+}
+
+impl AcceptedScheme {
+    pub(super) fn new(index: usize, settings: &Settings) -> Result<Self, ConfigError> {
+        let scheme = settings.schemes[index].clone();
+        let (definition, options) = (&*scheme.0, &settings.options);
+        let window =
+            match settings.window.map(|size| definition.window.resized(clock::millis(size))) {
+                // The setting is about slow clocks, so it does not shorten a presigned link's life.
+                Some(window) if definition.is_standard => {
+                    Window { longest: window.longest.max(definition.window.longest), ..window }
+                }
+                window => window.unwrap_or(definition.window),
+            };
+        let (name, shared_widest) = intern(&definition.name);
+        let widest_window = if settings.store.is_some() { shared_widest } else { Arc::default() };
+        // In a template, a replay could move digits into the window that the sender asks for, so
+        // the record must last for the longest window that may be asked for.
+        let widest = if definition.is_standard { window.past } else { window.longest };
+        widest_window.fetch_max(widest, Ordering::Relaxed);
+        let opted_in = options.allowed.iter().map(|allow| allow.excuses());
+        Ok(Self {
+            index,
+            name,
+            window,
+            widest_window,
+            retention: options.retention.unwrap_or(clock::duration(definition.retention)),
+            may_be_unsigned: opted_in.fold(definition.may_be_unsigned, |all, more| all | more),
+            decoy: [decoy(definition)?],
+            scheme,
+        })
+    }
+
+    pub(crate) fn definition(&self) -> &Definition {
+        &self.scheme.0
+    }
+}
+
+fn decoy(definition: &Definition) -> Result<PreparedSecret, ConfigError> {
+    let method = definition.key_spec.method;
+    let method = if method.is_asymmetric() { Method::Hmac(Hash::Sha256) } else { method };
+    let material = KeyMaterial::new(method, crypto::random::<32>()?.to_vec().into());
+    material.map(PreparedSecret::new).map_err(|message| ConfigError::invalid("scheme", message))
+}
+
+/// What all layers in the process share about the scheme of this name: the name itself, and its
+/// widest window. Layers on one store may have different windows, and a record must outlast all.
+fn intern(scheme: &str) -> (&'static str, Arc<AtomicI64>) {
+    static KNOWN: Mutex<BTreeMap<&str, Arc<AtomicI64>>> = Mutex::new(BTreeMap::new());
+    let mut known = lock(&KNOWN);
+    let name =
+        known.get_key_value(scheme).map_or_else(|| &*scheme.to_owned().leak(), |(name, _)| *name);
+    (name, known.entry(name).or_default().clone())
+}

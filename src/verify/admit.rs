@@ -1,0 +1,258 @@
+//! Stage 6: recording the request and charging for it, as one decision of the store.
+//!
+//! A refusal leaves no record and costs no budget.
+
+use std::slice;
+use std::time::Duration;
+
+use super::accepted::AcceptedScheme;
+use super::authorize::Authorized;
+use super::find_key::unusable_key;
+use super::incoming::Incoming;
+use super::inspect::lacks_signature;
+use super::policy::{Policy, UnsignedRates};
+use super::record::{OnDuplicate, Owner, Record, new_lease_token};
+use super::verified::Verified;
+use super::window::Freshness;
+use crate::crypto::Id;
+use crate::rate::{RateFields, Tier};
+use crate::store::{Charge, Charged, Claim, ClaimKind, Claimed, Settlement, StoreError};
+use crate::{Key, Reason, Refusal, clock};
+
+/// A record outlives its timestamp by this much more than the store's timeout, because the clocks
+/// of replicas differ.
+const CLOCK_SKEW_MARGIN: Duration = Duration::from_secs(5);
+
+/// An authorized request, with all that the store has to be asked about it.
+pub(crate) struct Admission<'a> {
+    policy: &'a Policy,
+    verified: Verified,
+    freshness: Option<Freshness>,
+    record: Option<Record>,
+    /// It is `None` if the key has no rate.
+    charge: Option<(&'a Tier, Charge)>,
+}
+
+/// Proof that the request passed every stage.
+pub(crate) struct Admitted {
+    pub(crate) verified: Verified,
+    /// What is left of the key's budget, if it has one.
+    pub(crate) rate_fields: Option<RateFields>,
+    /// It is set for a webhook's delivery, whose handler must run to its end.
+    pub(crate) delivery: Option<Delivery>,
+}
+
+pub(crate) struct Delivery {
+    /// The lease to settle when the handler ends. A copy that is flagged as seen before has none.
+    pub(crate) lease: Option<Claim>,
+}
+
+impl<'a> Admission<'a> {
+    pub(super) fn of(authorized: &Authorized<'a>) -> Result<Self, Refusal> {
+        let request = authorized.authenticated();
+        let inspected = request.inspected();
+        let (policy, scheme, key) = (inspected.request().policy, inspected.scheme(), request.key());
+        let timestamp = request.credentials().timestamp.as_ref().map(|sent| sent.millis);
+        let mut admission = Self::without_record(policy, scheme, key.clone(), timestamp)?;
+        admission.freshness = inspected.sent().freshness;
+        admission.record = Record::of(request, Owner::of(policy, scheme.definition(), key))?;
+        Ok(admission)
+    }
+
+    /// An admission that only charges the key's budget.
+    pub(super) fn without_record(
+        policy: &'a Policy,
+        scheme: &AcceptedScheme,
+        key: Key,
+        timestamp: Option<i64>,
+    ) -> Result<Self, Refusal> {
+        let tier = policy.tiers.of(&key).map_err(|error| unusable_key(&key, error))?;
+        let charge = tier.map(|tier| {
+            let owner = Owner::of(policy, scheme.definition(), &key);
+            (tier, Charge::new(tier, owner.partition, owner.id))
+        });
+        let verified = Verified::new(key, scheme.name, timestamp);
+        Ok(Self { policy, verified, freshness: None, record: None, charge })
+    }
+
+    /// Whether the store will hold a lease that has to be settled. If so, the caller must not drop
+    /// the request from here on.
+    pub(crate) fn takes_lease(&self) -> bool {
+        self.record.as_ref().is_some_and(|record| record.is_lease() || record.alias.is_some())
+    }
+
+    pub(super) async fn admit(&mut self) -> Result<Admitted, Refusal> {
+        self.recheck_window()?;
+        let (policy, charge) = (self.policy, self.charge.as_ref());
+        let mut delivery = None;
+        if let Some(record) = &self.record {
+            let claimed = claim(policy, record, charge.map(|(_, charge)| charge)).await;
+            let tier = charge.map(|(tier, _)| *tier);
+            match claimed.map_err(store_unavailable)? {
+                Claimed::Granted { remaining } => {
+                    let lease = record.is_lease().then(|| record.claim.clone());
+                    return Ok(Admitted {
+                        verified: self.verified.clone(),
+                        rate_fields: tier.zip(remaining).and_then(|(tier, left)| tier.report(left)),
+                        delivery: lease.map(|lease| Delivery { lease: Some(lease) }),
+                    });
+                }
+                Claimed::Seen if record.on_duplicate == OnDuplicate::Flag => {
+                    self.verified.mark_seen();
+                    delivery = record.is_lease().then_some(Delivery { lease: None });
+                }
+                refused => return Err(refusal(refused, record, tier)),
+            }
+        }
+        // No record was written, so nothing has been charged yet.
+        let rate_fields = match charge {
+            Some((tier, charge)) => spend(policy, tier, slice::from_ref(charge)).await?,
+            None => None,
+        };
+        Ok(Admitted { verified: self.verified.clone(), rate_fields, delivery })
+    }
+
+    /// Checks that the timestamp is still in the window, and makes the record outlast the window.
+    fn recheck_window(&mut self) -> Result<(), Refusal> {
+        let Some(freshness) = self.freshness else { return Ok(()) };
+        let (policy, now) = (self.policy, self.policy.now());
+        freshness.recheck(now)?;
+        let Some(Record { claim, replayable_until: Some(until), .. }) = &mut self.record else {
+            return Ok(());
+        };
+        let elapsed = clock::millis(policy.clock.elapsed());
+        // The calendar is read again before a jump is believed, because this thread may have been
+        // paused between the two readings above.
+        let reread = || policy.now().min(freshness.until);
+        if !policy.clock_jumps.record_would_be_live(*until, now, elapsed, reread) {
+            let detail = "The server's clock was set back, so it cannot tell whether it saw this request before.";
+            return Err(Reason::ClockMovedBack.because(detail).retry_in(Duration::from_secs(60)));
+        }
+        let margin = policy.options.store_timeout + CLOCK_SKEW_MARGIN;
+        claim.keep = claim.keep.max(clock::duration(*until - now) + margin);
+        Ok(())
+    }
+}
+
+async fn claim(
+    policy: &Policy,
+    record: &Record,
+    charge: Option<&Charge>,
+) -> Result<Claimed, StoreError> {
+    match record.alias {
+        None => {
+            policy.store.claim(&record.claim, charge).within(policy.options.store_timeout).await
+        }
+        // It is boxed so that other requests do not carry its state.
+        Some(alias) => Box::pin(claim_with_alias(policy, alias, &record.claim, charge)).await,
+    }
+}
+
+/// Claims two records. The alias is leased while the claim is decided, so that a request which is
+/// over its rate leaves neither.
+async fn claim_with_alias(
+    policy: &Policy,
+    alias: Id,
+    claim: &Claim,
+    charge: Option<&Charge>,
+) -> Result<Claimed, StoreError> {
+    let (store, timeout) = (&policy.store, policy.options.store_timeout);
+    // The lease must last through all three calls of the store.
+    let kind = ClaimKind::Lease { token: new_lease_token(), term: 3 * timeout, body: None };
+    let alias = Claim { id: alias, kind, ..claim.clone() };
+    match store.claim(&alias, None).within(timeout).await? {
+        Claimed::Granted { .. } => {}
+        Claimed::Full => return Ok(Claimed::Full),
+        _ => return Ok(Claimed::Seen),
+    }
+    let claimed = store.claim(claim, charge).within(timeout).await;
+    // A request whose nonce was already spent must not come back with another nonce either.
+    let is_final = matches!(claimed, Ok(Claimed::Granted { .. } | Claimed::Seen));
+    let settlement = if is_final { Settlement::Commit } else { Settlement::Release };
+    if let Err(cause) = store.settle(&alias, settlement).within(timeout).await {
+        tracing::warn!(?settlement, %cause, "a request's second record could not be settled");
+    }
+    claimed
+}
+
+/// Charges the client's address for a request with no credentials, or refuses the request if
+/// unsigned callers are not served.
+pub(super) async fn admit_unsigned(request: &Incoming<'_>) -> Result<Option<RateFields>, Refusal> {
+    let policy = request.policy;
+    let Some(UnsignedRates { each_client, all_together }) = &policy.unsigned else {
+        return Err(lacks_signature(request, Reason::MissingCredentials));
+    };
+    let client = policy.clients.identify(&policy.options.endpoint, request.head)?;
+    let charges = match all_together {
+        // The first byte of the client's name spreads the budgets over 256 partitions.
+        None => {
+            let partition = Id::of(&[b"a", &client.as_bytes()[..1]]);
+            vec![Charge::anonymous(each_client, partition, client)]
+        }
+        // Budgets that are charged in one step must share a partition.
+        Some(total) => {
+            let all = Id::of(&[b"all", policy.options.endpoint.as_bytes()]);
+            vec![Charge::anonymous(each_client, all, client), Charge::new(total, all, all)]
+        }
+    };
+    spend(policy, each_client, &charges).await
+}
+
+/// Charges for a request that leaves no record.
+async fn spend(
+    policy: &Policy,
+    tier: &Tier,
+    charges: &[Charge],
+) -> Result<Option<RateFields>, Refusal> {
+    match policy.store.charge(charges).within(policy.options.store_timeout).await {
+        Ok(Charged::Taken { remaining }) => Ok(tier.report(remaining)),
+        Ok(Charged::Limited { wait }) => {
+            let other =
+                if charges.len() > 1 { ", or the cap on all unsigned requests" } else { "" };
+            Err(tier.refuse(wait, other))
+        }
+        Err(cause) if policy.options.rate_fails_open => {
+            tracing::warn!(%cause, "the rate was not checked");
+            Ok(None)
+        }
+        Err(cause) => Err(store_unavailable(cause)),
+    }
+}
+
+/// The refusal for a claim that the store did not grant.
+fn refusal(claimed: Claimed, record: &Record, tier: Option<&Tier>) -> Refusal {
+    match (claimed, tier) {
+        (Claimed::Seen, _) => duplicate(record),
+        (Claimed::Leased { wait }, _) => Reason::DeliveryInProgress
+            .because("Another copy of this delivery is being handled. Send it again later.")
+            .retry_in(wait),
+        (Claimed::OtherBody, _) => {
+            Reason::Replayed.because("This signature was already used with another body.")
+        }
+        (Claimed::Full, _) => Reason::StoreFull
+            .because("The server has no room to record this key's requests. Send it again later.")
+            .retry_in(Duration::from_secs(30)),
+        (Claimed::Limited { wait }, Some(tier)) => tier.refuse(wait, ""),
+        (Claimed::Limited { .. } | Claimed::Granted { .. }, _) => {
+            store_unavailable(StoreError::new("the store limited a request that had no charge"))
+        }
+    }
+}
+
+fn duplicate(record: &Record) -> Refusal {
+    match (record.on_duplicate, record.claim.kind) {
+        (_, ClaimKind::Increasing(nonce)) => Reason::NonceNotIncreasing
+            .because(format!("The nonce {nonce} is not above this key's last one. Send requests in order, each with a greater nonce.")),
+        (OnDuplicate::Acknowledge, _) => Reason::DuplicateDelivery.because("This delivery was already handled."),
+        (OnDuplicate::RefuseNonce, _) => Reason::Replayed.because("This nonce was already used. Sign each request with a new one."),
+        (OnDuplicate::RefuseRead, _) => Reason::Replayed.because(
+            "This request was already received. Equal reads with one timestamp sign alike: change the timestamp, or have the server allow `repeated-reads`.",
+        ),
+        _ => Reason::Replayed.because("This request was already received. Sign each attempt with a new timestamp."),
+    }
+}
+
+fn store_unavailable(cause: StoreError) -> Refusal {
+    let detail = "The server cannot reach the store that it checks requests against. Sign the request afresh and send it again.";
+    Reason::StoreUnavailable.because(detail).caused_by(cause).retry_in(Duration::from_secs(1))
+}

@@ -1,0 +1,123 @@
+//! Stage 4: checking the signature.
+
+use super::credentials::SentCredentials;
+use super::find_key::unusable_key;
+use super::inspect::Inspected;
+use super::read_body::BodyRead;
+use super::signature::{Match, Secrets};
+use super::validate::ONE_KEY_ONLY;
+use crate::crypto::Tag;
+use crate::keys::PreparedSecret;
+use crate::request::RequestView;
+use crate::scheme::Credentials;
+use crate::{Key, Reason, Refusal};
+
+/// Proof that the holder of a key signed the request.
+pub(super) struct Authenticated<'a> {
+    inspected: &'a Inspected<'a>,
+    key: Key,
+    /// The body, or its first signed item if the scheme signs items one by one.
+    signed_body: &'a [u8],
+    matched: Match,
+    other_items: Vec<Tag>,
+}
+
+impl<'a> Authenticated<'a> {
+    pub(super) fn inspected(&self) -> &'a Inspected<'a> {
+        self.inspected
+    }
+
+    pub(super) fn key(&self) -> &Key {
+        &self.key
+    }
+
+    pub(super) fn credentials(&self) -> &'a Credentials<'a> {
+        &self.inspected.sent().credentials
+    }
+
+    /// The request exactly as it was signed.
+    pub(super) fn view(&self) -> RequestView<'_> {
+        let view = self.inspected.view().with_body(self.signed_body);
+        RequestView { host: self.matched.other_host.as_deref().or(view.host), ..view }
+    }
+
+    /// The secret that made the signature.
+    pub(super) fn secret(&self) -> Result<&PreparedSecret, Refusal> {
+        Ok(&secrets_of(self.inspected, &self.key)?.secrets[self.matched.secret_index])
+    }
+
+    /// A MAC of the signed bytes under that secret.
+    pub(super) fn mac(&self) -> &Tag {
+        &self.matched.mac
+    }
+
+    /// A digest of the signed bytes of each item after the first.
+    pub(super) fn other_items(&self) -> &[Tag] {
+        &self.other_items
+    }
+}
+
+pub(super) fn authenticate(body_read: BodyRead<'_>) -> Result<Authenticated<'_>, Refusal> {
+    let (inspected, key, body) = body_read.into_parts();
+    let items = inspected.scheme().definition().engine.items(body)?.unwrap_or_default();
+    let signed_body = items.first().map_or(body, |first| first.as_bytes());
+    let view = inspected.view().with_body(signed_body);
+
+    let Some(key) = key else { return Err(refuse_unknown_key(inspected, &view)) };
+    let secrets = secrets_of(inspected, &key)?;
+    let matched = require_match(secrets, &view, inspected.sent())?;
+
+    let mut other_items = Vec::new();
+    for item in items.iter().skip(1) {
+        let view = view.with_body(item.as_bytes());
+        let sent = SentCredentials::read(inspected.request().policy, inspected.scheme(), &view)?;
+        require_match(secrets, &view, &sent)?;
+        other_items.push(secrets.scheme.message_digest(&view, &sent.credentials)?);
+    }
+    Ok(Authenticated { inspected, key, signed_body, matched, other_items })
+}
+
+fn secrets_of<'a>(inspected: &Inspected<'a>, key: &'a Key) -> Result<Secrets<'a>, Refusal> {
+    let scheme = inspected.scheme().definition();
+    let secrets = key.prepared(scheme).map_err(|error| unusable_key(key, error))?;
+    Ok(Secrets { scheme, secrets, passphrase: key.passphrase() })
+}
+
+fn require_match(
+    secrets: Secrets<'_>,
+    view: &RequestView<'_>,
+    sent: &SentCredentials<'_>,
+) -> Result<Match, Refusal> {
+    let no_match = || bad_signature(&sent.credentials, "no secret of the key gives this signature");
+    secrets.find_match(view, sent)?.ok_or_else(no_match)
+}
+
+/// An unknown key takes the same work as a wrong signature and gets the same words, so that a
+/// stranger cannot find out which key ids exist.
+fn refuse_unknown_key(inspected: &Inspected<'_>, view: &RequestView<'_>) -> Refusal {
+    let (accepted, sent) = (inspected.scheme(), inspected.sent());
+    if sent.credentials.key_id.is_none() && inspected.request().policy.keys.known().len() > 1 {
+        let detail = "The server has several keys, and this scheme names none. Tell its operator.";
+        return Reason::Misconfigured.because(detail).caused_by(ONE_KEY_ONLY);
+    }
+    let scheme = accepted.definition();
+    let decoy = Secrets { scheme, secrets: &accepted.decoy, passphrase: &[] };
+    match decoy.find_match(view, sent) {
+        // An ambiguous request is refused in the same way under any key. A custom scheme's error
+        // may instead be about the decoy, which would give it away.
+        Err(refusal) if !scheme.is_custom() => refusal,
+        _ => bad_signature(&sent.credentials, "the key is unknown"),
+    }
+}
+
+/// Only the log gets `cause`.
+fn bad_signature(credentials: &Credentials<'_>, cause: &'static str) -> Refusal {
+    let detail = match credentials.extras().method {
+        Some(method) => format!("The signature does not match, or the key is unknown or not one for {}.", method.name()),
+        None if credentials.key_id.is_some() => {
+            "The signature does not match, or the key is unknown. Check the key id, the secret and the exact bytes signed.".into()
+        }
+        None => "The signature does not match. Check the secret and the exact bytes signed.".into(),
+    };
+    Reason::BadSignature.because(detail).caused_by(cause)
+}

@@ -1,0 +1,168 @@
+//! Stage 1: the checks that need no key, and in most schemes no body.
+
+use super::accepted::AcceptedScheme;
+use super::body::{BodySource, LazyBody};
+use super::credentials::SentCredentials;
+use super::incoming::Incoming;
+use crate::request::{RequestView, original_uri, signed_host};
+use crate::scheme::{Components, Presence};
+use crate::{Reason, Refusal};
+
+/// Proof that the credentials are well formed and in time, and cover what they must.
+pub(super) struct Inspected<'a> {
+    request: &'a Incoming<'a>,
+    scheme: &'a AcceptedScheme,
+    view: RequestView<'a>,
+    sent: SentCredentials<'a>,
+}
+
+impl<'a> Inspected<'a> {
+    pub(super) fn request(&self) -> &'a Incoming<'a> {
+        self.request
+    }
+
+    pub(super) fn scheme(&self) -> &'a AcceptedScheme {
+        self.scheme
+    }
+
+    /// The request with its host, if that is signed. The body may not have been read yet.
+    pub(super) fn view(&self) -> &RequestView<'a> {
+        &self.view
+    }
+
+    /// If the body has several signed items, these are the credentials of the first.
+    pub(super) fn sent(&self) -> &SentCredentials<'a> {
+        &self.sent
+    }
+}
+
+/// Which scheme's credentials a request has.
+#[derive(Clone, Copy)]
+pub(crate) enum SchemeChoice<'a> {
+    /// It has this scheme's signature. If that fails, no other scheme is tried.
+    Signed(&'a AcceptedScheme),
+    /// It has some of this scheme's credentials, and no scheme's signature.
+    Partial(&'a AcceptedScheme),
+    Unsigned,
+}
+
+impl<'a> SchemeChoice<'a> {
+    /// The scheme to verify in, or `None` for a request with no credentials at all.
+    pub(super) fn signed_scheme(
+        self,
+        request: &Incoming<'_>,
+    ) -> Result<Option<&'a AcceptedScheme>, Refusal> {
+        match self {
+            Self::Signed(scheme) => Ok(Some(scheme)),
+            Self::Partial(_) => Err(lacks_signature(request, Reason::IncompleteCredentials)),
+            Self::Unsigned => Ok(None),
+        }
+    }
+}
+
+/// The first scheme whose signature is in `view`, or else the first that has any credential there.
+pub(crate) fn select_scheme<'a>(
+    schemes: &'a [AcceptedScheme],
+    view: &RequestView<'_>,
+) -> SchemeChoice<'a> {
+    let mut choice = SchemeChoice::Unsigned;
+    for scheme in schemes {
+        match (scheme.definition().engine.presence(view), choice) {
+            (Presence::Signed, _) => return SchemeChoice::Signed(scheme),
+            (Presence::Partial, SchemeChoice::Unsigned) => choice = SchemeChoice::Partial(scheme),
+            _ => {}
+        }
+    }
+    choice
+}
+
+/// Chooses the scheme by the head. If credentials may be in the body, it reads that and chooses again.
+pub(super) async fn choose_scheme<'a>(
+    request: &Incoming<'a>,
+    body: &mut LazyBody<'_, impl BodySource>,
+    mut on_chosen: impl FnMut(usize),
+) -> Result<SchemeChoice<'a>, Refusal> {
+    let mut select = |view: &RequestView<'_>| {
+        let choice = select_scheme(request.schemes, view);
+        if let SchemeChoice::Signed(scheme) | SchemeChoice::Partial(scheme) = choice {
+            on_chosen(scheme.index);
+        }
+        choice
+    };
+    let choice = select(&request.view);
+    if !credentials_need_body(request, choice) {
+        return Ok(choice);
+    }
+    body.check_declared_length()?;
+    let waits_for_key = request.policy.keys.lookup().is_some();
+    let body = body.read(waits_for_key).await?;
+    Ok(select(&request.view.with_body(body)))
+}
+
+fn credentials_need_body(request: &Incoming<'_>, choice: SchemeChoice<'_>) -> bool {
+    if let SchemeChoice::Signed(scheme) = choice {
+        return scheme.definition().engine.reads_body();
+    }
+    let answers_handshakes = request.policy.options.answers_handshakes;
+    request.schemes.iter().map(AcceptedScheme::definition).any(|scheme| {
+        let mut unsigned = scheme.handshakes.iter().filter(|handshake| !handshake.signed);
+        scheme.engine.signature_is_in_body()
+            || answers_handshakes && unsigned.any(|handshake| handshake.reads_body())
+    })
+}
+
+/// Reads the credentials, and checks the window, the declared length and the coverage.
+pub(super) fn inspect<'a>(
+    request: &'a Incoming<'a>,
+    scheme: &'a AcceptedScheme,
+    body: &LazyBody<'a, impl BodySource>,
+) -> Result<Inspected<'a>, Refusal> {
+    let (policy, definition) = (request.policy, scheme.definition());
+    let mut view = request.view.with_body(body.if_read());
+    if definition.sometimes_signed.has(Components::HOST) {
+        view.host =
+            signed_host(request.head, original_uri(request.head), policy.public_url.as_ref())?;
+    }
+    let first_item = definition.engine.items(view.body)?.unwrap_or_default().first().copied();
+    let signed = first_item.map_or(view, |item| view.with_body(item.as_bytes()));
+    let sent = SentCredentials::read(policy, scheme, &signed)?;
+    let declares_body = body.check_declared_length()?;
+    check_coverage(scheme, &view, &sent, declares_body)?;
+    Ok(Inspected { request, scheme, view, sent })
+}
+
+/// Refuses a request that has a part which its signature does not cover, unless that is allowed.
+pub(super) fn check_coverage(
+    scheme: &AcceptedScheme,
+    view: &RequestView<'_>,
+    sent: &SentCredentials<'_>,
+    has_body: bool,
+) -> Result<(), Refusal> {
+    let covered = sent.credentials.covers | scheme.may_be_unsigned;
+    let remedy = |part| match scheme.definition().sometimes_signed.has(part) {
+        true => "Sign it or leave it out",
+        false => "Leave it out",
+    };
+    let (reason, what, remedy) = if !covered.has(Components::METHOD | Components::PATH) {
+        (Reason::UnsignedTarget, "method and path", "Sign them")
+    } else if !covered.has(Components::QUERY) && view.has_query() {
+        (Reason::UnsignedQuery, "query", remedy(Components::QUERY))
+    } else if !covered.has(Components::BODY) && (has_body || !view.body.is_empty()) {
+        (Reason::UnsignedBody, "body", remedy(Components::BODY))
+    } else {
+        return Ok(());
+    };
+    Err(reason.because(format!(
+        "The signature does not cover the {what}. {remedy}, or have the server allow `{reason}`."
+    )))
+}
+
+/// The refusal of a request that has no signature. It names every place where one could be.
+pub(super) fn lacks_signature(request: &Incoming<'_>, reason: Reason) -> Refusal {
+    let places = request.schemes.iter().map(|scheme| scheme.definition().engine.signature_place());
+    let start = match reason {
+        Reason::MissingCredentials => "The request is not signed",
+        _ => "The request has some credentials but no signature",
+    };
+    reason.because(format!("{start}: it lacks {}.", places.collect::<Vec<_>>().join(", or ")))
+}

@@ -1,0 +1,85 @@
+//! The one way that every request takes, whether it came to the layer, the `Verifier`, the command
+//! line or a WebSocket.
+//!
+//! Each stage takes the value that the stage before it returned, and only that stage can make one.
+//! So code that skips a stage does not compile.
+
+use bytes::Bytes;
+use http::Response;
+
+use super::admit::{Admission, Admitted, admit_unsigned};
+use super::authenticate::authenticate;
+use super::authorize::{Authorized, authorize};
+use super::body::{BodySource, LazyBody};
+use super::find_key::find_key;
+use super::handshake;
+use super::incoming::Incoming;
+use super::inspect::{choose_scheme, inspect};
+use super::read_body::read_body;
+use crate::Refusal;
+use crate::rate::RateFields;
+
+/// What to do with a request that was not refused.
+pub(crate) enum Outcome {
+    /// The request is verified, recorded and charged for. Pass it to the handler.
+    Admitted(Admitted),
+    /// The request has no credentials, and unsigned callers are served. Pass it to the handler.
+    Unsigned(Option<RateFields>),
+    /// A provider is checking the endpoint. Send this answer, and do not run the handler.
+    Handshake(Box<Response<Bytes>>),
+}
+
+/// Lets the caller follow a request through the stages.
+pub(crate) trait Observer {
+    /// The request has credentials of the scheme with this index in the policy.
+    fn scheme_chosen(&mut self, index: usize);
+
+    /// The store is about to be asked. Until this call, dropping the request changes no state.
+    /// An error refuses the request, with nothing recorded.
+    fn before_admission(&mut self, _: &Authorized<'_>, _: &Admission<'_>) -> Result<(), Refusal>;
+}
+
+/// Decides on one request.
+pub(crate) async fn verify(
+    request: &Incoming<'_>,
+    body: &mut impl BodySource,
+    observer: &mut impl Observer,
+) -> Result<Outcome, Refusal> {
+    let mut body = LazyBody::new(body);
+
+    // 1. Inspect the head: choose the scheme, read the credentials, and check the window, the
+    //    coverage and the declared length. The body is read now only if it holds credentials.
+    let choice = choose_scheme(request, &mut body, |index| observer.scheme_chosen(index)).await?;
+    if let Some(response) = handshake::answer_unsigned(request, body.if_read()).await? {
+        return Ok(Outcome::Handshake(response));
+    }
+    let Some(scheme) = choice.signed_scheme(request)? else {
+        return admit_unsigned(request).await.map(Outcome::Unsigned);
+    };
+    let inspected = inspect(request, scheme, &body)?;
+
+    // 2. Find the key. An unknown key is not refused yet, so that it looks like a wrong signature.
+    let key_found = find_key(&inspected).await?;
+
+    // 3. Read the body, within its limits.
+    let body_read = read_body(key_found, &mut body).await?;
+
+    // The block ends the life of its large values before the next wait.
+    let mut admission = {
+        // 4. Authenticate: compare the signature in constant time.
+        let authenticated = authenticate(body_read)?;
+
+        // 5. Authorize: check that the key may still be used.
+        let authorized = authorize(authenticated)?;
+        if let Some(response) = handshake::answer_signed(&authorized)? {
+            return Ok(Outcome::Handshake(response));
+        }
+
+        let admission = Admission::of(&authorized)?;
+        observer.before_admission(&authorized, &admission)?;
+        admission
+    };
+
+    // 6. Admit: record the request and charge for it, in one step of the store.
+    admission.admit().await.map(Outcome::Admitted)
+}

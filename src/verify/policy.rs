@@ -1,0 +1,109 @@
+//! The checked settings and the shared state that all stages read.
+
+use std::sync::Arc;
+
+use http::request::Parts;
+
+use super::accepted::AcceptedScheme;
+use super::clock_jumps::ClockJumps;
+use super::failures::FailureBudget;
+use super::settings::{Options, RestartFence, Settings};
+use super::validate;
+use crate::crypto::Id;
+use crate::rate::{Tier, Tiers};
+use crate::request::{ClientResolver, PublicUrl};
+use crate::store::{MemoryStore, ReplayStore};
+use crate::{Clock, ConfigError, Key, Keys, Refusal, clock};
+
+pub(crate) struct Policy {
+    /// In the order in which they are tried.
+    pub(crate) schemes: Vec<AcceptedScheme>,
+    pub(crate) keys: Keys,
+    pub(crate) clock: Arc<dyn Clock>,
+    pub(crate) store: Arc<dyn ReplayStore>,
+    pub(crate) public_url: Option<PublicUrl>,
+    pub(crate) options: Options,
+    pub(crate) failures: Option<FailureBudget>,
+    pub(super) tiers: Tiers,
+    pub(super) clients: ClientResolver,
+    /// Unsigned requests are refused if this is `None`.
+    pub(super) unsigned: Option<UnsignedRates>,
+    pub(super) clock_jumps: Arc<ClockJumps>,
+    /// Timestamps before this many Unix milliseconds are refused.
+    pub(super) restart_fence: Option<i64>,
+    /// The scope of a webhook's records.
+    pub(super) endpoint: Id,
+    /// The store's partition for all keys whose requests could be resent under another key's id.
+    pub(super) common_partition: Id,
+    /// The layer has one secret and a store of its own, so no record outlives that secret.
+    pub(super) secret_is_fixed: bool,
+}
+
+pub(super) struct UnsignedRates {
+    pub(super) each_client: Tier,
+    pub(super) all_together: Option<Tier>,
+}
+
+impl Policy {
+    pub(crate) fn new(mut settings: Settings) -> Result<Self, ConfigError> {
+        // A request with both a signature and a bare secret must not fall back to the secret.
+        settings.schemes.sort_by_key(|scheme| scheme.0.sends_secret());
+        validate::check_settings(&settings)?;
+        let keys = settings.keys.take();
+        let keys =
+            keys.ok_or_else(|| ConfigError::missing("keys", "the layer has no keys: call `keys`"))?;
+
+        let tier = |setting, name, rate: Option<_>| {
+            rate.map(|rate| Tier::new(setting, name, rate)).transpose()
+        };
+        let all_together = tier("unsigned_total", "all unsigned", settings.unsigned_total)?;
+        let named = settings.tiers.iter().map(|(name, rate)| Tier::new("tier", name, *rate));
+        let tiers = Tiers {
+            named: named.collect::<Result<_, _>>()?,
+            default: tier("signed_rate", "signed", settings.signed_rate)?,
+        };
+        let each_client = tier("allow_unsigned", "unsigned", settings.unsigned_rate)?;
+        let failures = tier("failure_budget", "failures", settings.failure_rate)?;
+        validate::check_keys(&keys, &tiers, &settings)?;
+
+        let schemes =
+            (0..settings.schemes.len()).map(|index| AcceptedScheme::new(index, &settings));
+        let schemes = schemes.collect::<Result<_, _>>()?;
+        let Settings { clock: injected_clock, store, public_url, clients, options, .. } = settings;
+        let own_store = |capacity| MemoryStore::build(capacity, injected_clock.clone());
+        let clock = injected_clock.clone().unwrap_or_else(clock::system);
+        Ok(Self {
+            schemes,
+            secret_is_fixed: store.is_none() && keys.is_one_fixed_secret(),
+            keys,
+            store: store.unwrap_or_else(|| Arc::new(own_store(MemoryStore::DEFAULT_CAPACITY))),
+            public_url,
+            failures: failures.map(|tier| FailureBudget::new(tier, clients.clone(), own_store(0))),
+            tiers,
+            clients,
+            unsigned: each_client.map(|each_client| UnsignedRates { each_client, all_together }),
+            clock_jumps: match injected_clock {
+                Some(_) => Arc::default(),
+                None => ClockJumps::of_system_clock(),
+            },
+            restart_fence: settings.restart_fence.map(|fence| match fence {
+                RestartFence::WhenBuilt => clock::unix_millis(clock.now()),
+                RestartFence::At(start) => clock::unix_millis(start),
+            }),
+            endpoint: Id::of(&[b"w", options.endpoint.as_bytes()]),
+            common_partition: Id::of(&[b"common"]),
+            options,
+            clock,
+        })
+    }
+
+    /// The calendar time, in Unix milliseconds.
+    pub(super) fn now(&self) -> i64 {
+        clock::unix_millis(self.clock.now())
+    }
+
+    /// The key with this id, or the only key if the request names none.
+    pub(crate) async fn key(&self, id: Option<&str>, head: &Parts) -> Result<Option<Key>, Refusal> {
+        self.keys.find(id, head, &*self.clock, self.options.lookup_timeout).await
+    }
+}
