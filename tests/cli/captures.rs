@@ -8,7 +8,7 @@ fn verify(file: impl AsRef<[u8]>) -> Run {
     Folder::new().run("verify --scheme github --secret-env SECRET -", file)
 }
 
-/// A request that is signed for `signed`, with LF line endings.
+/// Returns a request with LF line endings, whose signature is over the body `signed`.
 fn capture(signed: &str, framing: &str, body: &str) -> String {
     format!("POST /hook HTTP/1.1\nHost: shop.example\n{}\n{framing}\n{body}", github_header(signed))
 }
@@ -22,7 +22,7 @@ fn chunked(chunks: &str) -> String {
 }
 
 #[test]
-fn the_usual_forms_are_read_without_remark() {
+fn the_usual_forms_are_read_without_a_note() {
     for file in [
         sized(BODY),
         sized("abc").replace('\n', "\r\n"),
@@ -40,7 +40,7 @@ fn the_usual_forms_are_read_without_remark() {
 }
 
 #[test]
-fn a_choice_between_readings_is_stated() {
+fn an_ambiguous_file_gets_a_note() {
     for (file, status, note) in [
         (sized(BODY) + "\n", 0, "was ignored"),
         (sized(BODY).replace('\n', "\r\n"), 0, "turned back into LF"),
@@ -63,7 +63,7 @@ fn a_choice_between_readings_is_stated() {
 }
 
 #[test]
-fn what_is_no_request_is_named() {
+fn a_file_that_is_not_a_request_is_refused_with_the_cause() {
     for (file, cause) in [
         (String::new(), "no request"),
         ("HTTP/1.1 200 OK\n\n".to_owned(), "this is a response"),

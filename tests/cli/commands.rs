@@ -19,7 +19,7 @@ fn schemes_lists_names_and_prints_a_definition_that_loads() {
 }
 
 #[test]
-fn a_mistake_in_the_options_is_named() {
+fn an_error_in_the_options_is_named() {
     let folder = Folder::new();
     folder.write("empty", "").write("bad.toml", "version = 1\nnmae = 'x'\n");
     for (options, cause) in [
@@ -110,7 +110,7 @@ fn a_refusal_comes_with_its_diagnosis() {
 }
 
 #[test]
-fn a_stale_request_is_also_judged_as_of_its_own_time() {
+fn a_stale_request_is_also_checked_at_its_own_time() {
     let folder = Folder::new();
     let sign = format!("sign {STRIPE} --now-ms 1500000000000 POST https://shop.example/");
     let signed = folder.run(&sign, "").out;
@@ -134,7 +134,7 @@ fn output_to_a_pipe_holds_no_escape_sequence() {
 }
 
 #[test]
-fn a_credential_in_the_output_is_warned_of() {
+fn a_credential_in_the_output_causes_a_warning() {
     let sign = "sign --scheme okx --key-id a --secret-env SECRET --passphrase-env PASSPHRASE";
     let run = Folder::new().run(&format!("{sign} GET https://shop.example/"), "");
     assert!(run.says(0, "warning: this scheme sends").out.contains(PASSPHRASE));

@@ -12,14 +12,14 @@ insecure_allow_replays = true
 keys = [{ secret_env = "SECRET", passphrase_env = "PASSPHRASE" }]
 "#;
 
-/// Signs, pastes the command into each shell, and gives what the upstream got through the gateway.
+/// Signs, pastes the command into each shell, and returns the requests that the upstream got.
 fn paste(gateway: &Gateway, options: &str, target: &str, more: &[&str]) -> Vec<Message> {
     let mut sign = gateway.folder.waxseal(&format!("sign --curl --key-id a {options}"));
     let command = finish(sign.arg(format!("http://{}{target}", gateway.address)).args(more), b"");
     let command = command.says(0, "curl").out;
     assert_no_secret(&command);
     assert!(command.bytes().all(|byte| matches!(byte, b'\n' | b' '..=b'~')), "{command}");
-    // History expansion is on in a person's bash.
+    // History expansion is turned on, as it is in an interactive bash.
     let shells = [("sh", ""), ("bash", "set -o history -H\n")];
     let run = |(shell, prelude): (&str, &str)| {
         gateway.folder.write("pasted", format!("{prelude}{command}"));

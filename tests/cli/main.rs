@@ -5,6 +5,5 @@ mod captures;
 mod commands;
 mod curl;
 mod gateway;
-mod parsers;
 mod support;
 mod vectors;

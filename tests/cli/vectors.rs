@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use crate::support::{Folder, finish};
 
-/// A value as an argument would spell it.
+/// Formats a JSON value as a command-line argument.
 fn text(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), str::to_owned)
 }
@@ -19,7 +19,7 @@ fn raw(row: &Value) -> Vec<u8> {
     [head.as_bytes(), b"\r\n", &body].concat()
 }
 
-fn fault(folder: &Folder, row: &Value) -> Option<String> {
+fn wrong_verdict(folder: &Folder, row: &Value) -> Option<String> {
     let mut verify = folder.waxseal("verify --secret-env KEY -");
     verify.env("KEY", text(&row["secret"]));
     let given = |names: &'static str| {
@@ -52,7 +52,7 @@ fn every_http_row_gets_its_verdict() {
     let rows = files.iter().flat_map(|file| file.lines()).map(|line| line.parse().unwrap());
     let rows: Vec<Value> = rows.filter(|row: &Value| row["scheme"] != "aevo-ws").collect();
     let folder = Folder::new();
-    let faults: Vec<String> = rows.iter().filter_map(|row| fault(&folder, row)).collect();
-    assert!(faults.is_empty(), "{}", faults.join("\n"));
+    let failures: Vec<String> = rows.iter().filter_map(|row| wrong_verdict(&folder, row)).collect();
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
     assert!(rows.len() >= 337, "{}", rows.len());
 }

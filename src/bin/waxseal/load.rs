@@ -1,44 +1,44 @@
-//! Turning what the user named into schemes, keys and bytes.
+//! Loads the files, schemes and secrets that the user names in an option or in the gateway file.
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
 use toml::de::DeTable;
-use waxseal::{ConfigError, Key, Scheme, Secret, schemes};
+use waxseal::{ConfigError, Scheme, Secret, schemes};
 
-use crate::Failure;
-use crate::args::Options;
+use crate::failure::Failure;
 
-/// The id of a key that was given none, as in the library.
+/// The id of a key for which the user gave no id. The library uses the same one.
 pub const DEFAULT_KEY_ID: &str = "default";
 
-/// The limit on a request or body that a command reads.
-const MOST_MIB: u64 = 64;
+/// The size limit of a request or body that a command reads.
+const MAX_INPUT_MIB: u64 = 64;
 
-/// A file, or standard input for `-`.
+/// Reads a file, or standard input if the path is `-`.
 pub fn input(path: &Path) -> Result<Vec<u8>, Failure> {
     if path == Path::new("-") {
-        bounded(io::stdin().lock(), MOST_MIB).map_err(|why| format!("standard input: {why}").into())
+        read_limited(io::stdin().lock(), MAX_INPUT_MIB)
+            .map_err(|why| format!("standard input: {why}").into())
     } else {
-        file(path, MOST_MIB)
+        file(path, MAX_INPUT_MIB)
     }
 }
 
-pub fn file(path: &Path, most_mib: u64) -> Result<Vec<u8>, Failure> {
-    let bytes = File::open(path).and_then(|file| bounded(file, most_mib));
+pub fn file(path: &Path, max_mib: u64) -> Result<Vec<u8>, Failure> {
+    let bytes = File::open(path).and_then(|file| read_limited(file, max_mib));
     bytes.map_err(|why| format!("{}: {why}", path.display()).into())
 }
 
-fn bounded(source: impl Read, most_mib: u64) -> io::Result<Vec<u8>> {
-    let (mut bytes, most) = (Vec::new(), most_mib << 20);
-    match source.take(most + 1).read_to_end(&mut bytes)? as u64 > most {
-        true => Err(io::Error::other(format!("it is over the limit of {most_mib} MiB"))),
+fn read_limited(source: impl Read, max_mib: u64) -> io::Result<Vec<u8>> {
+    let (mut bytes, max_bytes) = (Vec::new(), max_mib << 20);
+    match source.take(max_bytes + 1).read_to_end(&mut bytes)? as u64 > max_bytes {
+        true => Err(io::Error::other(format!("it is over the limit of {max_mib} MiB"))),
         false => Ok(bytes),
     }
 }
 
-/// A built-in scheme, or the one in a file that is found from `folder`.
+/// Loads a built-in scheme by its name, or a scheme file by its path relative to `folder`.
 pub fn scheme(name: &str, folder: &Path) -> Result<Scheme, ConfigError> {
     match name.to_ascii_lowercase().ends_with(".toml") || name.contains(['/', '\\']) {
         true => Scheme::from_file(folder.join(name)),
@@ -46,19 +46,21 @@ pub fn scheme(name: &str, folder: &Path) -> Result<Scheme, ConfigError> {
     }
 }
 
-/// A text field at the top of a scheme's definition.
-pub fn defined(scheme: &Scheme, field: &str) -> Option<String> {
+/// Returns a top-level string field of the scheme's TOML definition.
+pub fn definition_field(scheme: &Scheme, field: &str) -> Option<String> {
     let table = DeTable::parse(scheme.toml()?.trim_start_matches('\u{feff}')).ok()?.into_inner();
     Some(table.get(field)?.get_ref().as_str()?.to_owned())
 }
 
-pub fn names_keys(scheme: &Scheme) -> bool {
+/// Whether the scheme's requests carry a key id.
+pub fn has_key_id(scheme: &Scheme) -> bool {
     let coverage = scheme.coverage();
     let parts = [coverage.signed(), coverage.sometimes_signed(), coverage.unsigned()];
     parts.concat().contains(&"key_id")
 }
 
-/// Fails if the variable is not set, and repeats its name only if it could not be a pasted secret.
+/// Fails if the environment variable is not set. The error quotes the name only if it looks like a
+/// variable name, because users sometimes pass the secret itself.
 pub fn check_variable(name: &str) -> Result<(), Failure> {
     let is_word = |word: &str| {
         word.len() <= 14 && word.bytes().all(|b| b.is_ascii_uppercase() || b.is_ascii_digit())
@@ -79,59 +81,15 @@ pub fn secret_from_env(name: &str) -> Result<Secret, Failure> {
     Ok(Secret::from_env(name)?)
 }
 
-/// Repeats the name of a missing file only if it could not be a pasted secret.
+/// Reads a secret from a file. The error for a missing file does not quote a name that looks like a
+/// secret, because users sometimes pass the secret itself.
 pub fn secret_from_file(path: &Path) -> Result<Secret, Failure> {
-    let is_opaque = path.extension().is_none() && path.file_name().is_some_and(|it| it.len() >= 20);
-    if is_opaque && path.try_exists().is_ok_and(|exists| !exists) {
+    let looks_like_secret =
+        path.extension().is_none() && path.file_name().is_some_and(|it| it.len() >= 20);
+    if looks_like_secret && path.try_exists().is_ok_and(|exists| !exists) {
         return Err(
             "no file has the name that was given: give a file, and not the secret itself".into()
         );
     }
     Ok(Secret::from_file(path)?)
-}
-
-/// The scheme and credentials that the options name.
-#[derive(Clone)]
-pub struct Credentials {
-    pub scheme: Scheme,
-    pub key_id: Option<String>,
-    pub secret: Secret,
-    pub passphrase: Option<Secret>,
-}
-
-impl Credentials {
-    pub fn of(options: &Options) -> Result<Self, Failure> {
-        let mut scheme = scheme(&options.scheme, Path::new(""))?;
-        for param in &options.params {
-            let pair = param.split_once('=');
-            let (name, value) = pair.ok_or("--param takes NAME=VALUE, such as region=eu-west-1")?;
-            scheme = scheme.with_param(name, value).map_err(|why| format!("--param: {why}"))?;
-        }
-        let secret = match (&options.secret_env, &options.secret_file) {
-            (Some(name), _) => secret_from_env(name)?,
-            (None, Some(path)) => secret_from_file(path)?,
-            (None, None) => return Err("give --secret-env or --secret-file".into()),
-        };
-        let passphrase = options.passphrase_env.as_deref().map(secret_from_env).transpose()?;
-        Ok(Self { scheme, key_id: options.key_id.clone(), secret, passphrase })
-    }
-
-    pub fn key(&self) -> Key {
-        let key = Key::new(self.key_id.as_deref().unwrap_or(DEFAULT_KEY_ID), self.secret.clone());
-        self.passphrase.iter().cloned().fold(key, Key::with_passphrase)
-    }
-}
-
-/// The library's complaint, with the option that answers it.
-pub fn with_option(error: ConfigError) -> Failure {
-    const OPTIONS: [(&str, &str); 3] = [
-        ("needs the public URL", "--public-url"),
-        ("needs the parameter", "--param NAME=VALUE"),
-        ("needs a passphrase", "--passphrase-env"),
-    ];
-    let message = error.to_string();
-    match OPTIONS.iter().find(|(lack, _)| message.contains(lack)) {
-        Some((_, option)) => format!("{message}: give it with {option}").into(),
-        None => error.into(),
-    }
 }

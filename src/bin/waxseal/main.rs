@@ -1,23 +1,20 @@
-//! The `waxseal` program: the command line and the gateway, on the library's public API alone.
+//! The `waxseal` program: the command line and the gateway. It uses only the library's public API.
 #![forbid(unsafe_code)]
 
-mod args;
-mod catalogue;
+mod cli;
+mod failure;
 mod gateway;
 mod load;
-mod raw_request;
-mod sign;
 mod terminal;
-mod verify;
+#[cfg(test)]
+mod test_support;
 
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
-use crate::args::{Cli, Command};
-
-/// Why a command could not run. It is shown once, and never holds a secret.
-type Failure = Box<dyn std::error::Error + Send + Sync>;
+use crate::cli::args::{Cli, Command};
+use crate::failure::Failure;
 
 const REFUSED: u8 = 1;
 const COULD_NOT_RUN: u8 = 2;
@@ -29,7 +26,8 @@ fn main() -> ExitCode {
         terminal::error(&failure.to_string());
         if wants_json {
             let report = serde_json::json!({ "verdict": "error", "detail": failure.to_string() });
-            // The cause is on standard error already, and the status says the rest.
+            // A write error is ignored, because standard error and the exit status already report
+            // the failure.
             let _ = terminal::print_json(&report);
         }
         ExitCode::from(COULD_NOT_RUN)
@@ -38,12 +36,16 @@ fn main() -> ExitCode {
 
 fn run(command: Command) -> Result<ExitCode, Failure> {
     match command {
-        Command::Verify(args) => return verify::run(&args),
-        Command::Schemes { name } => catalogue::run(name.as_deref())?,
-        Command::Sign(args) => sign::run(&args)?,
+        Command::Verify(args) => {
+            if !cli::verify::run(&args)? {
+                return Ok(ExitCode::from(REFUSED));
+            }
+        }
+        Command::Schemes { name } => cli::schemes::run(name.as_deref())?,
+        Command::Sign(args) => cli::sign::run(&args)?,
         Command::Serve { config, check } => gateway::run(&config, check)?,
         Command::Completions { shell } => {
-            // Written to memory first, since the generator panics on a closed pipe.
+            // The script goes to memory first, because the generator panics on a closed pipe.
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "waxseal", &mut script);
             terminal::print(&script)?;

@@ -1,9 +1,9 @@
-//! Writing for people and pipes.
+//! Writes to standard output and standard error, which may be terminals or pipes.
 
 use std::fmt::Write as _;
 use std::io::{self, IsTerminal, Write};
 
-use crate::Failure;
+use crate::failure::Failure;
 
 #[derive(Clone, Copy)]
 pub enum Colour {
@@ -12,36 +12,36 @@ pub enum Colour {
     Yellow = 33,
 }
 
-/// `text`, in colour if `stream` is a terminal that wants it.
+/// Colours `text` if `stream` is a terminal and the environment does not disable colour.
 pub fn paint(text: &str, colour: Colour, stream: &impl IsTerminal) -> String {
-    let is_declined = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty())
+    let is_disabled = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty())
         || std::env::var_os("TERM").is_some_and(|value| value == "dumb");
-    match stream.is_terminal() && !is_declined {
+    match stream.is_terminal() && !is_disabled {
         true => format!("\x1b[1;{}m{text}\x1b[0m", colour as u8),
         false => text.to_owned(),
     }
 }
 
-/// Control characters, and those that reorder text on screen. A line feed is neither here.
-fn steers(character: char) -> bool {
+/// Whether this is a control character other than a line feed, or one that reorders text on screen.
+fn is_terminal_control(character: char) -> bool {
     (character.is_control() && character != '\n')
         || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// `text` with everything escaped that a terminal would obey. The escapes are also JSON's.
-pub fn tame(text: &str) -> String {
-    text.chars().fold(String::with_capacity(text.len()), |mut tame, character| {
-        if steers(character) {
+/// Escapes every character that a terminal would act on. The escapes are also valid in JSON.
+pub fn escape_controls(text: &str) -> String {
+    text.chars().fold(String::with_capacity(text.len()), |mut escaped, character| {
+        if is_terminal_control(character) {
             // Writing to a string cannot fail.
-            let _ = write!(tame, "\\u{:04x}", u32::from(character));
+            let _ = write!(escaped, "\\u{:04x}", u32::from(character));
         } else {
-            tame.push(character);
+            escaped.push(character);
         }
-        tame
+        escaped
     })
 }
 
-/// Writes to standard output. A reader that has had enough is no failure.
+/// Writes to standard output. A closed pipe, as after `| head`, is not an error.
 pub fn print(bytes: &[u8]) -> Result<(), Failure> {
     let mut out = io::stdout().lock();
     match out.write_all(bytes).and_then(|()| out.flush()) {
@@ -53,19 +53,19 @@ pub fn print(bytes: &[u8]) -> Result<(), Failure> {
 }
 
 pub fn print_json(value: &impl serde::Serialize) -> Result<(), Failure> {
-    print((tame(&serde_json::to_string(value)?) + "\n").as_bytes())
+    print((escape_controls(&serde_json::to_string(value)?) + "\n").as_bytes())
 }
 
 pub fn error(message: &str) {
-    remark("error", Colour::Red, message);
+    print_labelled("error", Colour::Red, message);
 }
 
 pub fn warn(message: &str) {
-    remark("warning", Colour::Yellow, message);
+    print_labelled("warning", Colour::Yellow, message);
 }
 
-fn remark(label: &str, colour: Colour, message: &str) {
+fn print_labelled(label: &str, colour: Colour, message: &str) {
     let label = paint(label, colour, &io::stderr());
-    // There is nowhere left to report a failure to.
-    let _ = writeln!(io::stderr(), "{label}: {}", tame(message));
+    // A failure to write to standard error cannot be reported anywhere.
+    let _ = writeln!(io::stderr(), "{label}: {}", escape_controls(message));
 }

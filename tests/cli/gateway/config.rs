@@ -11,7 +11,7 @@ fn check(file: impl AsRef<[u8]>) -> Run {
     finish(command.envs(["APP_1_SECRET", "OXPAY_KEY", "STRIPE_SECRET"].map(|it| (it, SECRET))), b"")
 }
 
-fn manuals_files() -> Vec<String> {
+fn documented_files() -> Vec<String> {
     let blocks = include_str!("../../../docs/gateway.md").split("```toml\n").skip(1);
     let files = blocks.filter_map(|block| block.split("```").next());
     let whole = |file: &str| format!("{}{file}", if file.starts_with("listen") { "" } else { TOP });
@@ -21,15 +21,15 @@ fn manuals_files() -> Vec<String> {
 }
 
 #[test]
-fn the_manuals_files_load_however_they_are_saved() {
-    for file in manuals_files() {
+fn the_documented_files_load_with_any_line_ending_and_a_byte_order_mark() {
+    for file in documented_files() {
         let verdict = check(&file).says(0, "is valid").out;
         check(format!("\u{feff}version = 1\n{file}").replace('\n', "\r\n")).says(0, &verdict);
     }
 }
 
 #[test]
-fn a_damaged_file_loads_or_is_told_its_line() {
+fn a_damaged_file_loads_or_fails_with_a_line_number() {
     const PIECES: [&str; 14] = [
         "",
         "\"",
@@ -46,7 +46,7 @@ fn a_damaged_file_loads_or_is_told_its_line() {
         "99999999999999999999",
         "[]",
     ];
-    let (files, mut random) = (manuals_files(), fastrand::Rng::with_seed(1));
+    let (files, mut random) = (documented_files(), fastrand::Rng::with_seed(1));
     for _ in 0..150 {
         let mut file = random.choice(&files).unwrap().clone().into_bytes();
         let from = random.usize(..file.len());
@@ -60,7 +60,10 @@ fn a_damaged_file_loads_or_is_told_its_line() {
 }
 
 #[test]
-fn a_mistake_in_a_route_has_its_line() {
+fn an_error_in_a_route_has_its_line() {
+    // These two are valid only together, and must not be blamed for another field's error.
+    const SMALL_BUFFERS: &str = "max_body = 64\nmax_buffered = 64\n";
+    const SLOW: &str = "{ rate = '1/day', burst = 4000 }";
     let with_key = |more: &str| format!("keys = [{{ secret_env = 'SECRET' }}]\n{more}");
     let second =
         |entry: &str| format!("keys = [\n{{ id = 'a', secret_env = 'SECRET' }},\n{entry},\n]");
@@ -71,6 +74,15 @@ fn a_mistake_in_a_route_has_its_line() {
         (with_key("unsigned_total = '1/s'"), "line 7: `unsigned_total` needs `unsigned`"),
         (with_key("public_url = 'shop.example'"), "line 7: the public URL"),
         (with_key("max_buffered = '1KiB'"), "line 7: the cap on all buffered bytes"),
+        (with_key("max_body = '1GiB'"), "line 7: the cap on all buffered bytes"),
+        (with_key("lease = '1h'"), "line 7: the longest lease is shorter"),
+        (with_key(&format!("{SMALL_BUFFERS}signed_rate = {SLOW}")), "line 9: tier \"signed\""),
+        (with_key(&format!("{SMALL_BUFFERS}unsigned = {SLOW}")), "line 9: tier \"unsigned\""),
+        (with_key(&format!("{SMALL_BUFFERS}diagnose = {SLOW}")), "line 9: the burst would take"),
+        (with_key("envelope = 'hashdti'"), "line 7: unknown envelope \"hashdti\"; did you mean"),
+        (with_key("upstream = { timeout = '1s' }"), "line 7: this `upstream` needs `url`"),
+        (with_key("unsigned = { burst = 1 }"), "line 7: this `unsigned` needs `rate`"),
+        (with_key("upstream = ['http://a.example']"), "line 7: `upstream` must be a URL"),
         (with_key("allow = ['unsigned-qeury']"), "line 7: unknown opt-in"),
         (with_key("report_only = 'yes'"), "line 7: `report_only` must be true or false"),
         (with_key("redis = 'redis://127.0.0.1'"), "line 7: `redis` is not a field of `route`"),
@@ -93,7 +105,7 @@ fn a_mistake_in_a_route_has_its_line() {
 }
 
 #[test]
-fn one_run_names_the_mistakes_of_all_parts() {
+fn one_run_reports_the_errors_of_all_parts() {
     let file = format!(
         "listen = '8080'\nupstream = 'http://127.0.0.1/app'\nredis = 'http://:{SECRET}@127.0.0.1'\n\
          trusted_proxies = ['10.0.0.0/33']\n[tiers]\ngold = '0/s'\n\
@@ -106,11 +118,39 @@ fn one_run_names_the_mistakes_of_all_parts() {
 }
 
 #[test]
-fn a_file_that_is_no_configuration_is_named() {
+fn a_file_that_is_not_a_gateway_file_is_refused_with_the_cause() {
     check("").says(2, "the file needs `listen`").says(2, "needs a `[[route]]`");
     check("version = 2\nfuture = true").says(2, "line 1: `version` must be 1");
     check(b"# ok\n# \xe9\n").says(2, "line 2: this is not UTF-8");
     check(format!("{TOP}[tiers]\nredis = 'redis://:{SECRET}@127.0.0.1'"))
         .says(2, "line 4: `redis` must be above");
     check("listen = “127.0.0.1:0”").says(2, "curly quotes");
+}
+
+/// `finish` asserts that standard error does not contain the secret.
+#[test]
+fn a_secret_in_place_of_another_type_is_not_quoted() {
+    let route = "[[route]]\npath = '/'\nscheme = 'stripe'";
+    let places = [
+        "version = VALUE",
+        "route = VALUE",
+        "tiers = VALUE",
+        "tiers.gold = VALUE",
+        "limits = VALUE",
+        "limits.threads = VALUE",
+        "log.requests = VALUE",
+        "redis = VALUE",
+        "redis = { url = 'redis://127.0.0.1', cluster = VALUE }",
+        "trusted_proxies = VALUE",
+        &format!("{route}\nkeys = VALUE"),
+        &format!("{route}\nparams = VALUE"),
+        &format!("{route}\nwindow = VALUE"),
+        &format!("{route}\nkeys = {{ secret_env = 'SECRET', expires = VALUE }}"),
+    ];
+    for place in places {
+        for value in [format!("'{SECRET}'"), format!("['{SECRET}']")] {
+            let line = format!("line {}: ", 2 + place.lines().count());
+            check(format!("{TOP}{}", place.replace("VALUE", &value))).says(2, &line);
+        }
+    }
 }

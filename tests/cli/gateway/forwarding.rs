@@ -10,12 +10,12 @@ const GITHUB: &str =
 const WEBSOCKET: [&str; 3] = ["Connection: keep-alive, Upgrade", "Upgrade: WebSocket", HOLD];
 const SWITCH: &str = "HTTP/1.1 101 Switching\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n";
 
-fn holds_forgery(message: &Message) -> bool {
+fn has_forged_value(message: &Message) -> bool {
     format!("{message:?}").contains("forged")
 }
 
 #[test]
-fn only_the_gateway_says_who_called() {
+fn a_client_cannot_forge_the_gateways_headers() {
     let gateway = Gateway::start(&format!("{API}{OPEN}"));
     let names = "Waxseal-Key-Id WAXSEAL-TIER waxseal_key_id Waxseal.Tier X-Forwarded-For
         X_Forwarded_For X-Forwarded-Host Forwarded X-Real-IP X-Original-URL Keep-Alive TE X-Hop";
@@ -26,7 +26,7 @@ fn only_the_gateway_says_who_called() {
     for (request, key_id) in [(gateway.api_call("/api"), Some("app-1")), (get("/", &[]), None)] {
         assert_eq!(gateway.outcome(with_headers(&request, &lines)), "200");
         let got = gateway.upstream.next();
-        assert!(!holds_forgery(&got) && got.header("connection").is_none(), "{got:?}");
+        assert!(!has_forged_value(&got) && got.header("connection").is_none(), "{got:?}");
         assert_eq!(got.header("waxseal-key-id").as_deref(), key_id);
         assert_eq!(got.header("x-forwarded-for").unwrap(), "127.0.0.1");
         assert_eq!(got.header("host").unwrap(), "shop.example");
@@ -60,7 +60,7 @@ fn a_client_that_closes_its_sending_side_gets_its_answer() {
 }
 
 #[test]
-fn a_chunked_body_arrives_whole_with_its_honest_trailers() {
+fn a_chunked_body_arrives_whole_without_forbidden_trailers() {
     let gateway = Gateway::start(&format!("{GITHUB}{OPEN}"));
     let announced = "Trailer: X-Sum, Waxseal-Tier, waxseal_key_id, X-Hub-Signature-256";
     let forged =
@@ -72,14 +72,14 @@ fn a_chunked_body_arrives_whole_with_its_honest_trailers() {
             let request = format!("{head}1\r\na\r\n2\r\nbc\r\n0\r\n{trailers}\r\n");
             assert_eq!(gateway.outcome(request), "200");
             let got = gateway.upstream.next();
-            assert!(got.text() == "abc" && !holds_forgery(&got), "{got:?}");
+            assert!(got.text() == "abc" && !has_forged_value(&got), "{got:?}");
             assert_eq!(got.trailers.len(), usize::from(!trailers.is_empty()), "{got:?}");
         }
     }
 }
 
 #[test]
-fn a_trusted_proxy_is_believed_as_far_as_it_can_know() {
+fn x_forwarded_for_keeps_only_what_trusted_proxies_wrote() {
     let trusted = "trusted_proxies = ['127.0.0.1', '10.0.0.0/8']";
     for (setting, line) in [
         ("", "X-Forwarded-For: 198.51.100.1, 203.0.113.7, 10.0.0.2"),
@@ -95,7 +95,7 @@ fn a_trusted_proxy_is_believed_as_far_as_it_can_know() {
         gateway.ask(get("/", &lines));
         let got = gateway.upstream.next();
         assert_eq!(got.header("x-forwarded-for").unwrap(), "203.0.113.7, 10.0.0.2, 127.0.0.1");
-        assert!(got.header("x-forwarded-proto").is_some() && !holds_forgery(&got), "{got:?}");
+        assert!(got.header("x-forwarded-proto").is_some() && !has_forged_value(&got), "{got:?}");
     }
 }
 
@@ -134,7 +134,7 @@ fn a_response_streams_and_its_connection_is_reused() {
     assert_eq!(got.header("host").unwrap(), "app");
     server.send("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nConnection: X-Hop\r\n");
     server.send("X-Hop: forged\r\nKeep-Alive: forged\r\n\r\n3\r\none\r\n");
-    assert!(!holds_forgery(&client.head().unwrap()));
+    assert!(!has_forged_value(&client.head().unwrap()));
     assert_eq!(client.chunk().unwrap(), b"one");
     // A body that breaks off must not look complete.
     drop(server);
@@ -193,5 +193,5 @@ fn no_unsigned_header_poses_as_a_signed_part() {
     ];
     assert_eq!(gateway.outcome(with_headers(&gateway.api_call("/api"), &lines)), "200");
     let got = gateway.upstream.next();
-    assert!(!holds_forgery(&got) && got.header("x_own").is_some(), "{got:?}");
+    assert!(!has_forged_value(&got) && got.header("x_own").is_some(), "{got:?}");
 }

@@ -1,4 +1,4 @@
-//! Deadlines, the cap on connections, reloads and shutdown.
+//! Timeouts, the connection limit, reloads and shutdown.
 
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
@@ -45,7 +45,7 @@ fn an_upload_that_stalls_is_not_blamed_on_the_upstream() {
 }
 
 #[test]
-fn a_connection_over_the_cap_is_told_so() {
+fn a_connection_over_the_limit_gets_503() {
     let gateway = Gateway::start(&format!("limits.connections = 1{OPEN}"));
     let mut first = gateway.connect();
     assert_eq!(first.send(get("/", &[])).message().outcome(), "200");

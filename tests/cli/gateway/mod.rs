@@ -3,8 +3,8 @@
 mod config;
 mod forwarding;
 mod lifecycle;
-mod neighbours;
 mod paths;
+mod real_servers;
 mod released;
 mod routes;
 mod webhooks;

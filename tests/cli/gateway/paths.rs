@@ -31,8 +31,8 @@ fn no_spelling_reaches_a_guarded_route_through_an_open_one() {
     for path in spellings.split_whitespace() {
         assert_eq!(gateway.outcome(get(path, &[])), "400 ambiguous-path", "{path}");
     }
-    let intricate = format!("/x/{}", "%2525252f;./\\%u002e//".repeat(300));
-    assert_eq!(gateway.outcome(get(&intricate, &[])), "400 ambiguous-path");
+    let complex = format!("/x/{}", "%2525252f;./\\%u002e//".repeat(300));
+    assert_eq!(gateway.outcome(get(&complex, &[])), "400 ambiguous-path");
     assert_eq!(gateway.outcome("CONNECT / HTTP/1.1\r\nHost: shop.example\r\n\r\n"), "404 no-route");
     assert_eq!(gateway.upstream.count(), 0);
 }

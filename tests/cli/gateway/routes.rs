@@ -85,7 +85,7 @@ fn each_setting_changes_the_second_copys_outcome() {
 }
 
 #[test]
-fn a_client_that_is_still_sending_hears_its_refusal() {
+fn a_client_that_is_still_sending_receives_its_refusal() {
     let gateway = Gateway::start(API);
     let request = gateway.sign("--scheme hashdit --key-id app-1", "/api", &"x".repeat(8 << 20));
     assert_eq!(gateway.outcome(request), "413 body-too-large");
@@ -126,7 +126,7 @@ fn a_refusal_is_logged_counted_and_diagnosed() {
 }
 
 #[test]
-fn a_path_in_the_log_is_short_and_cannot_steer_a_terminal() {
+fn a_path_in_the_log_is_truncated_and_escaped() {
     let gateway = Gateway::start(API);
     gateway.ask(get(&format!("/\u{9b}2J{}", "é".repeat(2000)), &[]));
     let path = gateway.logged("refused")["path"].as_str().unwrap().to_owned();

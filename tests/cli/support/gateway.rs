@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::upstream::Upstream;
 use super::wire::{Message, Wire, get};
-use super::{Folder, PATIENCE, assert_no_secret, finish};
+use super::{Folder, TEST_TIMEOUT, assert_no_secret, finish};
 
 pub const API: &str = r#"
 [[route]]
@@ -26,7 +26,7 @@ keys = [{ secret_env = "SECRET" }]
 
 pub const OPEN: &str = "\n[[route]]\npath = '/'\nopen = true\n";
 
-/// A process that ends with its test.
+/// A child process that is killed when it is dropped.
 pub struct Process(pub Child);
 
 impl Drop for Process {
@@ -46,7 +46,8 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    /// `settings` lacks `listen`. It may name the upstream as `UPSTREAM`, or leave it out.
+    /// `settings` is the gateway file without `listen`. It may leave `upstream` out, or use
+    /// `UPSTREAM` for the test upstream's address.
     pub fn start(settings: &str) -> Self {
         Self::start_in(Folder::new(), settings)
     }
@@ -56,10 +57,10 @@ impl Gateway {
         write(&folder, &upstream, settings);
         let mut command = folder.waxseal("serve --config etc/gateway.toml");
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
-        let (lines, (tell, log)) =
+        let (lines, (sender, log)) =
             (BufReader::new(child.stderr.take().unwrap()).lines(), channel());
         std::thread::spawn(move || {
-            lines.map_while(Result::ok).try_for_each(|line| tell.send(line))
+            lines.map_while(Result::ok).try_for_each(|line| sender.send(line))
         });
         let (address, admin_address) = Default::default();
         let gateway =
@@ -74,7 +75,7 @@ impl Gateway {
     #[track_caller]
     pub fn logged(&self, message: &str) -> Value {
         loop {
-            let line = self.log.recv_timeout(PATIENCE).expect(message);
+            let line = self.log.recv_timeout(TEST_TIMEOUT).expect(message);
             assert_no_secret(&line);
             let entry: Value = serde_json::from_str(&line).expect(&line);
             if entry["message"].as_str().unwrap().contains(message) {
@@ -111,7 +112,7 @@ impl Gateway {
         Wire::to(&self.admin_address).send(get(path, &[])).message()
     }
 
-    /// A signed `POST`, by the secret in `SECRET` unless the options name another.
+    /// Returns a signed `POST`. The secret is `SECRET`, unless the options name another.
     pub fn sign(&self, options: &str, target: &str, body: &str) -> String {
         let secret = if options.contains("--secret-") { "" } else { "--secret-env SECRET" };
         let words = format!("sign {options} {secret} --body - POST https://shop.example{target}");

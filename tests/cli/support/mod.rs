@@ -1,4 +1,4 @@
-//! Running the program in a scratch folder.
+//! Runs the program in a scratch folder.
 
 pub mod gateway;
 pub mod upstream;
@@ -12,13 +12,13 @@ use std::time::Duration;
 use hmac::{Hmac, KeyInit, Mac};
 use tempfile::TempDir;
 
-/// In the variables `SECRET`, `OTHER_SECRET` and `PASSPHRASE` of every run.
+/// Every run has these three values in environment variables of the same names.
 pub const SECRET: &str = "the-first-test-secret-0123";
 pub const OTHER_SECRET: &str = "the-second-test-secret-4567";
 pub const PASSPHRASE: &str = "an 'open' $esame!";
 
-/// How long a test waits for what must happen. Only a failing test waits it out.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+/// How long a test waits for an expected event. Only a failing test waits this long.
+pub const TEST_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Folder(TempDir);
 
@@ -46,7 +46,7 @@ impl Folder {
         self
     }
 
-    /// Any program, in this folder, with the secrets and no proxy in its environment.
+    /// Prepares any program to run in this folder. Its environment has the secrets, and no proxy.
     pub fn command(&self, program: &str) -> Command {
         let mut command = Command::new(program);
         command.current_dir(self.path()).env_clear();
@@ -61,7 +61,7 @@ impl Folder {
         command
     }
 
-    /// The program with these arguments, none of which holds a space.
+    /// Prepares `waxseal` with the arguments in `words`, which is split at spaces.
     pub fn waxseal(&self, words: &str) -> Command {
         let mut command = self.command(env!("CARGO_BIN_EXE_waxseal"));
         command.args(words.split_whitespace());
@@ -73,7 +73,7 @@ impl Folder {
     }
 }
 
-/// Runs a command to its end. Whatever it was, its messages hold no secret.
+/// Runs a command to its end, and asserts that its standard error contains no secret.
 pub fn finish(command: &mut Command, input: &[u8]) -> Run {
     let command = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut child = command.spawn().unwrap_or_else(|error| panic!("{command:?}: {error}"));
@@ -106,7 +106,7 @@ pub fn assert_no_secret(text: &str) {
     assert!([SECRET, OTHER_SECRET, PASSPHRASE].iter().all(|it| !text.contains(it)), "{text}");
 }
 
-/// GitHub's header for this body, made without the library.
+/// Returns GitHub's signature header for this body, computed without the library.
 pub fn github_header(body: impl AsRef<[u8]>) -> String {
     let mac = Hmac::<sha2::Sha256>::new_from_slice(SECRET.as_bytes()).unwrap().chain_update(body);
     format!("X-Hub-Signature-256: sha256={}", const_hex::encode(mac.finalize().into_bytes()))

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 
-use super::PATIENCE;
+use super::TEST_TIMEOUT;
 
 #[derive(Debug, Default)]
 pub struct Message {
@@ -14,7 +14,7 @@ pub struct Message {
 }
 
 impl Message {
-    /// All lines of a header, joined.
+    /// Returns all values of a header, joined by commas.
     pub fn header(&self, name: &str) -> Option<String> {
         let lines = self.headers.iter().filter(|(other, _)| other == name);
         lines.map(|(_, value)| value.clone()).reduce(|all, next| format!("{all}, {next}"))
@@ -24,7 +24,7 @@ impl Message {
         String::from_utf8_lossy(&self.body).into_owned()
     }
 
-    /// The status, followed by the code if the body has one.
+    /// Returns the status, followed by the code if the body has one.
     pub fn outcome(&self) -> String {
         let status = self.line.split(' ').nth(1).unwrap();
         let problem: serde_json::Value = serde_json::from_slice(&self.body).unwrap_or_default();
@@ -36,7 +36,7 @@ pub struct Wire(pub BufReader<TcpStream>);
 
 impl Wire {
     pub fn new(stream: TcpStream) -> Self {
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
         stream.set_nodelay(true).unwrap();
         Self(BufReader::new(stream))
     }
@@ -50,7 +50,7 @@ impl Wire {
         self
     }
 
-    /// None once the other side has closed.
+    /// Reads a line, or returns `None` once the other side has closed.
     pub fn line(&mut self) -> Option<String> {
         let mut line = Vec::new();
         match self.0.read_until(b'\n', &mut line) {
@@ -77,7 +77,7 @@ impl Wire {
         Some(Message { line: self.line()?, headers: self.fields(), ..Message::default() })
     }
 
-    /// Empty for the last one.
+    /// Reads a chunk. The last chunk is empty.
     pub fn chunk(&mut self) -> Option<Vec<u8>> {
         match usize::from_str_radix(&self.line()?, 16).unwrap() {
             0 => Some(Vec::new()),
@@ -104,7 +104,7 @@ impl Wire {
     }
 }
 
-/// A request with no body. Each of `headers` is a line without its ending.
+/// Returns a request with no body. Each of `headers` is a line without its ending.
 pub fn get(target: &str, headers: &[&str]) -> String {
     with_headers(&format!("GET {target} HTTP/1.1\r\nHost: shop.example\r\n\r\n"), headers)
 }

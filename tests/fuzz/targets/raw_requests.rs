@@ -2,7 +2,7 @@
 #![no_main]
 
 #[allow(dead_code)]
-#[path = "../../../src/bin/waxseal/raw_request.rs"]
+#[path = "../../../src/bin/waxseal/cli/raw_request.rs"]
 mod raw_request;
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {

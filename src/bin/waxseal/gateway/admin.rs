@@ -1,4 +1,4 @@
-//! Health and metrics, on an address of their own.
+//! Serves `/health` and `/metrics` on the admin address.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -13,40 +13,41 @@ use metrics_exporter_prometheus::PrometheusHandle;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-use super::{Gateway, listener};
+use super::state::Gateway;
+use super::{listener, metrics};
 
-const MOST_CONNECTIONS: usize = 64;
-const LONGEST_VISIT: Duration = Duration::from_secs(10);
+const MAX_CONNECTIONS: usize = 64;
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, metrics: PrometheusHandle) {
-    let places = Arc::new(Semaphore::new(MOST_CONNECTIONS));
-    while let Ok(place) = places.clone().acquire_owned().await {
+pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, exporter: PrometheusHandle) {
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(permit) = permits.clone().acquire_owned().await {
         let (stream, _) = listener::accept(&listener).await;
-        let (gateway, metrics) = (gateway.clone(), metrics.clone());
+        let (gateway, exporter) = (gateway.clone(), exporter.clone());
         let service = service_fn(move |request| {
-            std::future::ready(Ok::<_, Infallible>(answer(
+            std::future::ready(Ok::<_, Infallible>(respond(
                 request.uri().path(),
                 &gateway,
-                &metrics,
+                &exporter,
             )))
         });
-        let visit =
+        let connection =
             http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
-        tokio::spawn(
-            async move { (tokio::time::timeout(LONGEST_VISIT, visit).await, drop(place)) },
-        );
+        tokio::spawn(async move {
+            (tokio::time::timeout(CONNECTION_TIMEOUT, connection).await, drop(permit))
+        });
     }
 }
 
-fn answer(path: &str, gateway: &Gateway, metrics: &PrometheusHandle) -> Response<String> {
+fn respond(path: &str, gateway: &Gateway, exporter: &PrometheusHandle) -> Response<String> {
     let (status, text) = match path {
-        "/health" if *gateway.is_stopping.borrow() => {
+        "/health" if gateway.shutdown.has_begun() => {
             (StatusCode::SERVICE_UNAVAILABLE, "stopping\n".to_owned())
         }
         "/health" => (StatusCode::OK, "ok\n".to_owned()),
         "/metrics" => {
-            metrics::gauge!("waxseal_gateway_connections").set(gateway.open_connections() as f64);
-            (StatusCode::OK, metrics.render())
+            metrics::set_connections(gateway.open_connections());
+            (StatusCode::OK, exporter.render())
         }
         _ => (StatusCode::NOT_FOUND, "Only /health and /metrics are here.\n".to_owned()),
     };

@@ -1,26 +1,28 @@
-//! One client's connection: who it is, and what it is waiting for.
+//! The state of one client connection: its peer, and what it is waiting for.
 
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use http::HeaderValue;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
-use super::Gateway;
+use super::shutdown::Shutdown;
 
+/// The phase of a connection, which decides the timeout that applies to it.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Phase {
-    /// Connected, with nothing sent yet.
+    /// The client has connected and has sent nothing yet.
     New,
-    /// Part of a request's head has come.
+    /// Part of a request's head has arrived.
     Head,
-    /// The layer or the upstream has the request, and those have deadlines of their own.
+    /// The layer or the upstream is handling the request. Each has its own timeouts.
     Handling,
+    /// The response is being sent.
     Responding,
-    /// Between requests.
+    /// The connection is between requests.
     Idle,
-    /// After an upgrade.
+    /// The connection has been upgraded to a WebSocket.
     Tunnel,
 }
 
@@ -35,21 +37,22 @@ pub struct Activity {
 }
 
 pub struct Client {
-    pub gateway: Arc<Gateway>,
     pub peer: SocketAddr,
-    /// The peer's address, ready for `X-Forwarded-For`.
+    /// The peer's address, formatted for `X-Forwarded-For`.
     pub address: HeaderValue,
+    pub shutdown: Shutdown,
     activity: Mutex<Activity>,
-    _place: OwnedSemaphorePermit,
+    /// This counts the connection against `limits.connections` until the `Client` is dropped.
+    _permit: OwnedSemaphorePermit,
 }
 
 impl Client {
-    pub fn new(gateway: Arc<Gateway>, peer: SocketAddr, place: OwnedSemaphorePermit) -> Self {
+    pub fn new(peer: SocketAddr, shutdown: Shutdown, permit: OwnedSemaphorePermit) -> Self {
         let address = HeaderValue::try_from(peer.ip().to_canonical().to_string());
         let address = address.unwrap_or(HeaderValue::from_static("unknown"));
         let (phase, since) = (Phase::New, Instant::now());
         let activity = Activity { phase, since, awaits_upload: false, was_refused: false }.into();
-        Self { gateway, peer, address, activity, _place: place }
+        Self { peer, address, shutdown, activity, _permit: permit }
     }
 
     pub fn activity(&self) -> MutexGuard<'_, Activity> {
@@ -62,16 +65,16 @@ impl Activity {
         (self.phase, self.since, self.awaits_upload) = (phase, Instant::now(), false);
     }
 
-    pub fn has_read(&mut self) {
+    pub fn record_read(&mut self) {
         match self.phase {
             Phase::New | Phase::Idle => self.enter(Phase::Head),
             Phase::Responding | Phase::Tunnel => self.since = Instant::now(),
-            // A head has one deadline, however its bytes trickle in.
+            // A head has one fixed deadline, so that a client cannot extend it by sending slowly.
             Phase::Head | Phase::Handling => {}
         }
     }
 
-    pub fn has_written(&mut self) {
+    pub fn record_write(&mut self) {
         if matches!(self.phase, Phase::Responding | Phase::Idle | Phase::Tunnel) {
             self.since = Instant::now();
         }

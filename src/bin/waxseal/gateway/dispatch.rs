@@ -1,4 +1,4 @@
-//! The way of one request: to its route, through that route's layer, and back.
+//! Handles one request: chooses its route, passes it through the route's layer, and logs the result.
 
 use std::convert::Infallible;
 use std::pin::Pin;
@@ -16,21 +16,29 @@ use hyper::service::{Service, service_fn};
 use tower::Layer;
 
 use super::client::{Client, Phase};
-use super::config::Route;
 use super::forward::forward;
+use super::log::RequestLog;
 use super::problem::Problem;
+use super::route::Route;
 use super::routing::{self, Choice};
-use super::telemetry::Visit;
+use super::state::Gateway;
 
-pub async fn answer(request: Request<Incoming>, client: Arc<Client>) -> Response<Reply> {
+pub async fn handle(
+    request: Request<Incoming>,
+    client: Arc<Client>,
+    gateway: &Gateway,
+) -> Response<ResponseBody> {
     client.activity().enter(Phase::Handling);
-    let visit = Visit::begin(&request);
-    let route = route(&request, &client);
+    let log = RequestLog::begin(&request);
+    let route = choose_route(&request, gateway);
     let response = match &route {
-        Ok(route) => guard(request, route, &client).await,
+        Ok(route) => verify_and_forward(request, route, &client).await,
         Err(problem) => problem.respond(None),
     };
-    visit.end(&response, route.as_deref().ok(), &client);
+    if let Ok(route) = &route {
+        route.responses.count(&route.path, response.status().as_u16());
+    }
+    log.end(&response, route.as_deref().ok(), &client, gateway.process.logs_requests);
     let mut activity = client.activity();
     activity.was_refused = response.status().as_u16() >= 400;
     activity.enter(match response.status() {
@@ -38,10 +46,11 @@ pub async fn answer(request: Request<Incoming>, client: Arc<Client>) -> Response
         _ => Phase::Responding,
     });
     drop(activity);
-    response.map(|body| Reply { body, client })
+    response.map(|body| ResponseBody { body, client })
 }
 
-fn route(request: &Request<Incoming>, client: &Client) -> Result<Arc<Route>, Problem> {
+/// Returns the request's route, unless the request is one that servers could read in different ways.
+fn choose_route(request: &Request<Incoming>, gateway: &Gateway) -> Result<Arc<Route>, Problem> {
     let (uri, headers) = (request.uri(), request.headers());
     let mut hosts = headers.get_all(HOST).iter().map(|host| host.as_bytes());
     let (host, authority) = (hosts.next(), uri.authority().map(|it| it.as_str().as_bytes()));
@@ -54,26 +63,26 @@ fn route(request: &Request<Incoming>, client: &Client) -> Result<Arc<Route>, Pro
     if codings.any(|(at, coding)| at > 0 || !coding.as_bytes().eq_ignore_ascii_case(b"chunked")) {
         return Err(Problem::UnknownCoding);
     }
-    // A CONNECT that the upstream grants would be a tunnel past every route.
+    // CONNECT is never forwarded, because a tunnel would bypass the checks of every route.
     if request.method() == http::Method::CONNECT {
         return Err(Problem::NoRoute);
     }
-    let config = client.gateway.config();
+    let config = gateway.config();
     match routing::choose(&config.prefixes, uri.path()) {
         Choice::Route(index) => config.routes.get(index).cloned().ok_or(Problem::NoRoute),
         Choice::NoRoute => Err(Problem::NoRoute),
         Choice::Ambiguous => Err(Problem::AmbiguousPath),
-        Choice::TooIntricate => Err(Problem::IntricatePath),
+        Choice::TooComplex => Err(Problem::ComplexPath),
     }
 }
 
-async fn guard(
+async fn verify_and_forward(
     mut request: Request<Incoming>,
     route: &Arc<Route>,
     client: &Arc<Client>,
 ) -> Response<Body> {
     let Some(layer) = &route.layer else {
-        // Boxed, so that guarded requests do not carry its state about.
+        // This future is boxed so that it does not enlarge the future of every verified request.
         return Box::pin(forward(request.map(Body::new), route.clone(), client.clone())).await;
     };
     request.extensions_mut().insert(client.peer);
@@ -81,18 +90,18 @@ async fn guard(
     let handler = service_fn(move |request| {
         forward(request, route.clone(), client.clone()).map(Ok::<_, Infallible>)
     });
-    let answered = layer.layer(handler).call(request);
-    let Ok(response) = answered.await;
+    let pending = layer.layer(handler).call(request);
+    let Ok(response) = pending.await;
     response
 }
 
-/// A response's body, whose end makes its connection idle.
-pub struct Reply {
+/// A response's body. Dropping it marks the client's connection as idle.
+pub struct ResponseBody {
     body: Body,
     client: Arc<Client>,
 }
 
-impl http_body::Body for Reply {
+impl http_body::Body for ResponseBody {
     type Data = Bytes;
     type Error = axum::Error;
 
@@ -112,7 +121,7 @@ impl http_body::Body for Reply {
     }
 }
 
-impl Drop for Reply {
+impl Drop for ResponseBody {
     fn drop(&mut self) {
         let mut activity = self.client.activity();
         if activity.phase == Phase::Responding {

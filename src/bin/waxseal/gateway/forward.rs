@@ -1,26 +1,24 @@
-//! Passing a request that was let through to the upstream, and its response back.
+//! Sends an accepted request to the upstream, and returns its response.
 
 use std::error::Error;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use axum::body::Body;
-use bytes::Bytes;
 use http::header::CONNECTION;
 use http::{Request, Response, StatusCode, Version};
-use http_body::{Frame, SizeHint};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::time::{Instant, timeout_at};
 use waxseal::{OutcomeUnknown, Refusal};
 
 use super::client::Client;
-use super::config::Route;
+use super::download::Download;
 use super::problem::Problem;
-use super::upstream::Download;
-use super::{headers, telemetry};
+use super::route::Route;
+use super::upload::Upload;
+use super::{headers, log};
 
 pub async fn forward(
     request: Request<Body>,
@@ -29,7 +27,7 @@ pub async fn forward(
 ) -> Response<Body> {
     let (mut head, body) = request.into_parts();
     if let Some(refusal) = head.extensions.get::<Refusal>() {
-        telemetry::would_refuse(&head, refusal, &route, &client);
+        log::would_refuse(&head, refusal, &route, &client);
     }
     let upgrade = headers::wants_websocket(&head).then(|| head.extensions.remove()).flatten();
     let length = http_body::Body::size_hint(&body).exact();
@@ -39,16 +37,18 @@ pub async fn forward(
         Ok(response) => response,
         Err((problem, cause)) => problem.respond(cause),
     };
-    // The connection's place is then held until a lease is settled, so a shutdown waits for that.
+    // The layer keeps a webhook's response until it has settled the lease. Storing the client in the
+    // response holds its connection permit that long, so that a shutdown waits for the lease.
     if route.is_webhook {
         response.extensions_mut().insert(client);
     }
     response
 }
 
-type Setback = (Problem, Option<String>);
+/// A problem, and its cause for the log.
+type ForwardError = (Problem, Option<String>);
 
-fn because(problem: Problem, error: &dyn Error) -> Setback {
+fn with_cause(problem: Problem, error: &dyn Error) -> ForwardError {
     let chain = std::iter::successors(Some(error), |error| (*error).source());
     (problem, Some(chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")))
 }
@@ -58,55 +58,56 @@ async fn exchange(
     upgrade: Option<OnUpgrade>,
     route: &Route,
     client: &Arc<Client>,
-) -> Result<Response<Body>, Setback> {
+) -> Result<Response<Body>, ForwardError> {
     let upstream = &route.upstream;
-    let is_last = request.headers().contains_key(CONNECTION);
+    let closes_connection = request.headers().contains_key(CONNECTION);
     let (mut response, sender) = loop {
         let (mut sender, is_new) = match upstream.pool.take() {
             Some(sender) => (sender, false),
             None => match Box::pin(upstream.connect()).await {
                 Ok(sender) => (sender, true),
-                Err(error) => return Err(because(Problem::UpstreamUnreachable, &*error)),
+                Err(error) => return Err(with_cause(Problem::UpstreamUnreachable, &*error)),
             },
         };
         let sent = sender.try_send_request(request);
-        let mut failure = match within(upstream.timeout, client, sent).await? {
+        let mut failure = match await_response(upstream.timeout, client, sent).await? {
             Ok(response) => break (response, sender),
             Err(failure) => failure,
         };
-        // A request comes back only if none of it was written, and only then is it sent again.
+        // hyper returns the request only if none of it was written. Only then is it retried, so the
+        // upstream never gets it twice.
         request = match failure.take_message() {
             Some(unsent) if !is_new => unsent,
-            Some(_) => return Err(because(Problem::UpstreamUnreachable, failure.error())),
+            Some(_) => return Err(with_cause(Problem::UpstreamUnreachable, failure.error())),
             None if failure.error().source().is_some_and(<dyn Error>::is::<axum::Error>) => {
-                return Err(because(Problem::UploadBroke, failure.error()));
+                return Err(with_cause(Problem::UploadFailed, failure.error()));
             }
-            None => return Err(because(Problem::UpstreamFailed, failure.error())),
+            None => return Err(with_cause(Problem::UpstreamFailed, failure.error())),
         };
     };
     if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-        let unasked =
+        let unexpected =
             || (Problem::UpstreamFailed, Some("an upgrade that was not asked for".into()));
-        let near = upgrade.filter(|_| headers::names_websocket(response.headers()));
-        let near = near.ok_or_else(unasked)?;
-        tokio::spawn(tunnel(near, hyper::upgrade::on(&mut response), client.clone()));
+        let client_side = upgrade.filter(|_| headers::upgrades_to_websocket(response.headers()));
+        let client_side = client_side.ok_or_else(unexpected)?;
+        tokio::spawn(tunnel(client_side, hyper::upgrade::on(&mut response), client.clone()));
     }
-    // It is a proxy itself, and has the same doubt.
+    // A 504 means that the upstream is itself a proxy, and does not know whether the request ran.
     if response.status() == StatusCode::GATEWAY_TIMEOUT {
         response.extensions_mut().insert(OutcomeUnknown::new());
     }
     *response.version_mut() = Version::HTTP_11;
     headers::for_client(&mut response);
-    let sender = (!is_last).then_some(sender);
+    let sender = (!closes_connection).then_some(sender);
     Ok(response.map(|body| Body::new(Download::new(body, sender, upstream.clone()))))
 }
 
-/// Waits for the upstream's answer. The time counts from the last piece of the request's body.
-async fn within<T>(
+/// Waits for the upstream's response. `limit` counts from the last piece of the request's body.
+async fn await_response<T>(
     limit: Duration,
     client: &Client,
     answer: impl Future<Output = T>,
-) -> Result<T, Setback> {
+) -> Result<T, ForwardError> {
     let (mut answer, mut since) = (pin!(answer), Instant::now());
     loop {
         if let Ok(answer) = timeout_at(since + limit, &mut answer).await {
@@ -120,45 +121,16 @@ async fn within<T>(
     }
 }
 
-/// A WebSocket has no end to wait for, so a shutdown closes it at once.
-async fn tunnel(near: OnUpgrade, far: OnUpgrade, client: Arc<Client>) {
-    let Ok((near, far)) = tokio::try_join!(near, far) else { return };
-    let (mut near, mut far) = (TokioIo::new(near), TokioIo::new(far));
+/// Copies a WebSocket's bytes in both directions. A shutdown closes it at once, because it might
+/// never end.
+async fn tunnel(client_side: OnUpgrade, upstream_side: OnUpgrade, client: Arc<Client>) {
+    let Ok((client_side, upstream_side)) = tokio::try_join!(client_side, upstream_side) else {
+        return;
+    };
+    let (mut client_side, mut upstream_side) =
+        (TokioIo::new(client_side), TokioIo::new(upstream_side));
     tokio::select! {
-        _ = tokio::io::copy_bidirectional(&mut near, &mut far) => {}
-        () = client.gateway.stopping() => {}
-    }
-}
-
-/// A request's body on its way upstream, without the trailers that only the gateway may set.
-pub struct Upload {
-    body: Body,
-    client: Arc<Client>,
-}
-
-impl http_body::Body for Upload {
-    type Data = Bytes;
-    type Error = axum::Error;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
-        let mut polled = Pin::new(&mut self.body).poll_frame(cx);
-        let mut activity = self.client.activity();
-        activity.awaits_upload = polled.is_pending();
-        if let Poll::Ready(Some(Ok(frame))) = &mut polled {
-            activity.since = Instant::now();
-            frame.trailers_mut().into_iter().for_each(headers::clean_trailers);
-        }
-        polled
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        _ = tokio::io::copy_bidirectional(&mut client_side, &mut upstream_side) => {}
+        () = client.shutdown.wait() => {}
     }
 }

@@ -1,15 +1,17 @@
-//! Which headers cross the gateway, and which it adds.
+//! Removes and adds headers as requests and responses pass through the gateway.
 
 use http::header::{CONNECTION, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, HOST};
 use http::header::{TRAILER, TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Uri, Version};
-use smallvec::SmallVec;
 use waxseal::{Refusal, Verified};
 
 use super::client::Client;
-use super::config::Route;
-use super::forwarded::X_FORWARDED_FOR;
+use super::header_names::{Names, cgi_equals, cgi_normalise, matching, remove};
+use super::header_names::{is_forbidden_trailer, is_hop_by_hop, is_method_override};
+use super::header_names::{is_proxy_header, is_reserved};
+use super::proxies::X_FORWARDED_FOR;
+use super::route::Route;
 
 const KEY_ID: HeaderName = HeaderName::from_static("waxseal-key-id");
 const TIER: HeaderName = HeaderName::from_static("waxseal-tier");
@@ -17,62 +19,20 @@ const SCHEME: HeaderName = HeaderName::from_static("waxseal-scheme");
 const SEEN_BEFORE: HeaderName = HeaderName::from_static("waxseal-seen-before");
 const REFUSAL: HeaderName = HeaderName::from_static("waxseal-refusal");
 
-/// Whether `name` begins with `start` for a server that reads any punctuation as `-`, as CGI does.
-fn begins_like(name: &str, start: &str) -> bool {
-    let alike = |(a, b): (u8, u8)| a == b || (b == b'-' && !a.is_ascii_alphanumeric());
-    name.len() >= start.len() && name.bytes().zip(start.bytes()).all(alike)
-}
-
-fn reads_like(name: &str, other: &str) -> bool {
-    name.len() == other.len() && begins_like(name, other)
-}
-
-/// The gateway's own headers, and those that make some frameworks serve another path.
-fn is_reserved(name: &str) -> bool {
-    begins_like(name, "waxseal-")
-        || ["x-forwarded-for", "x-original-url", "x-rewrite-url"]
-            .iter()
-            .any(|it| reads_like(name, it))
-}
-
-/// With these, some frameworks serve another method than the one that was signed.
-const METHOD_OVERRIDES: [&str; 3] =
-    ["x-http-method-override", "x-http-method", "x-method-override"];
-
-fn as_cgi_reads(name: &str) -> Option<HeaderName> {
-    name.replace(|mark: char| !mark.is_ascii_alphanumeric(), "-").parse().ok()
-}
-
-/// What only a trusted proxy may say.
-fn is_proxy_claim(name: &str) -> bool {
-    begins_like(name, "x-forwarded-") || name == "forwarded" || reads_like(name, "x-real-ip")
-}
-
-fn is_hop_by_hop(name: &str) -> bool {
-    matches!(name, "connection" | "keep-alive" | "te" | "transfer-encoding" | "upgrade")
-        || matches!(name, "proxy-connection" | "proxy-authenticate" | "proxy-authorization")
-}
-
-fn listed(headers: &HeaderMap, list: HeaderName) -> impl Iterator<Item = &[u8]> {
+/// Returns the comma-separated items of all lines of the header `list`.
+fn list_items(headers: &HeaderMap, list: HeaderName) -> impl Iterator<Item = &[u8]> {
     let lines = headers.get_all(list).into_iter();
     lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b',')).map(<[u8]>::trim_ascii)
 }
 
-fn lists(headers: &HeaderMap, list: HeaderName, word: &str) -> bool {
-    listed(headers, list).any(|listed| listed.eq_ignore_ascii_case(word.as_bytes()))
+fn list_contains(headers: &HeaderMap, list: HeaderName, word: &str) -> bool {
+    list_items(headers, list).any(|item| item.eq_ignore_ascii_case(word.as_bytes()))
 }
 
-fn chosen(
-    headers: &HeaderMap,
-    is_chosen: impl Fn(&HeaderName) -> bool,
-) -> SmallVec<[HeaderName; 4]> {
-    headers.keys().filter(|name| is_chosen(name)).cloned().collect()
-}
-
-/// The headers that are there and that `Connection` names.
-fn named_by_connection(headers: &HeaderMap) -> SmallVec<[HeaderName; 4]> {
-    let words = listed(headers, CONNECTION).filter_map(|word| str::from_utf8(word).ok());
-    let mut names = SmallVec::<[HeaderName; 4]>::new();
+/// Returns the headers that `Connection` names and that are present.
+fn named_by_connection(headers: &HeaderMap) -> Names {
+    let words = list_items(headers, CONNECTION).filter_map(|word| str::from_utf8(word).ok());
+    let mut names = Names::new();
     for name in words.filter(|word| headers.contains_key(*word)).filter_map(|it| it.parse().ok()) {
         if !names.contains(&name) {
             names.push(name);
@@ -81,27 +41,24 @@ fn named_by_connection(headers: &HeaderMap) -> SmallVec<[HeaderName; 4]> {
     names
 }
 
-fn remove(headers: &mut HeaderMap, names: impl IntoIterator<Item = HeaderName>) {
-    names.into_iter().for_each(|name| drop(headers.remove(name)));
+pub fn upgrades_to_websocket(headers: &HeaderMap) -> bool {
+    list_contains(headers, UPGRADE, "websocket")
 }
 
-pub fn names_websocket(headers: &HeaderMap) -> bool {
-    lists(headers, UPGRADE, "websocket")
-}
-
-/// No other upgrade is passed on: `h2c` would carry further requests past every check.
+/// Whether this is a WebSocket handshake. No other upgrade is forwarded, because one such as `h2c`
+/// would carry further requests past every check.
 pub fn wants_websocket(head: &Parts) -> bool {
     head.method == Method::GET
-        && names_websocket(&head.headers)
-        && lists(&head.headers, CONNECTION, "upgrade")
+        && upgrades_to_websocket(&head.headers)
+        && list_contains(&head.headers, CONNECTION, "upgrade")
 }
 
-fn upgrade_to_websocket(headers: &mut HeaderMap) {
+fn set_upgrade_headers(headers: &mut HeaderMap) {
     headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
     headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
 }
 
-/// Makes a request's head fit to send on. `length` is its body's, if that is known.
+/// Rewrites a request's head for the upstream. `length` is the body's length, if it is known.
 pub fn for_upstream(
     head: &mut Parts,
     length: Option<u64>,
@@ -109,16 +66,16 @@ pub fn for_upstream(
     route: &Route,
     client: &Client,
 ) {
-    let chain = route.proxies.chain(&head.headers, client);
+    let forwarded_for = route.proxies.forwarded_for(&head.headers, client);
     let was_chunked = head.headers.contains_key(TRANSFER_ENCODING);
-    let unwanted = unwanted(head, route, client);
+    let unwanted = headers_to_remove(head, route, client);
     remove(&mut head.headers, unwanted);
     let headers = &mut head.headers;
     match length {
         Some(length) if was_chunked && !headers.contains_key(TRANSFER_ENCODING) => {
             headers.insert(CONTENT_LENGTH, length.into());
         }
-        // Said outright, since hyper would take a GET of unknown length to have no body.
+        // The header is set explicitly, because hyper sends no body for a GET of unknown length.
         _ if was_chunked => {
             headers.remove(CONTENT_LENGTH);
             headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
@@ -126,49 +83,55 @@ pub fn for_upstream(
         }
         _ => {}
     }
-    // An upstream that leaves a body unread takes it for the next request, `Waxseal-*` and all.
-    let is_usual = matches!(head.method, Method::POST | Method::PUT | Method::PATCH)
+    // An upstream that does not read a body parses it as the next request, including any forged
+    // `Waxseal-*` headers in it. So the connection is closed after a request with a body, unless
+    // that is a verified POST, PUT or PATCH.
+    let is_verified_write = matches!(head.method, Method::POST | Method::PUT | Method::PATCH)
         && head.extensions.get::<Verified>().is_some();
-    if length != Some(0) && !is_usual {
+    if length != Some(0) && !is_verified_write {
         headers.insert(CONNECTION, HeaderValue::from_static("close"));
     } else if is_upgrade {
-        upgrade_to_websocket(headers);
+        set_upgrade_headers(headers);
     }
-    headers.insert(X_FORWARDED_FOR, chain);
-    address(head, route);
-    introduce(head, route);
+    headers.insert(X_FORWARDED_FOR, forwarded_for);
+    set_target_and_host(head, route);
+    add_verdict(head, route);
 }
 
-fn unwanted(head: &Parts, route: &Route, client: &Client) -> SmallVec<[HeaderName; 4]> {
-    // Signed or not, these say how the verified bytes are to be read.
+/// Returns the request headers that must not reach the upstream.
+fn headers_to_remove(head: &Parts, route: &Route, client: &Client) -> Names {
+    // These four are kept even if they are not signed, because they say how to interpret the
+    // verified request.
     let is_relied_on = |name: &HeaderName| {
         [HOST, CONTENT_LENGTH, CONTENT_TYPE, CONTENT_ENCODING].contains(name)
             || route.layer.as_ref().is_some_and(|layer| layer.relies_on(head, name))
     };
     let is_trusted = route.proxies.trusts(client.peer.ip());
     let named = named_by_connection(&head.headers);
-    chosen(&head.headers, |name| {
+    matching(&head.headers, |name| {
         let text = name.as_str();
-        let is_claim = is_proxy_claim(text) || reads_like(text, route.proxies.header.as_str());
-        // A proxy writes its claims with `-`, and passes other spellings on from the client.
+        let is_from_proxy =
+            is_proxy_header(text) || cgi_equals(text, route.proxies.header.as_str());
+        // A proxy spells its own headers with `-`, so any other punctuation came from the client.
         let is_plain = || text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
-        let is_dispensable = is_hop_by_hop(text)
+        let is_removable = is_hop_by_hop(text)
             || named.contains(name)
             || text == "expect"
-            || (is_claim && !(is_trusted && is_plain()))
-            || (route.layer.is_some() && METHOD_OVERRIDES.iter().any(|it| reads_like(text, it)))
-            || (!is_plain() && as_cgi_reads(text).is_some_and(|other| is_relied_on(&other)));
+            || (is_from_proxy && !(is_trusted && is_plain()))
+            || (route.layer.is_some() && is_method_override(text))
+            || (!is_plain() && cgi_normalise(text).is_some_and(|other| is_relied_on(&other)));
         is_reserved(text)
             || matches!(text, "connection" | "upgrade")
-            || (is_dispensable && !is_relied_on(name))
+            || (is_removable && !is_relied_on(name))
     })
 }
 
-/// Only the trailers that are announced are sent, and none may pose as a header that was checked.
+/// Filters the `Trailer` header, since hyper sends only the trailers that it list_contains. A trailer may
+/// not have the name of a header, or it could replace a value that was verified.
 fn announce_trailers(headers: &mut HeaderMap) {
-    let names = listed(headers, TRAILER).filter_map(|name| HeaderName::from_bytes(name).ok());
+    let names = list_items(headers, TRAILER).filter_map(|name| HeaderName::from_bytes(name).ok());
     let names: Vec<String> = names
-        .filter(|name| !is_barred_trailer(name) && !headers.contains_key(name))
+        .filter(|name| !is_forbidden_trailer(name) && !headers.contains_key(name))
         .map(|name| name.to_string())
         .collect();
     headers.remove(TRAILER);
@@ -177,17 +140,8 @@ fn announce_trailers(headers: &mut HeaderMap) {
     }
 }
 
-fn is_barred_trailer(name: &HeaderName) -> bool {
-    is_reserved(name.as_str()) || is_proxy_claim(name.as_str())
-}
-
-pub fn clean_trailers(trailers: &mut HeaderMap) {
-    let barred = chosen(trailers, is_barred_trailer);
-    remove(trailers, barred);
-}
-
-/// Puts the target in origin form, and sees that there is a `Host`.
-fn address(head: &mut Parts, route: &Route) {
+/// Puts the target in origin form, and makes sure that there is a `Host` header.
+fn set_target_and_host(head: &mut Parts, route: &Route) {
     let upstream = &route.upstream;
     if let Some(host) = &upstream.host {
         head.headers.insert(HOST, host.clone());
@@ -201,35 +155,36 @@ fn address(head: &mut Parts, route: &Route) {
     head.version = Version::HTTP_11;
 }
 
-/// Tells the upstream what the layer found.
-fn introduce(head: &mut Parts, route: &Route) {
+/// Adds the `Waxseal-*` headers, which tell the upstream the result of the verification.
+fn add_verdict(head: &mut Parts, route: &Route) {
     let verified = head.extensions.get::<Verified>();
-    let facts = [
+    let values = [
         (KEY_ID, verified.map(Verified::key_id)),
         (TIER, verified.and_then(Verified::tier)),
         (SCHEME, verified.filter(|_| route.has_several_schemes).map(Verified::scheme)),
         (SEEN_BEFORE, verified.filter(|it| it.seen_before()).map(|_| "true")),
         (REFUSAL, head.extensions.get::<Refusal>().map(Refusal::code)),
     ];
-    for (name, fact) in facts {
-        // Ids and tiers that no header could hold are refused when the file is read.
-        if let Some(value) = fact.and_then(|fact| HeaderValue::from_bytes(fact.as_bytes()).ok()) {
+    for (name, text) in values {
+        // This cannot fail: an id or tier that is not a valid header value is refused at load.
+        if let Some(value) = text.and_then(|text| HeaderValue::from_bytes(text.as_bytes()).ok()) {
             head.headers.insert(name, value);
         }
     }
 }
 
+/// Rewrites the upstream's response headers for the client.
 pub fn for_client<B>(response: &mut Response<B>) {
     let is_upgrade = response.status() == StatusCode::SWITCHING_PROTOCOLS;
     let headers = response.headers_mut();
     let mut unwanted = named_by_connection(headers);
-    unwanted.extend(chosen(headers, |name| is_hop_by_hop(name.as_str())));
-    // Beside a transfer coding, a length says nothing about the body.
+    unwanted.extend(matching(headers, |name| is_hop_by_hop(name.as_str())));
+    // `Transfer-Encoding` overrides `Content-Length`, so the length may be wrong.
     if headers.contains_key(TRANSFER_ENCODING) {
         unwanted.push(CONTENT_LENGTH);
     }
     remove(headers, unwanted);
     if is_upgrade {
-        upgrade_to_websocket(headers);
+        set_upgrade_headers(headers);
     }
 }

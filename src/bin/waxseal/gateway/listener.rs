@@ -1,4 +1,4 @@
-//! Accepting connections, up to the cap, and speaking HTTP/1.1 on them.
+//! Accepts connections up to `limits.connections`, and serves HTTP/1.1 on them.
 
 use std::convert::Infallible;
 use std::io;
@@ -17,21 +17,22 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::client::Client;
+use super::dispatch;
 use super::problem::Problem;
 use super::socket::Socket;
+use super::state::Gateway;
 use super::workers::Workers;
-use super::{Gateway, dispatch};
-use crate::Failure;
+use crate::failure::Failure;
 
-/// It bounds a request's head, and what one connection buffers.
+/// The size limit of a request's head, and of one connection's buffer.
 const BUFFER_BYTES: usize = 64 * 1024;
-/// How many connections over the cap are told so at once. Further ones are just closed.
-const MOST_TURNED_AWAY: usize = 128;
+/// How many connections over the limit can be sent a 503 at a time. Further ones are just closed.
+const MAX_REJECTING: usize = 128;
 
 pub fn bind(address: SocketAddr) -> Result<TcpListener, Failure> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
     let listener = socket.and_then(|socket| {
-        // On Windows this option would let two servers share the port.
+        // The option is off on Windows, where it would let two servers share the port.
         socket.set_reuseaddr(cfg!(unix))?;
         socket.bind(address)?;
         socket.listen(4096)
@@ -44,7 +45,7 @@ pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
         match listener.accept().await {
             Ok(accepted) => return accepted,
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            // Most likely there is no file descriptor left, and trying at once would spin.
+            // The likely cause is a lack of file descriptors, so an immediate retry would spin.
             Err(error) => {
                 tracing::error!(%error, "cannot accept a connection");
                 tokio::time::sleep(Duration::from_millis(250)).await;
@@ -54,48 +55,56 @@ pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
 }
 
 pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, mut workers: Workers) {
-    let turned_away = Arc::new(Semaphore::new(MOST_TURNED_AWAY));
-    let mut stopping = pin!(gateway.stopping());
+    let rejecting = Arc::new(Semaphore::new(MAX_REJECTING));
+    let mut stopping = pin!(gateway.shutdown.wait());
     while let Either::Right(((stream, peer), _)) =
         select(&mut stopping, pin!(accept(&listener))).await
     {
-        match gateway.places.clone().try_acquire_owned() {
-            Ok(place) => {
-                let client = Arc::new(Client::new(gateway.clone(), peer, place));
-                // Taken off this thread's runtime, for the worker's own to watch.
-                let stream = stream.into_std();
-                workers.spawn(async move { converse(TcpStream::from_std(stream?)?, client).await });
+        match gateway.connection_permits.clone().try_acquire_owned() {
+            Ok(permit) => {
+                let client = Arc::new(Client::new(peer, gateway.shutdown.clone(), permit));
+                // The socket moves from this thread's runtime to the worker's.
+                let (stream, gateway) = (stream.into_std(), gateway.clone());
+                workers.spawn(async move {
+                    serve_connection(TcpStream::from_std(stream?)?, client, &gateway).await
+                });
             }
             Err(_) => {
                 Problem::TooManyConnections.count();
-                if let Ok(turn) = turned_away.clone().try_acquire_owned() {
+                if let Ok(permit) = rejecting.clone().try_acquire_owned() {
                     tracing::warn!(%peer, "turned away: `limits.connections` is reached");
-                    tokio::spawn(tokio::time::timeout(Socket::LINGER, turn_away(stream, turn)));
+                    tokio::spawn(tokio::time::timeout(Socket::LINGER, reject(stream, permit)));
                 }
             }
         }
     }
 }
 
-async fn turn_away(mut stream: TcpStream, _turn: OwnedSemaphorePermit) -> io::Result<u64> {
-    stream.write_all(Problem::TooManyConnections.on_the_wire().as_bytes()).await?;
+async fn reject(mut stream: TcpStream, _permit: OwnedSemaphorePermit) -> io::Result<u64> {
+    stream.write_all(Problem::TooManyConnections.raw_response().as_bytes()).await?;
     stream.shutdown().await?;
-    // Closing with the request unread would reset the connection, and lose the answer.
+    // Closing with the request unread would reset the connection, and the client could lose the 503.
     tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
 }
 
-async fn converse(stream: TcpStream, client: Arc<Client>) -> io::Result<()> {
+async fn serve_connection(
+    stream: TcpStream,
+    client: Arc<Client>,
+    gateway: &Gateway,
+) -> io::Result<()> {
     stream.set_nodelay(true)?;
-    let socket = TokioIo::new(Socket::new(stream, client.clone()));
-    let service =
-        service_fn(|request| dispatch::answer(request, client.clone()).map(Ok::<_, Infallible>));
+    let socket = TokioIo::new(Socket::new(stream, client.clone(), &gateway.process));
+    let service = service_fn(|request| {
+        dispatch::handle(request, client.clone(), gateway).map(Ok::<_, Infallible>)
+    });
     let mut builder = http1::Builder::new();
-    // The socket keeps the deadlines, with no timer for each request.
+    // `Socket` enforces the timeouts, which avoids hyper's timer for each request.
     builder.header_read_timeout(None).max_buf_size(BUFFER_BYTES);
-    // A client that has finished sending may still be listening, and its request is already spent.
+    // A client that has closed its sending side may still be reading. It must get its response,
+    // because sending the same request again would be refused as a replay.
     builder.half_close(true);
     let mut connection = pin!(builder.serve_connection(socket, service).with_upgrades());
-    let outcome = match select(&mut connection, pin!(client.gateway.stopping())).await {
+    let outcome = match select(&mut connection, pin!(gateway.shutdown.wait())).await {
         Either::Left((outcome, _)) => outcome,
         Either::Right(((), _)) => {
             connection.as_mut().graceful_shutdown();

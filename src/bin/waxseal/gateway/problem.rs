@@ -1,41 +1,41 @@
-//! The gateway's own errors, in the form of the layer's refusals.
+//! The gateway's own errors, which have the same form as the layer's refusals.
 
 use axum::body::Body;
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Response, StatusCode};
 use waxseal::OutcomeUnknown;
 
-use super::telemetry;
+use super::metrics;
 
-const KIND: &str = "application/problem+json";
+const PROBLEM_JSON: &str = "application/problem+json";
 
 #[derive(Clone, Copy)]
 pub enum Problem {
     NoRoute,
     AmbiguousPath,
-    IntricatePath,
+    ComplexPath,
     TwoHosts,
     UnknownCoding,
     HeaderTimeout,
     UploadTimeout,
-    UploadBroke,
+    UploadFailed,
     TooManyConnections,
     UpstreamUnreachable,
     UpstreamFailed,
     UpstreamTimeout,
 }
 
-/// Rides on a problem's response, for the log.
+/// A response extension that carries a problem to the log.
 #[derive(Clone)]
-pub struct Incident {
+pub struct ProblemDetails {
     pub code: &'static str,
     pub detail: &'static str,
     pub cause: Option<String>,
 }
 
 impl Problem {
-    /// The status, the stable code, and a sentence for the client.
-    fn facts(self) -> (StatusCode, &'static str, &'static str) {
+    /// Returns the status, the stable code, and a sentence for the client.
+    fn describe(self) -> (StatusCode, &'static str, &'static str) {
         use StatusCode as Status;
         match self {
             Self::NoRoute => (Status::NOT_FOUND, "no-route", "No route serves this path."),
@@ -45,7 +45,7 @@ impl Problem {
                 "Servers differ on which route this path lies in. Spell it in the route's own \
                  case, with no dot segments, doubled slashes or needless escapes.",
             ),
-            Self::IntricatePath => (
+            Self::ComplexPath => (
                 Status::BAD_REQUEST,
                 "ambiguous-path",
                 "The path can be read in too many ways to check. Shorten it, or use fewer escapes.",
@@ -62,7 +62,7 @@ impl Problem {
             Self::UploadTimeout => {
                 (Status::REQUEST_TIMEOUT, "body-timeout", "The body stopped arriving.")
             }
-            Self::UploadBroke => (
+            Self::UploadFailed => (
                 Status::BAD_REQUEST,
                 "malformed-request",
                 "The body broke off or is wrongly framed.",
@@ -91,36 +91,36 @@ impl Problem {
     }
 
     fn body(self) -> String {
-        let (status, code, detail) = self.facts();
+        let (status, code, detail) = self.describe();
         let (title, status) = (status.canonical_reason(), status.as_u16());
         serde_json::json!({ "title": title, "status": status, "code": code, "detail": detail })
             .to_string()
     }
 
     pub fn count(self) {
-        telemetry::count_error(self.facts().1);
+        metrics::count_error(self.describe().1);
     }
 
-    /// `cause` goes to the log alone.
+    /// Counts the problem and builds its response. `cause` is logged, and is not sent to the client.
     pub fn respond(self, cause: Option<String>) -> Response<Body> {
         self.count();
-        let (status, code, detail) = self.facts();
+        let (status, code, detail) = self.describe();
         let mut response = Response::new(Body::from(self.body()));
         *response.status_mut() = status;
-        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(KIND));
-        response.extensions_mut().insert(Incident { code, detail, cause });
+        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(PROBLEM_JSON));
+        response.extensions_mut().insert(ProblemDetails { code, detail, cause });
         if matches!(self, Self::UpstreamFailed | Self::UpstreamTimeout) {
             response.extensions_mut().insert(OutcomeUnknown::new());
         }
         response
     }
 
-    /// A whole response, for a connection that has no request to answer.
-    pub fn on_the_wire(self) -> String {
-        let (status, body) = (self.facts().0, self.body());
+    /// Returns a complete HTTP response, to write to a connection on which no request has been parsed.
+    pub fn raw_response(self) -> String {
+        let (status, body) = (self.describe().0, self.body());
         let length = body.len();
         format!(
-            "HTTP/1.1 {status}\r\ncontent-type: {KIND}\r\ncontent-length: {length}\r\n\
+            "HTTP/1.1 {status}\r\ncontent-type: {PROBLEM_JSON}\r\ncontent-length: {length}\r\n\
              retry-after: 1\r\nconnection: close\r\n\r\n{body}"
         )
     }

@@ -1,29 +1,32 @@
-//! Choosing a path's route, only if every server would read the path as lying in that route.
+//! Chooses the route for a path, and refuses a path that a server could place in another route.
 //!
-//! The path goes upstream unchanged, and servers differ in what they decode, merge and resolve,
-//! and in which order. So every order is tried.
+//! The path is forwarded unchanged, and servers differ in how they normalise it: what they decode,
+//! merge and resolve, and in which order. So this module applies those steps in every order, and
+//! requires every resulting variant to have the same route.
 //!
-//! It uses nothing else of this program, so that a fuzz target can include it.
+//! This file imports nothing from the rest of the program, so that a fuzz target can compile it.
 
 use std::collections::HashSet;
 
 use percent_encoding::percent_decode;
 
-/// The bound on the bytes of one path's readings, and so on the work that a stranger can cause.
-const MOST_READING_BYTES: usize = 256 * 1024;
+/// The limit on the total size of one path's variants. It bounds the work that an unauthenticated
+/// request can cause.
+const MAX_VARIANT_BYTES: usize = 256 * 1024;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Choice {
-    /// The place of the route's prefix in the list.
+    /// The index of the route's prefix in the list.
     Route(usize),
     NoRoute,
-    /// Some server would read the path as lying elsewhere.
+    /// Some server would normalise the path into another route, or out of all routes.
     Ambiguous,
-    /// The path has too many readings to check.
-    TooIntricate,
+    /// The path has too many variants to check.
+    TooComplex,
 }
 
-/// A route's path in the form that [`choose`] takes: with no final slash, so the root is empty.
+/// Validates a route's path and returns it as a prefix for [`choose`]. A prefix has no final slash,
+/// so that of `/` is empty.
 pub fn prefix(path: &str) -> Result<&str, &'static str> {
     if !path.starts_with('/') {
         return Err("must begin with `/`");
@@ -39,42 +42,46 @@ pub fn prefix(path: &str) -> Result<&str, &'static str> {
     }
 }
 
-/// The longest of `prefixes` that `path` lies in.
+/// Finds the longest of `prefixes` that matches whole segments of `path`.
 pub fn choose(prefixes: &[String], path: &str) -> Choice {
     let path = path.as_bytes();
-    let Some(route) = longest(prefixes, path, <[u8]>::eq) else { return Choice::NoRoute };
-    let agrees = |reading: &[u8]| {
-        longest(prefixes, reading, <[u8]>::eq) == Some(route)
-            && longest(prefixes, reading, <[u8]>::eq_ignore_ascii_case) == Some(route)
+    let Some(route) = longest_match(prefixes, path, <[u8]>::eq) else { return Choice::NoRoute };
+    let has_same_route = |variant: &[u8]| {
+        longest_match(prefixes, variant, <[u8]>::eq) == Some(route)
+            && longest_match(prefixes, variant, <[u8]>::eq_ignore_ascii_case) == Some(route)
     };
-    if !agrees(path) {
+    if !has_same_route(path) {
         return Choice::Ambiguous;
     }
     if is_plain(path) || prefixes == [""] {
         return Choice::Route(route);
     }
-    let (mut seen, mut unread) = (HashSet::from([path.to_vec()]), vec![path.to_vec()]);
+    let (mut seen, mut pending) = (HashSet::from([path.to_vec()]), vec![path.to_vec()]);
     let mut spent = 0;
-    while let Some(reading) = unread.pop() {
-        for next in STEPS.iter().map(|step| step(&reading)) {
+    while let Some(variant) = pending.pop() {
+        for next in NORMALISATIONS.iter().map(|step| step(&variant)) {
             if seen.contains(&next) {
                 continue;
             }
-            if !agrees(&next) {
+            if !has_same_route(&next) {
                 return Choice::Ambiguous;
             }
             spent += next.len().max(64);
-            if spent > MOST_READING_BYTES {
-                return Choice::TooIntricate;
+            if spent > MAX_VARIANT_BYTES {
+                return Choice::TooComplex;
             }
             seen.insert(next.clone());
-            unread.push(next);
+            pending.push(next);
         }
     }
     Choice::Route(route)
 }
 
-fn longest(prefixes: &[String], path: &[u8], same: fn(&[u8], &[u8]) -> bool) -> Option<usize> {
+fn longest_match(
+    prefixes: &[String],
+    path: &[u8],
+    same: fn(&[u8], &[u8]) -> bool,
+) -> Option<usize> {
     let covers = |prefix: &str| match path.split_at_checked(prefix.len()) {
         Some((start, [] | [b'/', ..])) => same(start, prefix.as_bytes()),
         _ => false,
@@ -83,7 +90,7 @@ fn longest(prefixes: &[String], path: &[u8], same: fn(&[u8], &[u8]) -> bool) -> 
     covering.max_by_key(|(_, prefix)| prefix.len()).map(|(index, _)| index)
 }
 
-/// Whether no step changes the path.
+/// Whether no normalisation changes the path.
 fn is_plain(path: &[u8]) -> bool {
     path.iter()
         .all(|byte| byte.is_ascii_graphic() && !matches!(byte, b'%' | b'\\' | b';' | b'?' | b'#'))
@@ -91,10 +98,10 @@ fn is_plain(path: &[u8]) -> bool {
         && !path.ends_with(b".")
 }
 
-type Step = fn(&[u8]) -> Vec<u8>;
+type Normalisation = fn(&[u8]) -> Vec<u8>;
 
-/// Each thing that some server does to a path before it routes it.
-const STEPS: [Step; 12] = [
+/// The steps that various servers apply to a path before they route it.
+const NORMALISATIONS: [Normalisation; 12] = [
     |path| percent_decode(path).collect(),
     |path| decode_only(path, |byte| byte != b'/'),
     |path| decode_only(path, |byte| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte)),
@@ -129,7 +136,8 @@ fn hex(digits: Option<&[u8]>) -> Option<u32> {
     digits?.iter().try_fold(0, |sum, digit| Some(sum * 16 + char::from(*digit).to_digit(16)?))
 }
 
-/// Replaces each piece that `replace` knows, by its length and the byte that it stands for.
+/// Replaces sequences of bytes with single bytes. `replace` gets the rest of the path, and returns
+/// the length of the sequence at its start and the replacement, or `None` to keep one byte.
 fn rewrite(mut rest: &[u8], replace: impl Fn(&[u8]) -> Option<(usize, u8)>) -> Vec<u8> {
     let mut path = Vec::with_capacity(rest.len());
     while let Some(first) = rest.first() {
@@ -176,7 +184,8 @@ fn trim_segments(path: &[u8]) -> Vec<u8> {
     }))
 }
 
-/// `%uXXXX`, overlong UTF-8, full-width forms, and the letters whose other case is ASCII.
+/// Converts to ASCII what some servers do: `%uXXXX`, overlong UTF-8, full-width forms, and letters
+/// whose other case is ASCII.
 fn fold_to_ascii(path: &[u8]) -> Vec<u8> {
     let bits = |byte: &u8, mask: u8, shift: u32| u32::from(byte & mask) << shift;
     rewrite(path, |rest| {
@@ -199,4 +208,40 @@ fn fold_to_ascii(path: &[u8]) -> Vec<u8> {
         };
         Some((length, ascii))
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::test_support::random_text;
+
+    /// Returns the first segment after decoding once, merging slashes and resolving dots, as nginx
+    /// does.
+    fn first_segment(path: &str) -> Option<String> {
+        let decoded = percent_encoding::percent_decode_str(path).decode_utf8_lossy();
+        let mut kept = Vec::new();
+        for segment in decoded.split('/') {
+            match segment {
+                "" | "." => {}
+                ".." => drop(kept.pop()),
+                _ => kept.push(segment),
+            }
+        }
+        kept.first().map(|first| (*first).to_owned())
+    }
+
+    #[test]
+    fn a_routed_path_stays_in_its_route_after_normalisation() {
+        let prefixes = ["/", "/api/"].map(|path| prefix(path).unwrap().to_owned());
+        let (mut random, mut routed) = (fastrand::Rng::with_seed(2), [0, 0]);
+        for _ in 0..5000 {
+            let pieces = "/|/|api|api/|x|..|.|%2e|%2F|%61pi|;|\\|%|%25|é|%u00";
+            let path = format!("/{}", random_text(&mut random, pieces));
+            if let Choice::Route(route) = choose(&prefixes, &path) {
+                assert_eq!(first_segment(&path).as_deref() == Some("api"), route == 1, "{path}");
+                routed[route] += 1;
+            }
+        }
+        assert!(routed.iter().all(|count| *count > 100), "{routed:?}");
+    }
 }

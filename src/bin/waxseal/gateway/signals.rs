@@ -1,4 +1,4 @@
-//! The operator's orders.
+//! Turns the operating system's signals into a reload or a stop.
 
 use std::io;
 
@@ -6,7 +6,7 @@ use std::io;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 #[derive(PartialEq)]
-pub enum Order {
+pub enum Action {
     #[cfg_attr(not(unix), allow(dead_code))]
     Reload,
     Stop,
@@ -23,12 +23,12 @@ impl Signals {
         Ok(Self([hangup?, terminate?, interrupt?]))
     }
 
-    pub async fn next(&mut self) -> Order {
+    pub async fn next(&mut self) -> Action {
         let [hangup, terminate, interrupt] = &mut self.0;
         tokio::select! {
-            _ = hangup.recv() => Order::Reload,
-            _ = terminate.recv() => Order::Stop,
-            _ = interrupt.recv() => Order::Stop,
+            _ = hangup.recv() => Action::Reload,
+            _ = terminate.recv() => Action::Stop,
+            _ = interrupt.recv() => Action::Stop,
         }
     }
 }
@@ -42,8 +42,8 @@ impl Signals {
         tokio::signal::windows::ctrl_c().map(Self)
     }
 
-    pub async fn next(&mut self) -> Order {
+    pub async fn next(&mut self) -> Action {
         self.0.recv().await;
-        Order::Stop
+        Action::Stop
     }
 }

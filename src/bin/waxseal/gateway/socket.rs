@@ -1,4 +1,4 @@
-//! A client's socket, which fails when its deadline for a head or for silence has passed.
+//! A client's socket, which enforces `limits.header_timeout` and `limits.idle_timeout`.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -11,13 +11,17 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::client::{Client, Phase};
+use super::config::ProcessSettings;
 use super::problem::Problem;
 
 pub struct Socket {
     stream: TcpStream,
     client: Arc<Client>,
-    /// Set no later than any deadline could be, so that requests never have to move it.
-    alarm: Pin<Box<Sleep>>,
+    header_timeout: Duration,
+    idle_timeout: Duration,
+    /// The timer fires no later than the earliest possible deadline, and the real deadline is checked
+    /// then. A request therefore never has to reset it.
+    timer: Pin<Box<Sleep>>,
     is_lingering: bool,
 }
 
@@ -25,44 +29,45 @@ impl Socket {
     /// How long a refused client may go on sending before it is cut off.
     pub const LINGER: Duration = Duration::from_secs(2);
 
-    pub fn new(stream: TcpStream, client: Arc<Client>) -> Self {
-        let process = &client.gateway.process;
-        let alarm = Box::pin(sleep(process.header_timeout.min(process.idle_timeout)));
-        Self { stream, client, alarm, is_lingering: false }
+    pub fn new(stream: TcpStream, client: Arc<Client>, process: &ProcessSettings) -> Self {
+        let ProcessSettings { header_timeout, idle_timeout, .. } = *process;
+        let timer = Box::pin(sleep(header_timeout.min(idle_timeout)));
+        Self { stream, client, header_timeout, idle_timeout, timer, is_lingering: false }
     }
 
-    fn poll_overdue(&mut self, cx: &mut Context<'_>) -> Poll<io::Error> {
+    /// Becomes ready when the deadline of the connection's current phase has passed.
+    fn poll_timeout(&mut self, cx: &mut Context<'_>) -> Poll<io::Error> {
         loop {
-            ready!(self.alarm.as_mut().poll(cx));
-            let (now, process) = (Instant::now(), &self.client.gateway.process);
+            ready!(self.timer.as_mut().poll(cx));
+            let now = Instant::now();
             let activity = self.client.activity();
-            let next_look = now + process.header_timeout.min(process.idle_timeout);
+            let next_check = now + self.header_timeout.min(self.idle_timeout);
             let deadline = match activity.phase {
-                Phase::New | Phase::Head => activity.since + process.header_timeout,
-                Phase::Handling => next_look,
-                _ => activity.since + process.idle_timeout,
+                Phase::New | Phase::Head => activity.since + self.header_timeout,
+                Phase::Handling => next_check,
+                _ => activity.since + self.idle_timeout,
             };
             if deadline <= now {
                 if activity.phase == Phase::Head {
                     Problem::HeaderTimeout.count();
-                    // A courtesy: the connection ends whether or not the client can take it.
-                    let _ = self.stream.try_write(Problem::HeaderTimeout.on_the_wire().as_bytes());
+                    // The 408 is best effort. The connection is closed even if it cannot be written.
+                    let _ = self.stream.try_write(Problem::HeaderTimeout.raw_response().as_bytes());
                 }
                 return Poll::Ready(io::ErrorKind::TimedOut.into());
             }
-            self.alarm.as_mut().reset(deadline.min(next_look));
+            self.timer.as_mut().reset(deadline.min(next_check));
         }
     }
 
-    fn wrote(
+    fn after_write(
         &mut self,
         written: Poll<io::Result<usize>>,
         cx: &mut Context<'_>,
     ) -> Poll<io::Result<usize>> {
         if written.is_pending() {
-            return self.poll_overdue(cx).map(Err);
+            return self.poll_timeout(cx).map(Err);
         }
-        self.client.activity().has_written();
+        self.client.activity().record_write();
         written
     }
 }
@@ -76,10 +81,10 @@ impl AsyncRead for Socket {
         let before = buffer.filled().len();
         let read = Pin::new(&mut self.stream).poll_read(cx, buffer);
         if read.is_pending() {
-            return self.poll_overdue(cx).map(Err);
+            return self.poll_timeout(cx).map(Err);
         }
         if buffer.filled().len() > before {
-            self.client.activity().has_read();
+            self.client.activity().record_read();
         }
         read
     }
@@ -92,7 +97,7 @@ impl AsyncWrite for Socket {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.stream).poll_write(cx, bytes);
-        self.wrote(written, cx)
+        self.after_write(written, cx)
     }
 
     fn poll_write_vectored(
@@ -101,22 +106,24 @@ impl AsyncWrite for Socket {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
-        self.wrote(written, cx)
+        self.after_write(written, cx)
     }
 
     fn is_write_vectored(&self) -> bool {
         true
     }
 
-    /// TCP has nothing to flush, but hyper may do nothing else while a response stalls.
+    /// TCP has nothing to flush. The timeout is checked here because this may be the only method that
+    /// hyper calls while a response is stalled.
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(match self.poll_overdue(cx) {
+        Poll::Ready(match self.poll_timeout(cx) {
             Poll::Ready(error) => Err(error),
             Poll::Pending => Ok(()),
         })
     }
 
-    /// Closing with a refused body unread would reset the connection, and lose the refusal.
+    /// After an error response, this discards input for up to [`Self::LINGER`]. Closing a socket with
+    /// unread input resets the connection, and the client could then lose the response.
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if !self.is_lingering {
             ready!(Pin::new(&mut self.stream).poll_shutdown(cx))?;
@@ -124,10 +131,10 @@ impl AsyncWrite for Socket {
                 return Poll::Ready(Ok(()));
             }
             self.is_lingering = true;
-            self.alarm.as_mut().reset(Instant::now() + Self::LINGER);
+            self.timer.as_mut().reset(Instant::now() + Self::LINGER);
         }
         let mut discarded = [0; 8192];
-        while self.alarm.as_mut().poll(cx).is_pending() {
+        while self.timer.as_mut().poll(cx).is_pending() {
             let mut buffer = ReadBuf::new(&mut discarded);
             let read = ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer));
             if read.is_err() || buffer.filled().is_empty() {

@@ -1,18 +1,19 @@
 //! The threads that serve connections.
 //!
-//! Each has a runtime of its own, so that a request and its upstream connection never wake
-//! another thread.
+//! Each thread has its own single-threaded runtime, so a request and its upstream connection never
+//! wake another thread. tokio's multi-thread runtime is not used because of its cost. In the
+//! loopback benchmark it took at least 9% more CPU time for each request.
 
 use std::cell::Cell;
 use std::io;
 
 use tokio::runtime::{Builder, Handle, Runtime};
 
-thread_local!(static NUMBER: Cell<usize> = const { Cell::new(0) });
+thread_local!(static INDEX: Cell<usize> = const { Cell::new(0) });
 
-/// This thread's number among the workers.
+/// Returns this thread's index among the workers.
 pub fn current() -> usize {
-    NUMBER.get()
+    INDEX.get()
 }
 
 pub fn runtime() -> io::Result<Runtime> {
@@ -21,26 +22,27 @@ pub fn runtime() -> io::Result<Runtime> {
 
 pub struct Workers {
     handles: Vec<Handle>,
-    turn: usize,
+    last_used: usize,
 }
 
 impl Workers {
     /// Starts at least one thread. They run until the process ends.
     pub fn start(count: usize) -> io::Result<Self> {
-        let start = |number| {
+        let start = |index| {
             let runtime = runtime()?;
             let handle = runtime.handle().clone();
-            std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
-                NUMBER.set(number);
+            std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
+                INDEX.set(index);
                 runtime.block_on(std::future::pending::<()>());
             })?;
             Ok(handle)
         };
-        Ok(Self { handles: (0..count.max(1)).map(start).collect::<io::Result<_>>()?, turn: 0 })
+        Ok(Self { handles: (0..count.max(1)).map(start).collect::<io::Result<_>>()?, last_used: 0 })
     }
 
+    /// Runs `work` on the next thread, in round-robin order.
     pub fn spawn(&mut self, work: impl Future<Output: Send> + Send + 'static) {
-        self.turn = (self.turn + 1) % self.handles.len();
-        self.handles[self.turn].spawn(work);
+        self.last_used = (self.last_used + 1) % self.handles.len();
+        self.handles[self.last_used].spawn(work);
     }
 }

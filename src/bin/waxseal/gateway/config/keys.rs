@@ -1,145 +1,147 @@
-//! A route's `keys`. Entries with the same id, or with none, are one key with several secrets.
+//! Builds a route's keys. Entries with the same id, or with no id, are one key with several secrets.
 
 use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 
-use waxseal::{Key, KeyMap, Keys, Rate, Scheme, Secret, VerifyLayerBuilder};
+use toml::Spanned;
+use waxseal::{Key, KeyMap, Keys, Scheme, Secret, VerifyLayerBuilder};
 
-use super::reader::{Field, Result, unknown};
+use super::error::{Located, Result, unknown_name};
+use super::format::KeyTable;
+use super::shared::Shared;
 use crate::load::{self, DEFAULT_KEY_ID};
 
-const FIELDS: &[&str] = &[
-    "id",
-    "secret_env",
-    "secret_file",
-    "passphrase_env",
-    "passphrase_file",
-    "tier",
-    "expires",
-    "algorithm",
-];
+type Entry = Spanned<KeyTable>;
 
-pub struct RouteKeys<'a> {
-    /// Each key, with the first of its entries.
-    keys: Vec<(Field<'a>, Key)>,
-    /// The key has no id, and requests name one.
-    answers_any_id: bool,
+pub struct RouteKeys {
+    /// Each key has the position of its first entry.
+    keys: Vec<Spanned<Key>>,
+    matches_any_id: bool,
 }
 
-impl<'a> RouteKeys<'a> {
-    pub fn entries(&self) -> impl Iterator<Item = &(Field<'a>, Key)> {
-        self.keys.iter()
+impl RouteKeys {
+    pub fn build(
+        list: &Spanned<Vec<Entry>>,
+        schemes: &[Scheme],
+        shared: &Shared<'_>,
+    ) -> Result<Self> {
+        let mut by_id = BTreeMap::<Option<&str>, (&Entry, Vec<&Entry>)>::new();
+        for entry in list.get_ref() {
+            let id = entry.get_ref().id.as_ref().map(|id| id.0.as_str());
+            by_id.entry(id).and_modify(|(_, rest)| rest.push(entry)).or_insert((entry, Vec::new()));
+        }
+        let has_no_id = by_id.contains_key(&None);
+        match by_id.len() {
+            0 => return Err(list.error("`keys` is empty, so no request could be verified")),
+            1 => {}
+            _ if !schemes.iter().all(load::has_key_id) => {
+                return Err(list.error(
+                    "the scheme's requests name no key, so its entries must have one `id` or none",
+                ));
+            }
+            _ if has_no_id => return Err(list.error("give every key an `id`, or none of them")),
+            _ => {}
+        }
+        let keys = by_id.into_iter().map(|(id, (first, rest))| {
+            let key = key(id.unwrap_or(DEFAULT_KEY_ID), first, &rest, shared)?;
+            Ok(Spanned::new(first.span(), key))
+        });
+        let matches_any_id = has_no_id && schemes.iter().any(load::has_key_id);
+        Ok(Self { keys: keys.collect::<Result<_>>()?, matches_any_id })
     }
 
-    pub fn all(&self) -> KeyMap {
-        self.entries().map(|(_, key)| key.clone()).collect()
+    /// Whether the only key has no id although requests carry one. It then matches any id.
+    pub fn matches_any_id(&self) -> bool {
+        self.matches_any_id
     }
 
-    pub fn serve(&self, builder: VerifyLayerBuilder) -> VerifyLayerBuilder {
+    pub fn find(&self, id: &str) -> Option<&Spanned<Key>> {
+        self.keys.iter().find(|key| key.get_ref().id() == id)
+    }
+
+    pub fn to_map(&self) -> KeyMap {
+        self.keys.iter().map(|key| key.get_ref().clone()).collect()
+    }
+
+    pub fn add_to(&self, builder: VerifyLayerBuilder) -> VerifyLayerBuilder {
         match &self.keys[..] {
-            [(_, key)] if self.answers_any_id => builder.keys(Keys::for_any_id(key.clone())),
-            [(_, key)] => builder.keys(key.clone()),
-            _ => builder,
+            [key] if self.matches_any_id => builder.keys(Keys::for_any_id(key.get_ref().clone())),
+            [key] => builder.keys(key.get_ref().clone()),
+            _ => builder.keys(self.to_map()),
         }
     }
 }
 
-pub fn read<'a>(
-    list: Field<'a>,
-    schemes: &[Scheme],
-    tiers: &[(&str, Rate)],
-) -> Result<RouteKeys<'a>> {
-    let mut by_id = BTreeMap::<Option<&str>, (Field<'a>, Vec<Field<'a>>)>::new();
-    for entry in list.list() {
-        let id = entry.only(FIELDS)?.maybe("id", id)?;
-        by_id.entry(id).and_modify(|(_, more)| more.push(entry)).or_insert((entry, Vec::new()));
-    }
-    let has_no_id = by_id.contains_key(&None);
-    match by_id.len() {
-        0 => return Err(list.mistake("`keys` is empty, so no request could be verified")),
-        1 => {}
-        _ if !schemes.iter().all(load::names_keys) => {
-            return Err(list.mistake(
-                "the scheme's requests name no key, so its entries must have one `id` or none",
-            ));
-        }
-        _ if has_no_id => return Err(list.mistake("give every key an `id`, or none of them")),
-        _ => {}
-    }
-    let keys = by_id.into_iter().map(|(id, (first, more))| {
-        Ok((first, key(id.unwrap_or(DEFAULT_KEY_ID), first, &more, tiers)?))
-    });
-    let answers_any_id = has_no_id && schemes.iter().any(load::names_keys);
-    Ok(RouteKeys { keys: keys.collect::<Result<_>>()?, answers_any_id })
-}
-
-fn id(field: Field<'_>) -> Result<&str> {
-    let id = field.text()?;
-    match !id.is_empty() && id == id.trim() && !id.contains(char::is_control) {
-        true => Ok(id),
-        false => Err(field.must_be("text with no control characters or outer spaces")),
-    }
-}
-
-fn key<'a>(id: &str, first: Field<'a>, more: &[Field<'a>], tiers: &[(&str, Rate)]) -> Result<Key> {
-    let secret = |entry: Field<'_>| {
-        credential(entry.get("secret_env"), entry.get("secret_file"))?
-            .ok_or_else(|| entry.mistake("this key needs `secret_env` or `secret_file`"))
+fn key(id: &str, first: &Entry, rest: &[&Entry], shared: &Shared<'_>) -> Result<Key> {
+    let secret = |entry: &Entry| {
+        let KeyTable { secret_env, secret_file, .. } = entry.get_ref();
+        credential("secret", secret_env.as_ref(), secret_file.as_ref(), shared.folder)?
+            .ok_or_else(|| entry.error("this key needs `secret_env` or `secret_file`"))
     };
     let mut key = Key::new(id, secret(first)?);
-    for entry in more {
-        key = key.add_secret(secret(*entry)?);
-        // Or the date meant for an old secret would end the new one too.
-        if entry.get("expires").is_some() != first.get("expires").is_some() {
-            return Err(entry.mistake(
+    for entry in rest {
+        key = key.add_secret(secret(entry)?);
+        // Without this check, a date that was meant for an old secret would also end the new one.
+        if entry.get_ref().expires.is_some() != first.get_ref().expires.is_some() {
+            return Err(entry.error(
                 "`expires` ends the key with all its secrets: put it on each entry, or on none",
             ));
         }
     }
-    let shared = |name| agreed(name, std::iter::once(&first).chain(more));
-    if let Some(passphrase) = credential(shared("passphrase_env")?, shared("passphrase_file")?)? {
+    let entries = &[&[first], rest].concat();
+    let variable = common_field("passphrase_env", entries, |it| &it.passphrase_env)?;
+    let file = common_field("passphrase_file", entries, |it| &it.passphrase_file)?;
+    if let Some(passphrase) = credential("passphrase", variable, file, shared.folder)? {
         key = key.with_passphrase(passphrase);
     }
-    if let Some(tier) = shared("tier")? {
-        let names: Vec<&str> = tiers.iter().map(|(name, _)| *name).collect();
-        if !names.contains(&tier.text()?) {
-            return Err(tier.mistake(unknown("tier", tier.text()?, &names)));
+    if let Some(field) = common_field("tier", entries, |it| &it.tier)? {
+        let tier = field.get_ref().0.as_str();
+        let known: Vec<&str> = shared.tiers.iter().map(|(name, _)| *name).collect();
+        if !known.contains(&tier) {
+            return Err(field.error(unknown_name("tier", tier, &known)));
         }
-        key = key.with_tier(tier.text()?);
+        key = key.with_tier(tier);
     }
-    if let Some(expires) = shared("expires")? {
-        let moment = expires.scalar()?.parse::<jiff::Timestamp>();
-        let bad = |_| expires.must_be("a time with its zone, like 2030-01-31T00:00:00Z");
-        key = key.with_expiry(moment.and_then(TryInto::try_into).map_err(bad)?);
+    if let Some(expires) = common_field("expires", entries, |it| &it.expires)? {
+        key = key.with_expiry(expires.get_ref().0);
     }
-    Ok(shared("algorithm")?
-        .map(Field::parse)
-        .transpose()?
-        .into_iter()
-        .fold(key, Key::with_algorithm))
+    if let Some(algorithm) = common_field("algorithm", entries, |it| &it.algorithm)? {
+        key = key.with_algorithm(algorithm.get_ref().0);
+    }
+    Ok(key)
 }
 
-/// A field that belongs to the whole key. The entries that have it must agree.
-fn agreed<'a: 'e, 'e>(
+/// Returns a field that applies to the whole key. All entries that set it must agree.
+fn common_field<'a, T: PartialEq>(
     name: &str,
-    entries: impl Iterator<Item = &'e Field<'a>>,
-) -> Result<Option<Field<'a>>> {
-    let mut given = entries.filter_map(|entry| entry.get(name));
-    let Some(first) = given.next() else { return Ok(None) };
-    for other in given {
-        if other.scalar()? != first.scalar()? {
-            return Err(other.must_be("the same in all entries of one key"));
+    entries: &[&'a Entry],
+    get: fn(&KeyTable) -> &Option<Spanned<T>>,
+) -> Result<Option<&'a Spanned<T>>> {
+    let mut values = entries.iter().filter_map(|entry| get(entry.get_ref()).as_ref());
+    let first = values.next();
+    match values.find(|other| Some(*other) != first) {
+        Some(other) => {
+            Err(other.error(format!("`{name}` must be the same in all entries of one key")))
         }
+        None => Ok(first),
     }
-    Ok(Some(first))
 }
 
-fn credential(variable: Option<Field<'_>>, file: Option<Field<'_>>) -> Result<Option<Secret>> {
+/// Loads a secret or passphrase from its field `{kind}_env` or `{kind}_file`.
+fn credential(
+    kind: &str,
+    variable: Option<&Spanned<String>>,
+    file: Option<&Spanned<PathBuf>>,
+    folder: &Path,
+) -> Result<Option<Secret>> {
     match (variable, file) {
         (None, None) => Ok(None),
-        (Some(name), None) => name.check(load::secret_from_env(name.text()?)).map(Some),
-        (None, Some(file)) => file.check(load::secret_from_file(&file.path()?)).map(Some),
-        (Some(name), Some(file)) => {
-            Err(file.must_be(format!("left out when `{}` is set", name.name)))
+        (Some(name), None) => name.locate(load::secret_from_env(name.get_ref())).map(Some),
+        (None, Some(path)) => {
+            path.locate(load::secret_from_file(&folder.join(path.get_ref()))).map(Some)
+        }
+        (Some(_), Some(path)) => {
+            Err(path.error(format!("`{kind}_file` must be left out when `{kind}_env` is set")))
         }
     }
 }

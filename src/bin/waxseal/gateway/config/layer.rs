@@ -1,207 +1,160 @@
-//! The fields of a route that make its layer.
+//! Builds a route's `VerifyLayer`.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, SystemTime};
+use std::path::Path;
+use std::time::Duration;
 
-use bytes::Bytes;
-use http::{HeaderName, Response};
-use waxseal::{Clock, ConfigError, Refusal, Scheme, VerifyLayer, VerifyLayerBuilder, envelopes};
+use http::request::Parts;
+use waxseal::{ConfigError, ConfigErrorKind, Scheme, VerifyLayer, VerifyLayerBuilder, envelopes};
 
-use super::Common;
-use super::keys::{self, RouteKeys};
-use super::reader::{Field, Mistake, Result};
+use super::deserializer::Shorthand;
+use super::document::Node;
+use super::error::{FileError, Located, Result};
+use super::format::{Envelope, Params, RouteTable, SchemeTable};
+use super::keys::RouteKeys;
+use super::shared::Shared;
+use super::values::Header;
 use crate::load;
 
-pub const FIELDS: &[&str] = &[
-    "scheme",
-    "params",
-    "keys",
-    "public_url",
-    "window",
-    "allow",
-    "max_body",
-    "body_timeout",
-    "max_buffered",
-    "envelope",
-    "diagnose",
-    "report_only",
-    "endpoint",
-    "retention",
-    "store_timeout",
-    "restart_fence",
-    "insecure_allow_replays",
-    "drop_equal_events",
-    "answer_handshakes",
-    "lease",
-    "longest_lease",
-    "signed_rate",
-    "unsigned",
-    "unsigned_total",
-    "failure_budget",
-    "client_key_header",
-    "rate_limit_fails_open",
-];
+const DEFAULT_LEASE: Duration = Duration::from_secs(30);
+const DEFAULT_LONGEST_LEASE: Duration = Duration::from_mins(10);
 
-type Envelope = fn(&Refusal) -> Response<Bytes>;
-
-const ENVELOPES: &[(&str, Envelope)] = &[
-    ("hashdit", envelopes::hashdit),
-    ("avengerdao", envelopes::avengerdao),
-    ("876ex", envelopes::ex876),
-];
-
-pub fn read(
-    table: Field<'_>,
+pub fn build(
+    table: &RouteTable,
+    node: Node<'_>,
     path: &str,
-    common: &Common<'_>,
+    shared: &Shared<'_>,
 ) -> Result<(VerifyLayer, Vec<Scheme>)> {
-    let lacks_scheme = || table.mistake("this route needs a `scheme`, or `open = true`");
-    let named = table.get("scheme").ok_or_else(lacks_scheme)?;
-    let schemes = named.each(|field| with_params(scheme(field)?, table))?;
-    let (first, others) = schemes.split_first().ok_or_else(lacks_scheme)?;
-    let keys = keys::read(table.need("keys")?, &schemes, &common.tiers)?;
-
-    let builder = common.store.serve(VerifyLayer::builder(first.clone())).endpoint(path);
-    let builder = others.iter().cloned().fold(builder, VerifyLayerBuilder::add_scheme);
-    let builder = common.tiers.iter().fold(builder, |it, (name, rate)| it.tier(*name, *rate));
-    let base = common.ipv6_prefix.into_iter().fold(builder, VerifyLayerBuilder::ipv6_prefix);
-    let base = base
-        .trusted_proxies(common.proxies.trusted.iter().map(ToString::to_string))
-        .forwarding_header(&common.proxies.header);
-
-    let plan = Plan { base: base.keys(keys.all()), table, fields: table.fields()? };
-    let builder = plan.without("")?;
-    if let Err(error) = builder.clone().build() {
-        return Err(plan.blame(&error, &keys));
-    }
-    let builder = keys.serve(builder);
-    let layer = match table.maybe("restart_fence", Field::flag)? {
-        Some(true) => build_as_of(builder, common.started),
-        _ => builder.build(),
+    let schemes = table.scheme.iter().map(|it| scheme(it, &table.params, shared.folder));
+    let schemes = schemes.collect::<Result<Vec<_>>>()?;
+    let Some((first, others)) = schemes.split_first() else {
+        return Err(node.error("this route needs a `scheme`, or `open = true`"));
     };
-    Ok((table.check(layer)?, schemes))
-}
-
-fn scheme(field: Field<'_>) -> Result<Scheme> {
-    let name =
-        if field.is_table() { field.only(&["name", "params"])?.need("name")? } else { field };
-    with_params(name.check(load::scheme(name.text()?, name.folder))?, field)
-}
-
-fn with_params(scheme: Scheme, table: Field<'_>) -> Result<Scheme> {
-    let mut params = table.maybe("params", Field::fields)?.into_iter().flatten();
-    params.try_fold(scheme, |scheme, it| it.check(scheme.with_param(it.name, &it.scalar()?)))
-}
-
-struct Plan<'a> {
-    base: VerifyLayerBuilder,
-    table: Field<'a>,
-    fields: Vec<Field<'a>>,
-}
-
-impl Plan<'_> {
-    fn without(&self, name: &str) -> Result<VerifyLayerBuilder> {
-        let mut fields = self.fields.iter().filter(|field| field.name != name);
-        fields.try_fold(self.base.clone(), |builder, field| self.apply(builder, *field))
+    let keys = table.keys.as_ref().ok_or_else(|| node.error("this `route` needs `keys`"))?;
+    let keys = RouteKeys::build(keys, &schemes, shared)?;
+    if let (Some(total), None) = (&table.unsigned_total, &table.unsigned) {
+        return Err(total.error("`unsigned_total` needs `unsigned`"));
     }
 
-    fn apply(&self, builder: VerifyLayerBuilder, field: Field<'_>) -> Result<VerifyLayerBuilder> {
-        let switch = |builder, on: fn(VerifyLayerBuilder) -> VerifyLayerBuilder| {
-            Ok(if field.flag()? { on(builder) } else { builder })
-        };
-        Ok(match field.name {
-            "public_url" => builder.public_url(field.text()?),
-            "window" => builder.window(field.duration()?),
-            "allow" => {
-                field.each(Field::parse)?.into_iter().fold(builder, VerifyLayerBuilder::allow)
-            }
-            "max_body" => builder.max_body(field.size()?),
-            "body_timeout" => builder.body_timeout(field.duration()?),
-            "max_buffered" => builder.max_buffered(field.size()?),
-            "envelope" => builder.respond_with(field.choice(ENVELOPES)?),
-            "diagnose" => builder.log_diagnoses(field.rate()?),
-            "report_only" => switch(builder, VerifyLayerBuilder::report_only)?,
-            "endpoint" => builder.endpoint(field.text()?),
-            "retention" => builder.retention(field.duration()?),
-            "store_timeout" => builder.store_timeout(field.duration()?),
-            "restart_fence" => switch(builder, VerifyLayerBuilder::restart_fence)?,
-            "insecure_allow_replays" => {
-                switch(builder, VerifyLayerBuilder::insecure_allow_replays)?
-            }
-            "drop_equal_events" => switch(builder, VerifyLayerBuilder::drop_equal_events)?,
-            "answer_handshakes" => switch(builder, VerifyLayerBuilder::answer_handshakes)?,
-            "lease" | "longest_lease" => {
-                let longest = self.table.duration_or("longest_lease", 600)?;
-                let term = self.table.maybe("lease", Field::duration)?;
-                builder.lease(term.unwrap_or(longest.min(Duration::from_secs(30))), longest)
-            }
-            "signed_rate" => builder.signed_rate(field.rate()?),
-            "unsigned" => builder.allow_unsigned(field.rate()?),
-            "unsigned_total" if self.table.get("unsigned").is_none() => {
-                return Err(field.mistake("`unsigned_total` needs `unsigned`"));
-            }
-            "unsigned_total" => builder.unsigned_total(field.rate()?),
-            "failure_budget" => builder.failure_budget(field.rate()?),
-            "client_key_header" => {
-                let name: HeaderName = field.parse_as("a header name")?;
-                builder.client_key(move |head| {
-                    let last = head.headers.get_all(&name).into_iter().next_back()?;
-                    last.to_str().ok().map(str::to_owned)
-                })
-            }
-            "rate_limit_fails_open" => switch(builder, VerifyLayerBuilder::rate_limit_fails_open)?,
-            _ => builder,
-        })
+    let builder = VerifyLayer::builder(first.clone()).endpoint(path);
+    let builder = others.iter().cloned().fold(builder, VerifyLayerBuilder::add_scheme);
+    let builder = apply_route(apply_shared(builder, shared), table, shared);
+    let locate = |error| locate(&error, node, &keys);
+    if keys.matches_any_id() {
+        // Such a key is served by a lookup, and the builder validates only keys that it is given.
+        builder.clone().keys(keys.to_map()).build().map_err(locate)?;
     }
-
-    /// The library's error has no line, so this finds the key or field without which it goes away.
-    fn blame(&self, error: &ConfigError, keys: &RouteKeys<'_>) -> Mistake {
-        let message = error.to_string();
-        let gives_it = |builder: VerifyLayerBuilder| builder.build().err().as_ref() == Some(error);
-        let key = keys.entries().find(|(_, key)| {
-            message.starts_with("key ")
-                && self.without("").is_ok_and(|builder| gives_it(builder.keys(key.clone())))
-        });
-        // Without these two, another error can come first and hide this one.
-        let is_suspect = |field: &&Field<'_>| match field.name {
-            "public_url" => message.contains("public URL"),
-            "unsigned" => false,
-            _ => true,
-        };
-        let field = self
-            .fields
-            .iter()
-            .filter(is_suspect)
-            .copied()
-            .find(|field| self.without(field.name).is_ok_and(|builder| !gives_it(builder)));
-        let place = key.map(|(entry, _)| *entry).or(field).or(self.table.get("scheme"));
-        let hint = match () {
-            () if message.contains("needs the public URL") => ": set `public_url`",
-            () if message.contains("needs the parameter") => ": set it in `params`",
-            () if message.contains("passphrase") => ": set `passphrase_env`",
-            () => "",
-        };
-        place.unwrap_or(self.table).mistake(format!("{message}{hint}"))
-    }
+    Ok((keys.add_to(builder).build().map_err(locate)?, schemes))
 }
 
-/// The fence stands at the time that a layer reads as it is built. A reload forgets no record, so
-/// it must not move the fence past requests that are on their way.
-fn build_as_of(
+/// Loads a scheme, and sets its own parameters and then the route's.
+fn scheme(field: &Shorthand<SchemeTable>, route_params: &Params, folder: &Path) -> Result<Scheme> {
+    let Shorthand(SchemeTable { name, params }) = field;
+    let mut scheme = name.locate(load::scheme(name.get_ref(), folder))?;
+    for params in [params, route_params] {
+        let mut in_file_order: Vec<_> = params.iter().collect();
+        in_file_order.sort_by_key(|(_, value)| value.offset());
+        for (name, value) in in_file_order {
+            scheme = value.locate(scheme.with_param(name, &value.get_ref().0))?;
+        }
+    }
+    Ok(scheme)
+}
+
+fn apply_shared(builder: VerifyLayerBuilder, shared: &Shared<'_>) -> VerifyLayerBuilder {
+    let builder = shared.store.add_to(builder);
+    let builder = shared.tiers.iter().fold(builder, |it, (name, rate)| it.tier(*name, *rate));
+    builder
+        .set(shared.ipv6_prefix, VerifyLayerBuilder::ipv6_prefix)
+        .trusted_proxies(shared.proxies.ranges.iter().map(ToString::to_string))
+        .forwarding_header(&shared.proxies.header)
+}
+
+fn apply_route(
     builder: VerifyLayerBuilder,
-    started: SystemTime,
-) -> std::result::Result<VerifyLayer, ConfigError> {
-    struct HeldClock(SystemTime, Arc<AtomicBool>);
+    table: &RouteTable,
+    shared: &Shared,
+) -> VerifyLayerBuilder {
+    type Builder = VerifyLayerBuilder;
+    let longest_lease = table.longest_lease.map_or(DEFAULT_LONGEST_LEASE, Into::into);
+    let lease = table.lease.map_or(DEFAULT_LEASE.min(longest_lease), Into::into);
+    let builder = table.allow.iter().fold(builder, |builder, opt_in| builder.allow(opt_in.0));
+    builder
+        .set(table.public_url.as_deref(), |it, url: &str| it.public_url(url))
+        .set(table.window, Builder::window)
+        .set(table.max_body, Builder::max_body)
+        .set(table.body_timeout, Builder::body_timeout)
+        .set(table.max_buffered, Builder::max_buffered)
+        .set(table.envelope, respond_in_envelope)
+        .set(table.diagnose, Builder::log_diagnoses)
+        .enable(table.report_only, Builder::report_only)
+        .set(table.endpoint.as_deref(), |it, name: &str| it.endpoint(name))
+        .set(table.retention, Builder::retention)
+        .set(table.store_timeout, Builder::store_timeout)
+        // The fence stays at the start of the process. A reload forgets no record, so moving the
+        // fence would only refuse requests that are already on their way.
+        .enable(table.restart_fence, |it| it.restart_fence_at(shared.started))
+        .enable(table.insecure_allow_replays, Builder::insecure_allow_replays)
+        .enable(table.drop_equal_events, Builder::drop_equal_events)
+        .enable(table.answer_handshakes, Builder::answer_handshakes)
+        .lease(lease, longest_lease)
+        .set(table.signed_rate, Builder::signed_rate)
+        .set(table.unsigned, Builder::allow_unsigned)
+        .set(table.unsigned_total.as_ref().map(|it| *it.get_ref()), Builder::unsigned_total)
+        .set(table.failure_budget, Builder::failure_budget)
+        .set(table.client_key_header.clone(), identify_clients_by)
+        .enable(table.rate_limit_fails_open, Builder::rate_limit_fails_open)
+}
 
-    impl Clock for HeldClock {
-        fn now(&self) -> SystemTime {
-            if self.1.load(Ordering::Acquire) { self.0 } else { SystemTime::now() }
+fn respond_in_envelope(builder: VerifyLayerBuilder, envelope: Envelope) -> VerifyLayerBuilder {
+    builder.respond_with(match envelope {
+        Envelope::HashDit => envelopes::hashdit,
+        Envelope::AvengerDao => envelopes::avengerdao,
+        Envelope::Ex876 => envelopes::ex876,
+    })
+}
+
+fn identify_clients_by(builder: VerifyLayerBuilder, Header(name): Header) -> VerifyLayerBuilder {
+    builder.client_key(move |head: &Parts| {
+        let last = head.headers.get_all(&name).into_iter().next_back()?;
+        last.to_str().ok().map(str::to_owned)
+    })
+}
+
+/// Calls a builder method only if the file has the field for it.
+trait OptionalSettings: Sized {
+    fn set<T>(self, value: Option<impl Into<T>>, method: impl FnOnce(Self, T) -> Self) -> Self {
+        match value {
+            Some(value) => method(self, value.into()),
+            None => self,
         }
     }
 
-    let is_held = Arc::new(AtomicBool::new(true));
-    let layer = builder.clock(HeldClock(started, is_held.clone())).build();
-    is_held.store(false, Ordering::Release);
-    layer
+    fn enable(self, is_on: bool, method: impl FnOnce(Self) -> Self) -> Self {
+        if is_on { method(self) } else { self }
+    }
+}
+
+impl OptionalSettings for VerifyLayerBuilder {}
+
+/// Gives the builder's error the position of the key or field that it names. If the file has no
+/// such field, the error points to `scheme`, since the scheme decides which settings are needed.
+fn locate(error: &ConfigError, route: Node<'_>, keys: &RouteKeys) -> FileError {
+    let setting = error.setting().unwrap_or_default();
+    // Most fields have the name of their builder method.
+    let fields: &[&str] = match setting {
+        "allow_unsigned" => &["unsigned"],
+        "log_diagnoses" => &["diagnose"],
+        "max_buffered" => &["max_buffered", "max_body"],
+        _ => &[setting],
+    };
+    let field = fields.iter().chain(&["scheme"]).find_map(|name| route.field(name));
+    let key = error.key_id().and_then(|id| keys.find(id));
+    let hint = match (error.kind(), setting) {
+        (ConfigErrorKind::Missing, "public_url") => ": set `public_url`",
+        (ConfigErrorKind::Missing, "param") => ": set it in `params`",
+        (ConfigErrorKind::Missing, "passphrase") => ": set `passphrase_env`",
+        _ => "",
+    };
+    let offset = key.map_or(field.unwrap_or(route).offset(), Located::offset);
+    FileError::new(offset, format!("{error}{hint}"))
 }

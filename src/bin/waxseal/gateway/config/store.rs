@@ -1,110 +1,104 @@
-//! The one store that all routes share.
+//! Builds the store that all routes share.
 
-use sha2::{Digest, Sha256};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::path::Path;
+
+use toml::Spanned;
 use waxseal::VerifyLayerBuilder;
 use waxseal::store::{MemoryStore, RedisStore};
 use zeroize::Zeroizing;
 
-use super::reader::{Field, Result};
+use super::deserializer::Shorthand;
+use super::error::{Located, Result};
+use super::format::{File, RedisTable};
+use super::pem_file;
 use crate::load;
-
-const REDIS: &[&str] = &[
-    "url",
-    "url_env",
-    "cluster",
-    "prefix",
-    "deadline",
-    "records_per_key",
-    "ca_file",
-    "client_cert_file",
-    "client_key_file",
-];
 
 #[derive(Clone)]
 pub struct Store {
-    kind: Kind,
-    /// A digest of the settings, which tells of a change without keeping a password.
-    settings: Vec<u8>,
+    backend: Backend,
+    /// A hash of the settings. It lets a reload detect a change without keeping a password.
+    settings_hash: u64,
 }
 
 #[derive(Clone)]
-enum Kind {
+enum Backend {
     Memory(MemoryStore),
     Redis(RedisStore),
 }
 
 impl Default for Store {
     fn default() -> Self {
-        Self { kind: Kind::Memory(MemoryStore::new()), settings: Vec::new() }
+        Self { backend: Backend::Memory(MemoryStore::new()), settings_hash: 0 }
     }
 }
 
 impl Store {
-    pub fn read(root: Field<'_>) -> Result<Self> {
-        let records = root.get("limits").and_then(|limits| limits.get("memory_records"));
-        let (kind, field) = match (root.get("redis"), records) {
+    pub fn build(file: &File<'_>, folder: &Path) -> Result<Self> {
+        let records = file.limits.get().and_then(|limits| limits.memory_records.as_ref());
+        let backend = match (file.redis.spanned(), records) {
             (None, None) => return Ok(Self::default()),
-            (Some(_), Some(records)) => return Err(records.must_be("left out when `redis` is set")),
-            (Some(field), None) => (Kind::Redis(redis(field)?), field),
-            (None, Some(field)) => {
-                (Kind::Memory(MemoryStore::with_capacity(field.number(2..=1 << 32)?)), field)
+            (None, Some(records)) => {
+                Backend::Memory(MemoryStore::with_capacity(records.get_ref().0))
+            }
+            (Some(table), None) => Backend::Redis(redis(table, folder)?),
+            (Some(_), Some(records)) => {
+                return Err(records.error("`memory_records` must be left out when `redis` is set"));
             }
         };
-        let mut digest = Sha256::new();
-        for value in
-            field.fields().unwrap_or_else(|_| vec![field]).into_iter().flat_map(Field::list)
-        {
-            digest.update(value.name);
-            digest.update(&*Zeroizing::new(value.scalar()?));
-        }
-        Ok(Self { kind, settings: digest.finalize().to_vec() })
+        let settings = (file.redis.get().map(|it| &it.0), records);
+        let settings_hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(settings);
+        Ok(Self { backend, settings_hash })
     }
 
-    pub fn is_set_up_as(&self, other: &Self) -> bool {
-        self.settings == other.settings
+    pub fn has_same_settings(&self, other: &Self) -> bool {
+        self.settings_hash == other.settings_hash
     }
 
-    pub fn serve(&self, builder: VerifyLayerBuilder) -> VerifyLayerBuilder {
-        match &self.kind {
-            Kind::Memory(store) => builder.store(store.clone()),
-            Kind::Redis(store) => builder.store(store.clone()),
+    pub fn add_to(&self, builder: VerifyLayerBuilder) -> VerifyLayerBuilder {
+        match &self.backend {
+            Backend::Memory(store) => builder.store(store.clone()),
+            Backend::Redis(store) => builder.store(store.clone()),
         }
     }
 }
 
-fn redis(field: Field<'_>) -> Result<RedisStore> {
-    if !field.is_table() {
-        return field.check(RedisStore::new(field.text()?));
-    }
-    let table = field.only(REDIS)?;
-    let urls = match (table.get("url"), table.get("url_env")) {
-        (Some(urls), None) => urls.each(|url| Ok(Zeroizing::new(url.text()?.to_owned())))?,
-        (None, Some(names)) => names.each(url_from_env)?,
-        _ => return Err(table.mistake("`redis` needs one of `url` and `url_env`")),
+fn redis(field: &Spanned<Shorthand<RedisTable<'_>>>, folder: &Path) -> Result<RedisStore> {
+    let Shorthand(table) = field.get_ref();
+    let urls: Vec<_> = match (&table.url, &table.url_env) {
+        (Some(urls), None) => urls.iter().map(|url| Zeroizing::new((*url).to_owned())).collect(),
+        (None, Some(names)) => names.iter().map(url_from_env).collect::<Result<_>>()?,
+        _ => return Err(field.error("`redis` needs one of `url` and `url_env`")),
     };
-    let mut builder = match (table.maybe("cluster", Field::flag)?, &urls[..]) {
-        (Some(true), _) => RedisStore::cluster_builder(&urls),
-        (_, [url]) => RedisStore::builder(url),
-        _ => return Err(table.mistake("`redis` takes one URL, or several with `cluster = true`")),
+    let mut builder = match &urls[..] {
+        _ if table.cluster => RedisStore::cluster_builder(&urls),
+        [url] => RedisStore::builder(url),
+        _ => return Err(field.error("`redis` takes one URL, or several with `cluster = true`")),
     };
-    for field in table.fields()? {
-        builder = match field.name {
-            "prefix" => builder.prefix(field.text()?),
-            "deadline" => builder.deadline(field.duration()?),
-            "records_per_key" => builder.records_per_key(field.number(1..=1 << 40)?),
-            "ca_file" => builder.root_certificates(field.file()?),
-            "client_cert_file" => {
-                builder.client_certificate(field.file()?, table.need("client_key_file")?.file()?)
-            }
-            "client_key_file" => table.need("client_cert_file").map(|_| builder)?,
-            _ => builder,
-        };
+    if let Some(prefix) = &table.prefix {
+        builder = builder.prefix(prefix);
     }
-    table.check(builder.build())
+    if let Some(deadline) = table.deadline {
+        builder = builder.deadline(deadline.0);
+    }
+    if let Some(records) = table.records_per_key {
+        builder = builder.records_per_key(records.0);
+    }
+    let read = |path| pem_file::read(path, folder);
+    if let Some(path) = &table.ca_file {
+        builder = builder.root_certificates(read(path)?);
+    }
+    builder = match (&table.client_cert_file, &table.client_key_file) {
+        (Some(cert), Some(key)) => builder.client_certificate(read(cert)?, read(key)?),
+        (Some(_), None) => return Err(field.error("this `redis` needs `client_key_file`")),
+        (None, Some(_)) => return Err(field.error("this `redis` needs `client_cert_file`")),
+        (None, None) => builder,
+    };
+    field.locate(builder.build())
 }
 
-fn url_from_env(field: Field<'_>) -> Result<Zeroizing<String>> {
-    field.check(load::check_variable(field.text()?))?;
-    let url = std::env::var(field.text()?).map(Zeroizing::new);
-    url.map_err(|_| field.mistake("the Redis URL is not UTF-8 text"))
+fn url_from_env(name: &Spanned<String>) -> Result<Zeroizing<String>> {
+    name.locate(load::check_variable(name.get_ref()))?;
+    let url = std::env::var(name.get_ref()).map(Zeroizing::new);
+    url.map_err(|_| name.error("the Redis URL is not UTF-8 text"))
 }

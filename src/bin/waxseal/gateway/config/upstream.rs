@@ -1,71 +1,67 @@
-//! An `upstream`: a URL, or a table.
+//! Builds an upstream from an `upstream` field.
 
+use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
-use http::Uri;
+use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
 use tokio_rustls::TlsConnector;
+use toml::Spanned;
 
-use super::reader::{Field, Result};
-use crate::gateway::upstream::{Pool, Upstream};
+use super::deserializer::Shorthand;
+use super::error::{Located, Result};
+use super::format::UpstreamTable;
+use super::pem_file;
+use crate::gateway::pool::Pool;
+use crate::gateway::upstream::Upstream;
 
-const FIELDS: &[&str] = &["url", "ca_file", "host", "connect_timeout", "timeout", "idle_timeout"];
-const ORIGIN: &str = "a URL like \"http://127.0.0.1:3000\"";
+/// Common servers close an idle connection after 2 s or more. The default is lower, so that they do
+/// not close one just as the gateway reuses it.
+const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub fn read(field: Field<'_>) -> Result<Arc<Upstream>> {
-    let url = if field.is_table() { field.only(FIELDS)?.need("url")? } else { field };
-    let uri: Uri = url.parse_as(ORIGIN)?;
-    let (is_tls, authority) = match (uri.scheme_str(), uri.authority()) {
-        (Some(scheme @ ("http" | "https")), Some(authority)) => (scheme == "https", authority),
-        _ => return Err(url.must_be(ORIGIN)),
-    };
-    if uri.path() != "/" || url.text()?.contains(['?', '#', '@']) {
-        return Err(url.must_be("an origin with no path or user: targets are passed on unchanged"));
-    }
-    let port = match authority.port_u16() {
-        Some(port @ 1..) => port,
-        None if authority.host() == authority.as_str() => [80, 443][usize::from(is_tls)],
-        _ => return Err(url.must_be("a URL whose port is from 1 to 65535")),
-    };
-    let name = authority.host().trim_matches(['[', ']']).to_owned();
-    let server = ServerName::try_from(name.clone()).map_err(|_| url.must_be(ORIGIN))?;
-    let tls = match field.get("ca_file") {
-        Some(file) if !is_tls => return Err(file.must_be("left out unless the URL is https")),
-        _ if is_tls => Some((connector(field)?, server)),
-        _ => None,
+pub fn build(field: &Spanned<Shorthand<UpstreamTable>>, folder: &Path) -> Result<Arc<Upstream>> {
+    let Shorthand(table) = field.get_ref();
+    let origin = &table.url;
+    let tls = match &table.ca_file {
+        _ if origin.is_tls => Some(tls_connector(field, folder)?),
+        Some(path) => return Err(path.error("`ca_file` must be left out unless the URL is https")),
+        None => None,
     };
     Ok(Arc::new(Upstream {
-        address: (name, port),
-        authority: url.check(authority.as_str().parse())?,
-        host: field.maybe("host", |host| host.parse_as("a host name"))?,
+        server: origin.host.clone(),
+        port: origin.port,
+        authority: origin.authority.clone(),
+        host: table.host.clone().map(Into::into),
         tls,
-        connect_timeout: field.duration_or("connect_timeout", 5)?,
-        timeout: field.duration_or("timeout", 60)?,
-        // Below the 2 s and more of common servers, so that none closes a connection as it is reused.
-        pool: Pool::new(field.duration_or("idle_timeout", 1)?),
+        connect_timeout: table.connect_timeout.map_or(Duration::from_secs(5), Into::into),
+        timeout: table.timeout.map_or(Duration::from_secs(60), Into::into),
+        pool: Pool::new(table.idle_timeout.map_or(DEFAULT_IDLE_TIMEOUT, Into::into)),
     }))
 }
 
-fn connector(field: Field<'_>) -> Result<TlsConnector> {
+fn tls_connector(field: &Spanned<Shorthand<UpstreamTable>>, folder: &Path) -> Result<TlsConnector> {
     let mut roots = RootCertStore::empty();
-    if let Some(file) = field.get("ca_file") {
-        roots.add_parsable_certificates(CertificateDer::pem_slice_iter(&file.file()?).flatten());
+    if let Some(path) = &field.get_ref().0.ca_file {
+        let pem = pem_file::read(path, folder)?;
+        roots.add_parsable_certificates(CertificateDer::pem_slice_iter(&pem).flatten());
         if roots.is_empty() {
-            return Err(file.must_be("a file of certificates in PEM form"));
+            return Err(path.error("`ca_file` must be a file of certificates in PEM form"));
         }
     } else {
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         if roots.is_empty() {
-            return Err(field.mistake("the system has no root certificates: set `ca_file`"));
+            return Err(field.error("the system has no root certificates: set `ca_file`"));
         }
     }
-    #[allow(deprecated)] // For its lack of post-quantum key exchange. The library uses it too.
+    // rustls deprecates this provider because it has no post-quantum key exchange. The library
+    // uses the same one.
+    #[allow(deprecated)]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let builder =
         ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-    let mut config = field.check(builder)?.with_root_certificates(roots).with_no_client_auth();
+    let mut config = field.locate(builder)?.with_root_certificates(roots).with_no_client_auth();
     config.alpn_protocols = vec![b"http/1.1".to_vec()];
     Ok(Arc::new(config).into())
 }

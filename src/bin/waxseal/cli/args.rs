@@ -113,7 +113,7 @@ pub struct SignArgs {
     pub show_secrets: bool,
 }
 
-/// What `verify` and `sign` share, so that one set of options serves both.
+/// The options that `verify` and `sign` share, so that the same ones can be passed to both.
 #[derive(Args)]
 #[command(group(ArgGroup::new("secret").required(true)))]
 pub struct Options {

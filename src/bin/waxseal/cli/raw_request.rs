@@ -1,35 +1,35 @@
-//! Reading one HTTP/1.1 request as people capture and save it.
+//! Parses one HTTP/1.1 request from a file, allowing for what capture tools and editors do to it.
 //!
-//! It uses nothing else of this program, so that a fuzz target can include it.
+//! This file imports nothing from the rest of the program, so that a fuzz target can compile it.
 
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Version};
 
-const MOST_HEAD_BYTES: usize = 256 * 1024;
-const MOST_HEADERS: usize = 1000;
+const MAX_HEAD_BYTES: usize = 256 * 1024;
+const MAX_HEADERS: usize = 1000;
 
 pub struct Capture {
     pub request: Request<Bytes>,
-    /// Each place where the file could be read in another way, and the way that was taken.
+    /// One sentence for each ambiguity in the file, which says how it was resolved.
     pub notes: Vec<String>,
 }
 
-/// Reads a request, or says at which line and why it is none.
+/// Parses a request. The error gives the cause, and the line if there is one.
 pub fn parse(file: &[u8]) -> Result<Capture, String> {
     if file.starts_with(b"\xff\xfe") || file.starts_with(b"\xfe\xff") {
         return Err("the file is UTF-16, which changes the signed bytes: save it as UTF-8".into());
     }
     let mut lines = Lines { rest: file.strip_prefix(b"\xef\xbb\xbf").unwrap_or(file), number: 0 };
     let first = lines.find(|line| !is_blank(line)).ok_or("there is no request in it")?;
-    let mut request = request_line(first).map_err(|why| lines.fault(&why))?;
+    let mut request = request_line(first).map_err(|why| lines.error(&why))?;
     *request.headers_mut() = fields(&mut lines)?;
     let mut notes = Vec::new();
     *request.body_mut() = body(request.headers_mut(), lines, &mut notes)?.into();
     Ok(Capture { request, notes })
 }
 
-/// Lines that end in LF or CRLF, without that ending.
+/// An iterator over lines that end in LF or CRLF. It yields them without the ending.
 #[derive(Clone)]
 struct Lines<'a> {
     rest: &'a [u8],
@@ -37,7 +37,7 @@ struct Lines<'a> {
 }
 
 impl Lines<'_> {
-    fn fault(&self, why: &str) -> String {
+    fn error(&self, why: &str) -> String {
         format!("line {}: {why}", self.number)
     }
 }
@@ -57,7 +57,8 @@ fn is_blank(bytes: &[u8]) -> bool {
     bytes.trim_ascii().is_empty()
 }
 
-/// Its errors quote nothing, since a secret's file may have been given by mistake.
+/// Parses the first line. The errors never quote it, because the user may have passed a secret's
+/// file by mistake.
 fn request_line(line: &[u8]) -> Result<Request<Bytes>, String> {
     if line.trim_ascii().contains(&b'\r') {
         return Err("lines end in a bare CR: save the file with LF or CRLF".into());
@@ -83,7 +84,7 @@ fn request_line(line: &[u8]) -> Result<Request<Bytes>, String> {
     }
 }
 
-/// The header or trailer lines, up to an empty line or the end of the file.
+/// Parses header or trailer lines, up to an empty line or the end of the file.
 fn fields(lines: &mut Lines<'_>) -> Result<HeaderMap, String> {
     let (mut fields, start) = (HeaderMap::new(), lines.rest.len());
     while let Some(line) = lines.next().filter(|line| !is_blank(line)) {
@@ -91,7 +92,7 @@ fn fields(lines: &mut Lines<'_>) -> Result<HeaderMap, String> {
         let field =
             colon.and_then(|at| Some((HeaderName::from_bytes(&line[..at]).ok()?, &line[at + 1..])));
         let (name, value) = field.ok_or_else(|| {
-            lines.fault("expected a header like `Name: value`, or an empty line before the body")
+            lines.error("expected a header like `Name: value`, or an empty line before the body")
         })?;
         let mut value = value.trim_ascii().to_vec();
         let is_folded = |line: &&[u8]| matches!(line, [b' ' | b'\t', ..]) && !is_blank(line);
@@ -99,12 +100,12 @@ fn fields(lines: &mut Lines<'_>) -> Result<HeaderMap, String> {
             value.extend(b" ".iter().chain(more.trim_ascii()));
             lines.next();
         }
-        if start - lines.rest.len() > MOST_HEAD_BYTES || fields.len() >= MOST_HEADERS {
-            return Err(lines.fault("there are over 1000 headers, or over 256 KiB of them"));
+        if start - lines.rest.len() > MAX_HEAD_BYTES || fields.len() >= MAX_HEADERS {
+            return Err(lines.error("there are over 1000 headers, or over 256 KiB of them"));
         }
         let value = HeaderValue::from_bytes(value.trim_ascii())
-            .map_err(|_| lines.fault(&format!("the value of {name} has a control character")))?;
-        fields.try_append(name, value).map_err(|_| lines.fault("there are too many headers"))?;
+            .map_err(|_| lines.error(&format!("the value of {name} has a control character")))?;
+        fields.try_append(name, value).map_err(|_| lines.error("there are too many headers"))?;
     }
     Ok(fields)
 }
@@ -125,7 +126,7 @@ fn body(
         notes.push("The body is not in chunks, so it was taken as already decoded.".into());
     }
     match declared_length(headers)? {
-        Some(length) => cut(rest, length, notes),
+        Some(length) => sized_body(rest, length, notes),
         None if rest.is_empty() => Ok(Vec::new()),
         None if is_blank(rest) => {
             notes.push("The blank lines after the headers were not taken as a body.".into());
@@ -167,13 +168,15 @@ fn number(digits: &[u8], radix: u32) -> Option<usize> {
     usize::from_str_radix(digits, radix).ok()
 }
 
-/// The body of `length` bytes, which also tells whether an editor converted its line endings.
-fn cut(rest: &[u8], length: usize, notes: &mut Vec<String>) -> Result<Vec<u8>, String> {
+/// Returns a body of exactly `length` bytes. If the body has that length only with other line
+/// endings, an editor converted them, and they are converted back.
+fn sized_body(rest: &[u8], length: usize, notes: &mut Vec<String>) -> Result<Vec<u8>, String> {
     if rest.len() == length {
         return Ok(rest.to_vec());
     }
-    let converted = |ending| fitted(&with_endings(rest, ending), length).map(<[u8]>::to_vec);
-    if let Some(body) = fitted(rest, length) {
+    let converted =
+        |ending| trim_to_length(&with_endings(rest, ending), length).map(<[u8]>::to_vec);
+    if let Some(body) = trim_to_length(rest, length) {
         notes.push(format!("The blank after the {length} bytes of Content-Length was ignored."));
         if converted(b"\n").is_some_and(|other| other != body) {
             notes.push("The body's CRLF line endings may have been LF when it was sent.".into());
@@ -202,8 +205,8 @@ fn cut(rest: &[u8], length: usize, notes: &mut Vec<String>) -> Result<Vec<u8>, S
     ))
 }
 
-/// The first `length` bytes, if only white space follows and the cut splits no CRLF.
-fn fitted(bytes: &[u8], length: usize) -> Option<&[u8]> {
+/// Returns the first `length` bytes, if only white space follows and the cut does not split a CRLF.
+fn trim_to_length(bytes: &[u8], length: usize) -> Option<&[u8]> {
     let (body, extra) = bytes.split_at_checked(length)?;
     (is_blank(extra) && !(body.ends_with(b"\r") && extra.starts_with(b"\n"))).then_some(body)
 }
@@ -227,17 +230,17 @@ fn dechunk(mut lines: Lines<'_>, notes: &mut Vec<String>) -> Result<Vec<u8>, Str
     let mut body = Vec::new();
     loop {
         let line = lines.next().ok_or("the chunked body is cut off: it has no last chunk, `0`")?;
-        let size = chunk_size(line).ok_or_else(|| lines.fault("expected a chunk's size in hex"))?;
+        let size = chunk_size(line).ok_or_else(|| lines.error("expected a chunk's size in hex"))?;
         if size == 0 {
             break;
         }
-        let misfit = |lines: &Lines<'_>| {
+        let wrong_size = |lines: &Lines<'_>| {
             lines
-                .fault("the chunk is not of this size: it was cut off, or its line endings changed")
+                .error("the chunk is not of this size: it was cut off, or its line endings changed")
         };
-        let (chunk, rest) = lines.rest.split_at_checked(size).ok_or_else(|| misfit(&lines))?;
+        let (chunk, rest) = lines.rest.split_at_checked(size).ok_or_else(|| wrong_size(&lines))?;
         let rest = rest.strip_prefix(b"\r\n").or_else(|| rest.strip_prefix(b"\n"));
-        lines.rest = rest.ok_or_else(|| misfit(&lines))?;
+        lines.rest = rest.ok_or_else(|| wrong_size(&lines))?;
         lines.number += 1 + chunk.iter().filter(|byte| **byte == b'\n').count();
         body.extend(chunk);
     }
@@ -245,7 +248,33 @@ fn dechunk(mut lines: Lines<'_>, notes: &mut Vec<String>) -> Result<Vec<u8>, Str
         notes.push("The trailers were left out, since no scheme signs them.".into());
     }
     match lines.find(|line| !is_blank(line)) {
-        Some(_) => Err(lines.fault("there is more after the last chunk: keep one request a file")),
+        Some(_) => Err(lines.error("there is more after the last chunk: keep one request a file")),
         None => Ok(body),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::test_support::random_text;
+
+    #[test]
+    fn a_parsed_body_always_has_the_declared_length() {
+        let (mut random, mut read) = (fastrand::Rng::with_seed(1), 0);
+        for _ in 0..20_000 {
+            let length = random.usize(..8);
+            let framing =
+                random_text(&mut random, "Transfer-Encoding: chunked\n|A: é\r\n| b\n|||||:");
+            let body = random_text(&mut random, "\n|\r\n|\r|0|1|2;x|ab|\0| |ffffffffffffffff|A:b");
+            let file = format!("PUT / HTTP/1.1\nContent-Length: {length}\n{framing}\n{body}");
+            if let Ok(Capture { request, notes }) = parse(file.as_bytes())
+                && !framing.contains("chunked")
+            {
+                assert_eq!(request.body().len(), length, "{file:?}");
+                assert!(request.body() == body.as_bytes() || !notes.is_empty(), "{file:?}");
+                read += 1;
+            }
+        }
+        assert!(read > 100, "{read}");
     }
 }

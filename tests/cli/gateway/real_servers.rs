@@ -1,4 +1,4 @@
-//! The gateway among real servers: nginx in front, Python behind, Redis beside.
+//! The gateway with real servers: nginx in front of it, Python as its upstream, and Redis as its store.
 
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
@@ -8,9 +8,9 @@ use serde_json::Value;
 use test_redis_server::RedisServer;
 
 use crate::support::gateway::{API, Gateway, HOOK, Process};
-use crate::support::{Folder, PATIENCE, finish};
+use crate::support::{Folder, TEST_TIMEOUT, finish};
 
-/// The Python upstream, and its port.
+/// Starts the Python upstream, and returns it with its port.
 fn python(folder: &Folder, arguments: &[&str]) -> (Process, String) {
     let mut python = folder.command("python3");
     python.args(["-c", include_str!("upstream.py")]).args(arguments);
@@ -19,7 +19,8 @@ fn python(folder: &Folder, arguments: &[&str]) -> (Process, String) {
     (Process(child), port)
 }
 
-/// nginx on the socket `front` in the folder, since it cannot report a port that it chose.
+/// Starts nginx on the Unix socket `front` in the folder, because nginx cannot report a port that
+/// the system chose for it.
 fn nginx(gateway: &Gateway) -> Process {
     let (folder, address) = (gateway.folder.path().display(), &gateway.address);
     let scratch = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
@@ -37,7 +38,7 @@ fn nginx(gateway: &Gateway) -> Process {
     nginx.args(["-e", "stderr", "-p", &folder.to_string(), "-c", "nginx.conf"]);
     let (process, began) = (Process(nginx.spawn().expect("nginx is in PATH")), Instant::now());
     while std::os::unix::net::UnixStream::connect(format!("{folder}/front")).is_err() {
-        assert!(began.elapsed() < PATIENCE, "nginx did not start");
+        assert!(began.elapsed() < TEST_TIMEOUT, "nginx did not start");
         std::thread::sleep(Duration::from_millis(10));
     }
     process

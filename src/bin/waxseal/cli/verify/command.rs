@@ -1,36 +1,34 @@
-//! `waxseal verify`.
-
-mod report;
+//! Runs `waxseal verify`, which checks one captured request.
 
 use std::convert::Infallible;
-use std::process::ExitCode;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use http::{Request, Response};
 use http_body_util::{Empty, Full};
 use tower::{Layer, ServiceExt};
-use waxseal::{Keys, ManualClock, Reason, Refusal, Verified, VerifyLayer, VerifyLayerBuilder};
+use waxseal::{Keys, ManualClock, Reason, Refusal, VerifyLayer, VerifyLayerBuilder};
 
-use self::report::Report;
-use crate::args::{Options, VerifyArgs};
-use crate::load::{self, Credentials};
-use crate::{Failure, REFUSED, raw_request};
+use super::report::{Report, Verdict, unix_millis};
+use crate::cli::args::{Options, VerifyArgs};
+use crate::cli::credentials::{Credentials, with_option_hint};
+use crate::cli::raw_request;
+use crate::failure::Failure;
+use crate::load;
 
-type Verdict = Result<Verified, Refusal>;
-
-pub fn run(args: &VerifyArgs) -> Result<ExitCode, Failure> {
-    let credentials = Credentials::of(&args.options)?;
+/// Prints the report, and returns whether the request was accepted.
+pub fn run(args: &VerifyArgs) -> Result<bool, Failure> {
+    let credentials = Credentials::load(&args.options)?;
     let capture = raw_request::parse(&load::input(&args.file)?)
         .map_err(|why| format!("{}: {why}", args.file.display()))?;
     let builder = builder(&args.options, &credentials, &capture.request)?;
-    let trial = Trial { builder, request: capture.request };
+    let checker = Checker { builder, request: capture.request };
     let now = args.options.now_ms.unwrap_or_else(|| unix_millis(SystemTime::now()));
     let mut report = Report::new(credentials.scheme.name(), capture.notes);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
-    let is_accepted = runtime.block_on(trial.judge(now, &mut report))?;
+    let is_accepted = runtime.block_on(checker.check(now, &mut report))?;
     report.print(args.options.json)?;
-    Ok(if is_accepted { ExitCode::SUCCESS } else { ExitCode::from(REFUSED) })
+    Ok(is_accepted)
 }
 
 fn builder(
@@ -38,39 +36,39 @@ fn builder(
     credentials: &Credentials,
     request: &Request<Bytes>,
 ) -> Result<VerifyLayerBuilder, Failure> {
-    let most = request.body().len().max(1);
+    let body_size = request.body().len().max(1);
     let builder = VerifyLayer::builder(credentials.scheme.clone()).keys(credentials.key());
-    let builder = builder.max_body(most).max_buffered(most);
+    let builder = builder.max_body(body_size).max_buffered(body_size);
     let builder = options.allow.iter().copied().fold(builder, VerifyLayerBuilder::allow);
     let uri = request.uri();
-    let origin = uri.scheme().zip(uri.authority()).map(|(how, host)| format!("{how}://{host}"));
+    let origin =
+        uri.scheme().zip(uri.authority()).map(|(scheme, host)| format!("{scheme}://{host}"));
     let builder = options
         .public_url
         .iter()
         .chain(&origin)
         .take(1)
         .fold(builder, |it, url| it.public_url(url));
-    // With the key itself, since one behind a lookup is not checked until a request needs it.
-    builder.clone().build().map_err(load::with_option)?;
+    // The settings are validated with the plain key first. `Keys::for_any_id` is a lookup, and a
+    // key from a lookup is not validated until a request needs it.
+    builder.clone().build().map_err(with_option_hint)?;
     Ok(match credentials.key_id {
         Some(_) => builder,
         None => builder.keys(Keys::for_any_id(credentials.key())),
     })
 }
 
-fn unix_millis(time: SystemTime) -> u64 {
-    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
-}
-
-/// One request, which meets a new layer with an empty store each time.
-struct Trial {
+/// Verifies one request, possibly several times. Each time uses a new, empty store, so the request
+/// is never taken for a replay.
+struct Checker {
     builder: VerifyLayerBuilder,
     request: Request<Bytes>,
 }
 
-impl Trial {
-    async fn judge(&self, now: u64, report: &mut Report) -> Result<bool, Failure> {
-        let refusal = match self.at(now).await? {
+impl Checker {
+    /// Fills in the report, and returns whether the request is accepted at the time `now`.
+    async fn check(&self, now: u64, report: &mut Report) -> Result<bool, Failure> {
+        let refusal = match self.verify_at(now).await? {
             Ok(verified) => {
                 report.accept(&verified);
                 return Ok(true);
@@ -79,7 +77,7 @@ impl Trial {
         };
         report.refuse(&refusal);
         if matches!(refusal.reason(), Reason::StaleTimestamp | Reason::FutureTimestamp) {
-            report.when_fresh(self.when_fresh().await?);
+            report.when_fresh(self.find_time_in_window().await?);
         }
         if let Some(diagnosis) = self.builder.clone().build()?.diagnose(&self.request).await {
             report.explain(&diagnosis);
@@ -87,7 +85,7 @@ impl Trial {
         Ok(false)
     }
 
-    async fn at(&self, now: u64) -> Result<Verdict, Failure> {
+    async fn verify_at(&self, now: u64) -> Result<Verdict, Failure> {
         let layer = self.builder.clone().clock(ManualClock::from_unix_millis(now)).build()?;
         let handler = tower::service_fn(|request: Request<_>| {
             let mut response = Response::new(Empty::<Bytes>::new());
@@ -101,23 +99,23 @@ impl Trial {
         Ok(verdict.ok_or("the request was neither verified nor refused")?)
     }
 
-    /// A time at which the timestamp passes, and the verdict then. A refusal says only on which
-    /// side of the window the clock lies, which is enough to bisect.
-    async fn when_fresh(&self) -> Result<Option<(u64, Verdict)>, Failure> {
+    /// Finds a time at which the request's timestamp is inside the window, and the verdict at that
+    /// time. It uses a binary search, because a refusal says only "too old" or "in the future".
+    async fn find_time_in_window(&self) -> Result<Option<(u64, Verdict)>, Failure> {
         const YEAR_3000: u64 = 32_503_680_000_000;
         let (mut earliest, mut latest) = (0, YEAR_3000);
         while earliest < latest {
             let now = earliest.midpoint(latest);
-            let verdict = self.at(now).await?;
+            let verdict = self.verify_at(now).await?;
             match verdict.as_ref().map_err(Refusal::reason) {
                 Err(Reason::StaleTimestamp) => latest = now,
                 Err(Reason::FutureTimestamp) => earliest = now + 1,
                 Err(Reason::WrongTimestampUnit) => break,
                 Err(_) => return Ok(Some((now, verdict))),
                 Ok(verified) => {
-                    // The time of signing is the one that a person will recognise.
+                    // Prefer the time of signing, because the user will recognise it.
                     let signed = verified.timestamp().map_or(now, unix_millis);
-                    let now = if self.at(signed).await?.is_ok() { signed } else { now };
+                    let now = if self.verify_at(signed).await?.is_ok() { signed } else { now };
                     return Ok(Some((now, verdict)));
                 }
             }

@@ -1,11 +1,12 @@
-//! The request that the arguments describe.
+//! Builds the unsigned request from the arguments of `sign`.
 
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, HOST, TRANSFER_ENCODING};
 use http::{HeaderName, HeaderValue, Method, Request, Uri};
 
-use crate::args::SignArgs;
-use crate::{Failure, load};
+use crate::cli::args::SignArgs;
+use crate::failure::Failure;
+use crate::load;
 
 pub fn request(args: &SignArgs) -> Result<Request<Bytes>, Failure> {
     let method: Method = args.method.to_ascii_uppercase().parse().map_err(
@@ -35,9 +36,10 @@ pub fn request(args: &SignArgs) -> Result<Request<Bytes>, Failure> {
     Ok(request)
 }
 
-/// Its errors do not quote the URL, which may hold a password.
+/// Parses the URL. The errors do not quote it, because it may contain a password.
 fn url(text: &str) -> Result<Uri, Failure> {
-    // Each client would encode these in its own way, after the signature was made.
+    // Other characters are refused, because each client would encode them in its own way after the
+    // request was signed.
     if !text.bytes().all(|byte| byte.is_ascii_graphic()) {
         return Err("the URL has a space or a character outside ASCII: percent-encode it".into());
     }
@@ -57,7 +59,7 @@ fn header(line: &str) -> Option<(HeaderName, HeaderValue)> {
     Some((name.parse().ok()?, HeaderValue::from_bytes(value).ok()?))
 }
 
-/// Some schemes sign a form and a JSON body in different ways.
+/// Detects a JSON or form body. The type matters, because some schemes sign the two differently.
 fn content_type(body: &[u8]) -> Option<&'static str> {
     let text = body.trim_ascii();
     let is_form_byte = |byte: &u8| byte.is_ascii_graphic() && !b"<>{}\"".contains(byte);

@@ -1,4 +1,4 @@
-//! Finding where a scheme sends the secret or the passphrase itself.
+//! Finds where a scheme puts the secret or the passphrase itself into the request.
 
 use std::path::PathBuf;
 
@@ -6,43 +6,49 @@ use bytes::Bytes;
 use http::{HeaderName, Request};
 use waxseal::Secret;
 
-use crate::args::Options;
-use crate::load::{self, Credentials};
+use super::signer;
+use crate::cli::args::Options;
+use crate::cli::credentials::Credentials;
+use crate::load;
 
-/// Signed in a credential's place, to see where it comes out. No encoding for a URL changes it.
+/// A stand-in for a credential. Signing with it shows where the credential appears in the request.
+/// It has only letters and digits, so that URL encoding leaves it unchanged.
 const MARKER: &str = "0marker0for0the0secret00";
 
+/// Where the user keeps a credential.
 #[derive(Clone)]
 pub enum Source {
     Variable(String),
     File(PathBuf),
 }
 
-/// A header that is a credential between two fixed texts.
-pub struct ClearHeader {
+/// A header whose value is a credential in plain text, between a fixed prefix and suffix.
+pub struct CredentialHeader {
     pub name: HeaderName,
-    pub before: String,
+    pub prefix: String,
     pub source: Source,
-    pub after: String,
+    pub suffix: String,
 }
 
 pub struct Exposure {
-    pub headers: Vec<ClearHeader>,
-    /// Nothing is exposed outside `headers`, so a command can name the sources in their place.
+    pub headers: Vec<CredentialHeader>,
+    /// True if no credential appears outside `headers`. A curl command can then read each one from
+    /// its source, and need not contain it.
     pub is_all_in_headers: bool,
 }
 
 impl Exposure {
-    pub fn of(options: &Options, credentials: &Credentials, request: &Request<Bytes>) -> Self {
+    pub fn detect(options: &Options, credentials: &Credentials, request: &Request<Bytes>) -> Self {
         let mut exposure = Self { headers: Vec::new(), is_all_in_headers: true };
         let Ok(marker) = Secret::new(MARKER) else { return exposure };
-        let sign = |marked| super::sign(options, &marked, request.clone()).ok();
+        let sign = |marked| signer::sign(options, &marked, request.clone()).ok();
 
         let file = options.secret_file.clone().map(Source::File);
         let source = options.secret_env.clone().map(Source::Variable).or(file);
         exposure.find(sign(Credentials { secret: marker.clone(), ..credentials.clone() }), source);
-        // A token that is sent encoded does not show its marker.
-        let is_token = load::defined(&credentials.scheme, "algorithm").as_deref() == Some("token");
+        // A token scheme always sends the secret. If the marker was not found, it is sent encoded.
+        let is_token =
+            load::definition_field(&credentials.scheme, "algorithm").as_deref() == Some("token");
         exposure.is_all_in_headers &= !(is_token && exposure.headers.is_empty());
 
         let source = options.passphrase_env.clone().map(Source::Variable);
@@ -51,7 +57,7 @@ impl Exposure {
         exposure
     }
 
-    pub fn is_any(&self) -> bool {
+    pub fn is_exposed(&self) -> bool {
         !self.headers.is_empty() || !self.is_all_in_headers
     }
 
@@ -60,11 +66,11 @@ impl Exposure {
         self.is_all_in_headers &= !marked.uri().to_string().contains(MARKER)
             && memchr::memmem::find(marked.body(), MARKER.as_bytes()).is_none();
         for (name, value) in marked.headers() {
-            if let Some((before, after)) = value.to_str().ok().and_then(|it| it.split_once(MARKER))
+            if let Some((prefix, suffix)) = value.to_str().ok().and_then(|it| it.split_once(MARKER))
             {
                 let (name, source) = (name.clone(), source.clone());
-                let (before, after) = (before.to_owned(), after.to_owned());
-                self.headers.push(ClearHeader { name, before, source, after });
+                let (prefix, suffix) = (prefix.to_owned(), suffix.to_owned());
+                self.headers.push(CredentialHeader { name, prefix, source, suffix });
             }
         }
     }

@@ -2,20 +2,21 @@
 
 use waxseal::schemes;
 
-use crate::{Failure, terminal};
+use crate::failure::Failure;
+use crate::{load, terminal};
 
 pub fn run(name: Option<&str>) -> Result<(), Failure> {
     let text = match name {
         Some(name) => schemes::by_name(name)?.toml().unwrap_or_default().to_owned(),
-        None => schemes::names().map(line).collect::<Result<_, _>>()?,
+        None => schemes::names().map(summary_line).collect::<Result<_, _>>()?,
     };
     terminal::print(text.as_bytes())
 }
 
-fn line(name: &str) -> Result<String, Failure> {
+fn summary_line(name: &str) -> Result<String, Failure> {
     let scheme = schemes::by_name(name)?;
     let width = schemes::names().map(str::len).max().unwrap_or_default();
     let kind = if scheme.is_webhook() { "webhook" } else { "api" };
-    let about = crate::load::defined(&scheme, "description").unwrap_or_default();
+    let about = load::definition_field(&scheme, "description").unwrap_or_default();
     Ok(format!("{name:width$}  {kind:7}  {about}\n"))
 }

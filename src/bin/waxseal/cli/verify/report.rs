@@ -1,13 +1,15 @@
-//! What `verify` found, for a person or a program. The JSON names are kept for good.
+//! The result of `verify`, as text or JSON. The JSON field names are a stable interface.
 
 use std::io;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::Serialize;
 use waxseal::{Diagnosis, Reason, Refusal, Verified};
 
-use super::{Verdict, unix_millis};
-use crate::Failure;
+use crate::failure::Failure;
 use crate::terminal::{self, Colour};
+
+pub type Verdict = Result<Verified, Refusal>;
 
 #[derive(Default, Serialize)]
 pub struct Report {
@@ -19,32 +21,32 @@ pub struct Report {
     status: Option<u16>,
     detail: Option<String>,
     cause: Option<String>,
-    diagnosis: Option<Explanation>,
-    when_fresh: Option<WhenFresh>,
+    diagnosis: Option<DiagnosisJson>,
+    when_fresh: Option<WhenFreshJson>,
     notes: Vec<String>,
 }
 
 #[derive(Serialize)]
-struct Explanation {
+struct DiagnosisJson {
     text: String,
-    mistakes: Vec<Mistake>,
-    signed_parts: Vec<Part>,
+    mistakes: Vec<FindingJson>,
+    signed_parts: Vec<SignedPartJson>,
 }
 
 #[derive(Serialize)]
-struct Mistake {
+struct FindingJson {
     code: String,
     text: String,
 }
 
 #[derive(Serialize)]
-struct Part {
+struct SignedPartJson {
     label: String,
     text: String,
 }
 
 #[derive(Serialize)]
-struct WhenFresh {
+struct WhenFreshJson {
     now_ms: u64,
     code: Option<&'static str>,
 }
@@ -82,20 +84,25 @@ impl Report {
                 format!("With `--now-ms {now}` it is in time, and still refused: {refusal}")
             }
         });
-        self.when_fresh = found
-            .map(|(now_ms, verdict)| WhenFresh { now_ms, code: verdict.err().map(|it| it.code()) });
+        self.when_fresh = found.map(|(now_ms, verdict)| WhenFreshJson {
+            now_ms,
+            code: verdict.err().map(|it| it.code()),
+        });
     }
 
     pub fn explain(&mut self, diagnosis: &Diagnosis) {
         let mistakes = diagnosis.mistakes().iter();
         let parts = diagnosis.signed_parts();
-        self.diagnosis = Some(Explanation {
+        self.diagnosis = Some(DiagnosisJson {
             text: diagnosis.to_string(),
             mistakes: mistakes
-                .map(|it| Mistake { code: it.code().to_owned(), text: it.to_string() })
+                .map(|it| FindingJson { code: it.code().to_owned(), text: it.to_string() })
                 .collect(),
             signed_parts: parts
-                .map(|(label, text)| Part { label: label.to_owned(), text: text.to_owned() })
+                .map(|(label, text)| SignedPartJson {
+                    label: label.to_owned(),
+                    text: text.to_owned(),
+                })
                 .collect(),
         });
     }
@@ -109,7 +116,7 @@ impl Report {
             _ => (Colour::Green, format!("the request is rightly signed in {}", self.scheme)),
         };
         let diagnosis = self.diagnosis.iter().map(|diagnosis| diagnosis.text.clone());
-        // A diagnosis says the same, and more.
+        // The cause is left out beside a diagnosis, which repeats it in more detail.
         let cause = self.cause.as_ref().filter(|_| self.diagnosis.is_none());
         let lines: Vec<String> = std::iter::once(headline)
             .chain(cause.map(|cause| format!("cause: {cause}")))
@@ -117,6 +124,12 @@ impl Report {
             .chain(self.notes.iter().map(|note| format!("note: {note}")))
             .collect();
         let verdict = terminal::paint(self.verdict, colour, &io::stdout());
-        terminal::print(format!("{verdict}: {}\n", terminal::tame(&lines.join("\n"))).as_bytes())
+        terminal::print(
+            format!("{verdict}: {}\n", terminal::escape_controls(&lines.join("\n"))).as_bytes(),
+        )
     }
+}
+
+pub fn unix_millis(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
 }

@@ -1,8 +1,4 @@
-//! `waxseal sign`.
-
-mod curl;
-mod exposure;
-mod unsigned;
+//! Runs `waxseal sign`, and prints the signed request in the form that was asked for.
 
 use std::io::{self, IsTerminal};
 
@@ -10,25 +6,28 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use http::Request;
 use serde_json::json;
-use waxseal::{ManualClock, Signer};
 use zeroize::Zeroizing;
 
-use self::exposure::Exposure;
-use crate::args::{Options, SignArgs};
-use crate::load::{self, Credentials, DEFAULT_KEY_ID};
-use crate::{Failure, terminal};
+use super::exposure::Exposure;
+use super::signer::sign;
+use super::{curl, unsigned};
+use crate::cli::args::SignArgs;
+use crate::cli::credentials::Credentials;
+use crate::failure::Failure;
+use crate::load::{self, DEFAULT_KEY_ID};
+use crate::terminal;
 
 pub fn run(args: &SignArgs) -> Result<(), Failure> {
     let options = &args.options;
-    let credentials = Credentials::of(options)?;
+    let credentials = Credentials::load(options)?;
     let request = unsigned::request(args)?;
     let signed = sign(options, &credentials, request.clone())?;
-    if options.key_id.is_none() && load::names_keys(&credentials.scheme) {
+    if options.key_id.is_none() && load::has_key_id(&credentials.scheme) {
         terminal::warn(&format!("no --key-id was given, so the key is named `{DEFAULT_KEY_ID}`"));
     }
-    let exposure = Exposure::of(options, &credentials, &request);
+    let exposure = Exposure::detect(options, &credentials, &request);
     let is_hidden = args.curl && exposure.is_all_in_headers;
-    if exposure.is_any() && !is_hidden && !args.show_secrets {
+    if exposure.is_exposed() && !is_hidden && !args.show_secrets {
         const SENT: &str = "this scheme sends the secret or passphrase itself";
         if io::stdout().is_terminal() {
             return Err(format!("{SENT}: redirect the output, or add --show-secrets").into());
@@ -40,32 +39,17 @@ pub fn run(args: &SignArgs) -> Result<(), Failure> {
     } else if options.json {
         terminal::print_json(&as_json(&signed))
     } else {
-        // Where the protocol is signed, only the absolute form tells a reader which it was.
-        let mut bare = request;
-        *bare.uri_mut() = target(&bare).parse()?;
-        let output = raw(&signed, sign(options, &credentials, bare).is_err());
+        // If the request cannot be signed from its path alone, the scheme signs the full URL. The
+        // output then has an absolute target, since nothing else shows whether it is http or https.
+        let mut path_only = request;
+        *path_only.uri_mut() = target(&path_only).parse()?;
+        let output = raw(&signed, sign(options, &credentials, path_only).is_err());
         if io::stdout().is_terminal() {
             let text = String::from_utf8_lossy(&output).replace("\r\n", "\n");
-            return terminal::print((terminal::tame(&text) + "\n").as_bytes());
+            return terminal::print((terminal::escape_controls(&text) + "\n").as_bytes());
         }
         terminal::print(&output)
     }
-}
-
-fn sign(
-    options: &Options,
-    credentials: &Credentials,
-    request: Request<Bytes>,
-) -> Result<Request<Bytes>, Failure> {
-    let signer = Signer::new(credentials.scheme.clone(), credentials.key());
-    let mut signer = signer.map_err(load::with_option)?;
-    if let Some(now) = options.now_ms {
-        signer = signer.with_clock(ManualClock::from_unix_millis(now));
-    }
-    if let Some(url) = &options.public_url {
-        signer = signer.with_public_url(url)?;
-    }
-    Ok(signer.sign(request).map_err(|why| format!("the request cannot be signed: {why}"))?)
 }
 
 fn target(request: &Request<Bytes>) -> String {

@@ -1,0 +1,8 @@
+//! The command line: its arguments, and every command except `serve`.
+
+pub mod args;
+mod credentials;
+mod raw_request;
+pub mod schemes;
+pub mod sign;
+pub mod verify;

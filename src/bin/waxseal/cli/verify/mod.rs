@@ -1,0 +1,6 @@
+//! `waxseal verify`.
+
+mod command;
+mod report;
+
+pub use self::command::run;

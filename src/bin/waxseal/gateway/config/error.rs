@@ -1,0 +1,78 @@
+//! Errors in the gateway file, each with its position.
+
+use std::cell::RefCell;
+use std::fmt::Display;
+
+use toml::Spanned;
+
+/// An error at a known position. Its message names the field and seldom quotes the value, because
+/// the value may be a misplaced secret.
+#[derive(Clone, Debug)]
+pub struct FileError {
+    /// The position, in bytes from the start of the file.
+    pub offset: usize,
+    pub message: String,
+}
+
+pub type Result<T> = std::result::Result<T, FileError>;
+
+impl FileError {
+    pub fn new(offset: usize, message: impl Display) -> Self {
+        Self { offset, message: message.to_string() }
+    }
+}
+
+/// Makes errors that point to a value in the file.
+pub trait Located {
+    fn offset(&self) -> usize;
+
+    fn error(&self, message: impl Display) -> FileError {
+        FileError::new(self.offset(), message)
+    }
+
+    /// Gives the error in `result` this value's position.
+    fn locate<T>(&self, result: std::result::Result<T, impl Display>) -> Result<T> {
+        result.map_err(|message| self.error(message))
+    }
+}
+
+impl<T> Located for Spanned<T> {
+    fn offset(&self) -> usize {
+        self.span().start
+    }
+}
+
+/// Collects errors, so that one run reports those of all parts of the file.
+#[derive(Default)]
+pub struct Errors(RefCell<Vec<FileError>>);
+
+impl Errors {
+    pub fn push(&self, error: FileError) {
+        self.0.borrow_mut().push(error);
+    }
+
+    /// Returns the value, or records the error and returns `None`.
+    pub fn record<T>(&self, result: Result<T>) -> Option<T> {
+        result.map_err(|error| self.push(error)).ok()
+    }
+
+    /// Returns the errors in the order of the file.
+    pub fn into_sorted(self) -> Vec<FileError> {
+        let mut errors = self.0.into_inner();
+        errors.sort_by_key(|error| error.offset);
+        errors
+    }
+}
+
+/// Says that `name` is not a known `kind` of thing, and suggests the most similar known name.
+pub fn unknown_name(kind: &str, name: &str, known: &[&str]) -> String {
+    let name: String = name.chars().take(60).collect();
+    let scored = known.iter().map(|it| (strsim::jaro_winkler(&name.to_lowercase(), it), it));
+    match scored.max_by(|(a, _), (b, _)| a.total_cmp(b)) {
+        Some((score, near)) if score > 0.75 => {
+            format!("unknown {kind} {name:?}; did you mean `{near}`?")
+        }
+        Some(_) => format!("unknown {kind} {name:?}; expected one of: {}", known.join(", ")),
+        None => format!("unknown {kind} {name:?}; the file defines none"),
+    }
+}

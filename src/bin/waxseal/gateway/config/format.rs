@@ -1,0 +1,190 @@
+//! The fields of the gateway file. `docs/gateway.md` says what each one means.
+//!
+//! This is a stored format: once a release accepts a field, every later release must accept it.
+//! A field is `Spanned` if a later check needs its line. Every `Vec` also takes a lone value.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use serde::Deserialize;
+use toml::Spanned;
+use waxseal::{Algorithm, Allow, Rate};
+
+use super::deserializer::{Part, Scalar, Shorthand};
+use super::values::{AddressRange, Expiry, Header, Host, KeyId, ListenAddress, Named, Number};
+use super::values::{Origin, RateText, Size, Time, Version, required};
+
+/// The version is read first and alone, because a later format may have other fields.
+#[derive(Deserialize)]
+pub struct Versioned {
+    #[serde(rename = "version")]
+    _version: Option<Version>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct File<'a> {
+    #[serde(rename = "version")]
+    _version: Option<Version>,
+    pub listen: Part<ListenAddress>,
+    pub admin_listen: Part<ListenAddress>,
+    pub upstream: Part<Shorthand<UpstreamTable>>,
+    #[serde(borrow)]
+    pub redis: Part<Shorthand<RedisTable<'a>>>,
+    pub trusted_proxies: Part<Vec<AddressRange>>,
+    pub forwarding_header: Part<Header>,
+    pub ipv6_prefix: Part<Number<u8, 1, 128>>,
+    pub limits: Part<LimitsTable>,
+    pub log: Part<LogTable>,
+    pub tiers: Part<BTreeMap<String, Part<RateField>>>,
+    pub route: Vec<Part<RouteTable>>,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LimitsTable {
+    pub connections: Option<Number<u32, 1, { 1 << 24 }>>,
+    pub threads: Option<Number<usize, 1, 1024>>,
+    pub header_timeout: Option<Time>,
+    pub idle_timeout: Option<Time>,
+    pub shutdown_timeout: Option<Time>,
+    pub memory_records: Option<Spanned<Number<usize, 2, { 1 << 32 }>>>,
+}
+
+#[derive(Clone, Copy, Default, Deserialize, PartialEq)]
+#[serde(default, deny_unknown_fields)]
+pub struct LogTable {
+    pub level: LogLevel,
+    pub format: LogFormat,
+    pub requests: bool,
+}
+
+#[derive(Clone, Copy, Default, Deserialize, PartialEq)]
+#[serde(rename_all = "lowercase")]
+pub enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+}
+
+#[derive(Clone, Copy, Default, Deserialize, PartialEq)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    #[default]
+    Json,
+    Text,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct UpstreamTable {
+    #[serde(deserialize_with = "required")]
+    pub url: Origin,
+    pub ca_file: Option<Spanned<PathBuf>>,
+    pub host: Option<Host>,
+    pub connect_timeout: Option<Time>,
+    pub timeout: Option<Time>,
+    pub idle_timeout: Option<Time>,
+}
+
+#[derive(Deserialize, Hash)]
+#[serde(deny_unknown_fields)]
+pub struct RedisTable<'a> {
+    /// The URLs may contain passwords, so they are borrowed from the file's bytes, which are zeroed.
+    #[serde(borrow)]
+    pub url: Option<Vec<&'a str>>,
+    pub url_env: Option<Vec<Spanned<String>>>,
+    #[serde(default)]
+    pub cluster: bool,
+    pub prefix: Option<String>,
+    pub deadline: Option<Time>,
+    pub records_per_key: Option<Number<u64, 1, { 1 << 40 }>>,
+    pub ca_file: Option<Spanned<PathBuf>>,
+    pub client_cert_file: Option<Spanned<PathBuf>>,
+    pub client_key_file: Option<Spanned<PathBuf>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RouteTable {
+    pub path: Option<Spanned<String>>,
+    pub open: bool,
+    pub upstream: Option<Spanned<Shorthand<UpstreamTable>>>,
+    pub scheme: Vec<Shorthand<SchemeTable>>,
+    pub params: Params,
+    pub keys: Option<Spanned<Vec<Spanned<KeyTable>>>>,
+    pub public_url: Option<String>,
+    pub window: Option<Time>,
+    pub allow: Vec<Named<Allow>>,
+    pub max_body: Option<Size>,
+    pub body_timeout: Option<Time>,
+    pub max_buffered: Option<Size>,
+    pub envelope: Option<Envelope>,
+    pub diagnose: Option<RateField>,
+    pub report_only: bool,
+    pub endpoint: Option<String>,
+    pub retention: Option<Time>,
+    pub store_timeout: Option<Time>,
+    pub restart_fence: bool,
+    pub insecure_allow_replays: bool,
+    pub drop_equal_events: bool,
+    pub answer_handshakes: bool,
+    pub lease: Option<Time>,
+    pub longest_lease: Option<Time>,
+    pub signed_rate: Option<RateField>,
+    pub unsigned: Option<RateField>,
+    pub unsigned_total: Option<Spanned<RateField>>,
+    pub failure_budget: Option<RateField>,
+    pub client_key_header: Option<Header>,
+    pub rate_limit_fails_open: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SchemeTable {
+    pub name: Spanned<String>,
+    #[serde(default)]
+    pub params: Params,
+}
+
+pub type Params = BTreeMap<String, Spanned<Scalar>>;
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Envelope {
+    HashDit,
+    AvengerDao,
+    #[serde(rename = "876ex")]
+    Ex876,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct KeyTable {
+    pub id: Option<KeyId>,
+    pub secret_env: Option<Spanned<String>>,
+    pub secret_file: Option<Spanned<PathBuf>>,
+    pub passphrase_env: Option<Spanned<String>>,
+    pub passphrase_file: Option<Spanned<PathBuf>>,
+    pub tier: Option<Spanned<Scalar>>,
+    pub expires: Option<Spanned<Expiry>>,
+    pub algorithm: Option<Spanned<Named<Algorithm>>>,
+}
+
+pub type RateField = Shorthand<RateTable>;
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RateTable {
+    #[serde(deserialize_with = "required")]
+    rate: RateText,
+    burst: Option<Number<u32, 1, { u32::MAX as u64 }>>,
+}
+
+impl From<RateField> for Rate {
+    fn from(Shorthand(RateTable { rate, burst }): RateField) -> Self {
+        burst.map_or(rate.0, |burst| rate.0.with_burst(burst.0))
+    }
+}

@@ -1,0 +1,88 @@
+//! Turns the gateway file into the settings that the gateway runs with.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use zeroize::Zeroizing;
+
+use super::deserializer::deserialize;
+use super::document::{self, Node};
+use super::error::{Errors, FileError, Located};
+use super::format::{File, Versioned};
+use super::process::ProcessSettings;
+use super::route;
+use super::shared::Shared;
+use super::store::Store;
+use crate::failure::Failure;
+use crate::gateway::route::Route;
+
+const MAX_FILE_MIB: u64 = 16;
+
+pub struct Config {
+    pub process: ProcessSettings,
+    /// The path prefix of each route, in the order of `routes`.
+    pub prefixes: Vec<String>,
+    pub routes: Vec<Arc<Route>>,
+    /// Whether the file has changes that take effect only after a restart.
+    pub needs_restart: bool,
+    store: Store,
+    started: SystemTime,
+}
+
+impl Config {
+    /// Loads the file. On a reload, the process settings, the store and the start time are carried
+    /// over from the `running` configuration.
+    ///
+    /// The failure has one line for each error, with the error's line number in the file.
+    pub fn load(path: &Path, running: Option<&Self>) -> Result<Self, Failure> {
+        let bytes = Zeroizing::new(crate::load::file(path, MAX_FILE_MIB)?);
+        let bytes = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes);
+        let errors = Errors::default();
+        let config = Self::build(bytes, path.parent().unwrap_or(Path::new("")), running, &errors);
+        let errors = errors.into_sorted();
+        config.filter(|_| errors.is_empty()).ok_or_else(|| {
+            let describe = |FileError { offset, message }| {
+                let line = 1 + bytes.iter().take(offset).filter(|byte| **byte == b'\n').count();
+                format!("{}: line {line}: {message}", path.display())
+            };
+            errors.into_iter().map(describe).collect::<Vec<_>>().join("\n").into()
+        })
+    }
+
+    /// Skips each part that has an error and goes on, so that one run reports the errors of all
+    /// parts. The result must not be used unless `errors` stays empty.
+    fn build(bytes: &[u8], folder: &Path, running: Option<&Self>, errors: &Errors) -> Option<Self> {
+        let document = errors.record(document::parse(bytes))?;
+        let root = Node { name: "", value: &document };
+        errors.record(deserialize::<Versioned>(root, errors))?;
+        let file: File<'_> = errors.record(deserialize(root, errors))?;
+
+        let process = ProcessSettings::build(&file, errors);
+        let store = errors.record(Store::build(&file, folder)).unwrap_or_default();
+        let needs_restart = running.is_some_and(|running| {
+            process.as_ref() != Some(&running.process) || !store.has_same_settings(&running.store)
+        });
+        let (process, store, started) = match running {
+            Some(it) => (Some(it.process.clone()), it.store.clone(), it.started),
+            None => (process, store, SystemTime::now()),
+        };
+        let shared = Shared::build(&file, folder, store, started, errors);
+
+        if file.route.is_empty() {
+            errors.push(root.error("the file needs a `[[route]]`"));
+        }
+        let (mut prefixes, mut routes) = (Vec::new(), Vec::new());
+        let nodes = root.field("route").map(Node::elements).unwrap_or_default();
+        for (table, node) in file.route.iter().zip(nodes) {
+            if let Some(table) = table.get()
+                && let Some(prefix) = errors.record(route::prefix(table, node, &prefixes))
+            {
+                routes.extend(errors.record(route::build(table, node, &prefix, &shared)).flatten());
+                prefixes.push(prefix);
+            }
+        }
+        let store = shared.store;
+        Some(Self { process: process?, prefixes, routes, needs_restart, store, started })
+    }
+}

@@ -1,0 +1,97 @@
+//! The gateway's log. A query is never logged, because it may contain a signature or a token.
+
+use std::time::Instant;
+
+use http::request::Parts;
+use http::{Method, Request, Response, Uri};
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+use waxseal::Refusal;
+
+use super::client::Client;
+use super::config::ProcessSettings;
+use super::problem::ProblemDetails;
+use super::route::Route;
+use crate::failure::Failure;
+use crate::terminal;
+
+pub fn start(process: &ProcessSettings) -> Result<(), Failure> {
+    let mut filter = Targets::new().with_default(process.log_level);
+    if process.log_level < LevelFilter::DEBUG {
+        // The layer's own refusal lines are off, because this file logs each refusal with its route
+        // and peer.
+        filter = filter.with_target("waxseal::layer::telemetry", LevelFilter::OFF);
+    }
+    let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    // Internal errors are not reported, because doing so on a closed standard error would panic.
+    let lines = lines.log_internal_errors(false).with_ansi(false);
+    let lines =
+        if process.logs_json { lines.json().flatten_event(true).boxed() } else { lines.boxed() };
+    Ok(tracing::subscriber::set_global_default(
+        tracing_subscriber::registry().with(lines).with(filter),
+    )?)
+}
+
+/// Returns the first 512 bytes of the path, escaped so that they are safe to show on a terminal.
+fn loggable_path(uri: &Uri) -> String {
+    terminal::escape_controls(&uri.path()[..uri.path().floor_char_boundary(512)])
+}
+
+/// Logs a refusal that a `report_only` route did not enforce.
+pub fn would_refuse(head: &Parts, refusal: &Refusal, route: &Route, client: &Client) {
+    let (method, path, route) = (head.method.as_str(), &*loggable_path(&head.uri), &*route.path);
+    let (code, detail, cause) = (refusal.code(), refusal.detail(), refusal.cause());
+    tracing::info!(peer = %client.peer, method, path, route, code, detail, cause, "would refuse");
+}
+
+/// The parts of a request that its log line needs once the response is known.
+pub struct RequestLog {
+    method: Method,
+    uri: Uri,
+    started: Instant,
+}
+
+impl RequestLog {
+    pub fn begin<B>(request: &Request<B>) -> Self {
+        Self {
+            method: request.method().clone(),
+            uri: request.uri().clone(),
+            started: Instant::now(),
+        }
+    }
+
+    /// Logs a refusal or a failure. Any other response is logged only with `logs_requests`.
+    pub fn end<B>(
+        self,
+        response: &Response<B>,
+        route: Option<&Route>,
+        client: &Client,
+        logs_requests: bool,
+    ) {
+        let (status, extensions) = (response.status().as_u16(), response.extensions());
+        let (code, detail, cause) =
+            match (extensions.get::<Refusal>(), extensions.get::<ProblemDetails>()) {
+                (Some(it), _) => (Some(it.code()), Some(it.detail()), it.cause()),
+                (_, Some(it)) => (Some(it.code), Some(it.detail), it.cause.as_deref()),
+                _ if logs_requests => (None, None, None),
+                _ => return,
+            };
+        let (method, path) = (self.method.as_str(), &*loggable_path(&self.uri));
+        let (route, ms) = (route.map(|it| &*it.path), self.started.elapsed().as_millis() as u64);
+        let peer = tracing::field::display(client.peer);
+        match code {
+            None => tracing::info!(peer, method, path, route, status, ms, "served"),
+            Some(_) if status < 500 => {
+                tracing::info!(
+                    peer, method, path, route, status, ms, code, detail, cause, "refused"
+                );
+            }
+            Some(_) => {
+                tracing::warn!(
+                    peer, method, path, route, status, ms, code, detail, cause, "failed"
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! Starts, reloads and stops the gateway.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::config::Config;
+use super::signals::{Action, Signals};
+use super::state::Gateway;
+use super::workers::{self, Workers};
+use super::{admin, listener, log, metrics};
+use crate::failure::Failure;
+use crate::terminal;
+
+pub fn run(path: &Path, only_check: bool) -> Result<(), Failure> {
+    let config = Config::load(path, None)?;
+    if only_check {
+        let (path, routes) = (path.display(), config.routes.len());
+        let noun = if routes == 1 { "route" } else { "routes" };
+        let verdict = format!("{path} is valid: {routes} {noun}\n");
+        return terminal::print(terminal::escape_controls(&verdict).as_bytes());
+    }
+    log::start(&config.process)?;
+    let runtime = workers::runtime()?;
+    let outcome = runtime.block_on(serve(Arc::new(Gateway::new(config)), path));
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn serve(gateway: Arc<Gateway>, path: &Path) -> Result<(), Failure> {
+    let mut signals = Signals::new()?;
+    let listener = listener::bind(gateway.process.listen)?;
+    let mut admin_address = None;
+    if let Some(address) = gateway.process.admin_listen {
+        let listener = listener::bind(address)?;
+        admin_address = Some(listener.local_addr()?.to_string());
+        tokio::spawn(admin::serve(listener, gateway.clone(), metrics::start()?));
+    }
+    let workers = Workers::start(gateway.process.threads)?;
+    tracing::info!(address = %listener.local_addr()?, admin_address, "listening");
+    tokio::spawn(listener::serve(listener, gateway.clone(), workers));
+    tokio::spawn(close_idle_upstreams(gateway.clone()));
+    while signals.next().await == Action::Reload {
+        let (gateway, path) = (gateway.clone(), path.to_owned());
+        tokio::task::spawn_blocking(move || reload(&gateway, &path)).await?;
+    }
+    stop(&gateway, &mut signals).await;
+    Ok(())
+}
+
+fn reload(gateway: &Gateway, path: &Path) {
+    let config = Config::load(path, Some(&gateway.config()));
+    metrics::count_reload(config.is_ok());
+    match config {
+        Ok(config) => {
+            if config.needs_restart {
+                tracing::warn!("changes to the addresses, redis, limits and log need a restart");
+            }
+            let routes = config.routes.len();
+            gateway.replace_config(config);
+            tracing::info!(routes, "reloaded");
+        }
+        Err(error) => {
+            let error = error.to_string();
+            tracing::error!(error, "the file was not loaded, and the old settings stay");
+        }
+    }
+}
+
+async fn close_idle_upstreams(gateway: Arc<Gateway>) {
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        gateway.config().routes.iter().for_each(|route| route.upstream.pool.close_idle());
+    }
+}
+
+/// Waits until all connections are done, the shutdown timeout passes, or a second signal comes.
+async fn stop(gateway: &Gateway, signals: &mut Signals) {
+    gateway.shutdown.begin();
+    tracing::info!(connections = gateway.open_connections(), "stopping");
+    let all_done = gateway.connection_permits.acquire_many(gateway.process.connections);
+    let second_signal = async { while signals.next().await != Action::Stop {} };
+    tokio::select! {
+        _ = all_done => return tracing::info!("stopped"),
+        () = tokio::time::sleep(gateway.process.shutdown_timeout) => {}
+        () = second_signal => {}
+    }
+    tracing::warn!(connections = gateway.open_connections(), "stopped with requests in flight");
+}
