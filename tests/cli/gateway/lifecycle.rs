@@ -74,6 +74,16 @@ fn a_reload_keeps_records_and_budgets_and_survives_a_bad_file() {
 }
 
 #[test]
+fn a_reload_asks_for_a_restart_only_if_the_stores_settings_changed() {
+    let with_capacity = |records| format!("limits.memory_records = {records}{OPEN}");
+    let gateway = Gateway::start(&with_capacity(1000));
+    gateway.reload(&format!("# The lines move.\n{}", with_capacity(1000)));
+    assert_eq!(gateway.logged("")["message"], "reloaded");
+    gateway.reload(&with_capacity(2000));
+    gateway.logged("need a restart");
+}
+
+#[test]
 fn the_restart_fence_refuses_what_was_signed_before_the_start() {
     let before = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis() - 1;
     let gateway = Gateway::start(&format!("{API}restart_fence = true"));
