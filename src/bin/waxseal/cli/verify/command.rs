@@ -5,8 +5,6 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use http::{Request, Response};
-use http_body_util::{Empty, Full};
-use tower::{Layer, ServiceExt};
 use waxseal::{Keys, ManualClock, Reason, Refusal, VerifyLayer, VerifyLayerBuilder};
 
 use super::report::{Report, Verdict, unix_millis};
@@ -51,7 +49,7 @@ fn builder(
         .fold(builder, |it, url| it.public_url(url));
     // The settings are validated with the plain key first. `Keys::for_any_id` is a lookup, and a
     // key from a lookup is not validated until a request needs it.
-    builder.clone().build().map_err(with_option_hint)?;
+    builder.clone().build_verifier().map_err(with_option_hint)?;
     Ok(match credentials.key_id {
         Some(_) => builder,
         None => builder.keys(Keys::for_any_id(credentials.key())),
@@ -79,21 +77,23 @@ impl Checker {
         if matches!(refusal.reason(), Reason::StaleTimestamp | Reason::FutureTimestamp) {
             report.when_fresh(self.find_time_in_window().await?);
         }
-        if let Some(diagnosis) = self.builder.clone().build()?.diagnose(&self.request).await {
+        if let Some(diagnosis) =
+            self.builder.clone().build_verifier()?.diagnose(&self.request).await
+        {
             report.explain(&diagnosis);
         }
         Ok(false)
     }
 
     async fn verify_at(&self, now: u64) -> Result<Verdict, Failure> {
-        let layer = self.builder.clone().clock(ManualClock::from_unix_millis(now)).build()?;
-        let handler = tower::service_fn(|request: Request<_>| {
-            let mut response = Response::new(Empty::<Bytes>::new());
-            *response.extensions_mut() = request.into_parts().0.extensions;
-            std::future::ready(Ok::<_, Infallible>(response))
-        });
+        let builder = self.builder.clone().clock(ManualClock::from_unix_millis(now));
+        let handler = async |verified, _| {
+            let mut response = Response::new(Bytes::new());
+            response.extensions_mut().insert(verified);
+            Ok::<_, Infallible>(response)
+        };
         let Ok(mut response) =
-            layer.layer(handler).oneshot(self.request.clone().map(Full::new)).await;
+            builder.build_verifier()?.handle(self.request.clone(), handler).await;
         let outcome = response.extensions_mut();
         let verdict = outcome.remove().map(Err).or_else(|| outcome.remove().map(Ok));
         Ok(verdict.ok_or("the request was neither verified nor refused")?)
