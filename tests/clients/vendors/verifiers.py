@@ -21,7 +21,8 @@ if scheme == "stripe":
     import stripe
 
     header = headers["stripe-signature"]
-    print(passes(stripe.SignatureVerificationError, lambda: stripe.WebhookSignature.verify_header(body, header, secret, 300)))
+    verify_header = stripe.WebhookSignature.verify_header
+    print(passes(stripe.SignatureVerificationError, lambda: verify_header(body, header, secret, 300)))
 elif scheme in ("standard-webhooks", "svix"):
     library = importlib.import_module("svix.webhooks" if scheme == "svix" else "standardwebhooks.webhooks")
     print(passes(library.WebhookVerificationError, lambda: library.Webhook(secret).verify(body, headers)))
