@@ -1,4 +1,4 @@
-#![doc = include_str!("../README.md")]
+#![doc = concat!(include_str!("manual/links.md"), "\n", include_str!("../README.md"))]
 #![forbid(unsafe_code)]
 #![warn(unreachable_pub)]
 
@@ -8,8 +8,7 @@ mod diagnose;
 mod error;
 mod keys;
 mod layer;
-#[cfg(doctest)]
-mod manual;
+pub mod manual;
 mod rate;
 mod refusal;
 mod request;

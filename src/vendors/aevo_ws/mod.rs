@@ -1,4 +1,7 @@
-#![doc = include_str!("../../../docs/websocket.md")]
+//! Aevo's WebSocket authentication, for axum.
+//!
+//! An [`Endpoint`] accepts the upgrade, and gives your handler a [`Connection`] that yields only
+//! authentic messages. [The manual](crate::manual::websocket) has an example and the protocol.
 
 mod config;
 mod connection;

@@ -1,4 +1,7 @@
-#![doc = include_str!("../../../docs/0xpay-events.md")]
+//! The events in 0xpay's webhooks, with exact amounts.
+//!
+//! [`Event`] parses a notification's body, and checks no signature.
+//! [The manual](crate::manual::zeroxpay_events) says when to credit a deposit.
 
 mod amount;
 mod event;

@@ -1,4 +1,8 @@
-#![doc = include_str!("../../../docs/zklink.md")]
+//! Verifies zkLink signatures, which 876ex sends in `Zk-Signature`.
+//!
+//! Start at [`PublicKey`]. **The Rescue hash, point decoding and the verification equation are
+//! written for this crate and are unaudited.** [The manual](crate::manual::zklink) says what a
+//! signature does not protect.
 
 mod curve;
 mod error;

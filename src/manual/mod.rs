@@ -1,0 +1,47 @@
+//! The manual, with one chapter for each page of the repository's `docs/` folder.
+//!
+//! Start with [the layer](crate::manual::layer) and [its keys](crate::manual::keys), and go on to
+//! [receiving webhooks](crate::manual::webhooks) or [rate tiers](crate::manual::tiers). The crate's
+//! front page lists [the chapters by topic](crate#manual). The modules here hold no code.
+
+// A page's links must work both in rustdoc and in the repository. They are therefore written in
+// reference style, `[text][label]`. The page defines each label as a relative path, and `links.md`
+// defines it as a Rust path. In rustdoc `links.md` comes first, and the first definition wins.
+// Rustdoc copies no images, so `links.md` replaces each by an empty one.
+// `.ci/check_links.py` checks both forms.
+//
+// A chapter exists with any features, so that links to it resolve. `needs` names the feature
+// without which its samples are not run as doctests.
+macro_rules! chapters {
+    ($($module:ident $file:literal $(needs $feature:literal)?,)*) => {
+        $(
+            $(#[cfg(any(not(doctest), feature = $feature))])?
+            #[doc = concat!(include_str!("links.md"), "\n", include_str!(concat!("../../docs/", $file)))]
+            pub mod $module {}
+        )*
+    };
+}
+
+chapters! {
+    benchmarks "benchmarks.md",
+    cli "cli.md",
+    development "development.md",
+    diagnosis "diagnosis.md",
+    gateway "gateway.md",
+    keys "keys.md",
+    layer "layer.md" needs "axum",
+    own_scheme "own-scheme.md",
+    refusals "refusals.md",
+    replicas "replicas.md" needs "redis",
+    scheme_format "scheme-format.md",
+    schemes "schemes.md",
+    signing "signing.md",
+    swagger "swagger.md" needs "swagger-ui",
+    threat_model "threat-model.md",
+    tiers "tiers.md" needs "axum",
+    verifier "verifier.md",
+    webhooks "webhooks.md",
+    websocket "websocket.md" needs "aevo-ws",
+    zeroxpay_events "0xpay-events.md",
+    zklink "zklink.md" needs "zklink",
+}
