@@ -4,28 +4,47 @@ use std::fmt;
 use std::str::FromStr;
 
 use super::Hash;
-#[cfg(feature = "public-key")]
-use super::public_key::Asymmetric;
 use crate::{ConfigError, text};
 
-/// A signature algorithm. Parses from its name, such as `hmac-sha256` or `ed25519`.
+/// A signature algorithm. It parses from its name, such as `hmac-sha256` or `ed25519`.
 ///
-/// The names are those of the `algorithm` field of a scheme file. Public-key algorithms need the
-/// `public-key` feature.
+/// The names are those of the `algorithm` field of a scheme file. Parsing fails for an unknown
+/// name, and for a public-key algorithm unless the `public-key` feature is on.
+///
+/// ```
+/// use waxseal::{Algorithm, Key, Secret};
+///
+/// let algorithm: Algorithm = "hmac-sha512".parse()?;
+/// let key = Key::new("app-1", Secret::new("an-example-secret")?).with_algorithm(algorithm);
+/// # Ok::<(), waxseal::ConfigError>(())
+/// ```
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Algorithm(pub(crate) Method);
 
+/// How a signature is computed from a key and a message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Method {
     Hmac(Hash),
-    /// A plain hash of a message that holds the secret.
+    /// A plain hash of a message that contains the secret.
     Hash(Hash),
-    /// The message is itself what the sender must present.
+    /// Nothing is hashed: the sender must send the message itself, such as a bare secret.
     Token,
     #[cfg(feature = "public-key")]
     Asymmetric(Asymmetric),
 }
 
+#[cfg(feature = "public-key")]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Asymmetric {
+    Ed25519,
+    P256,
+    P256Der,
+    P384,
+    RsaPss,
+    RsaPkcs1,
+}
+
+/// The method is `None` for an algorithm whose feature is off.
 const NAMES: &[(&str, Option<Method>)] = {
     macro_rules! asymmetric {
         ($variant:ident) => {{
@@ -73,7 +92,7 @@ impl Method {
         !matches!(self, Self::Hmac(_) | Self::Hash(_) | Self::Token)
     }
 
-    /// The length of a signature, where the algorithm fixes it.
+    /// The length of a signature in bytes, if the algorithm has a fixed one.
     pub(crate) fn signature_len(self) -> Option<usize> {
         match self {
             Self::Hmac(hash) | Self::Hash(hash) => Some(hash.len()),

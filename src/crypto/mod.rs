@@ -7,29 +7,18 @@ mod id;
 mod material;
 #[cfg(feature = "public-key")]
 mod public_key;
+mod random;
 mod secret;
+mod secret_encoding;
 
 pub use algorithm::Algorithm;
 pub(crate) use algorithm::Method;
 pub(crate) use encoding::{Encoding, Signature};
 pub(crate) use hash::{Feed, Hash, Hasher, Tag};
 pub use id::Id;
-pub(crate) use material::{KeyMaterial, KeySpec, SecretEncoding};
+pub(crate) use material::{KeyMaterial, KeySpec};
 #[cfg(feature = "public-key")]
 pub(crate) use public_key::PrivateKey;
+pub(crate) use random::random;
 pub use secret::Secret;
-
-use crate::{ConfigError, ConfigErrorKind};
-
-/// Bytes from the system's generator.
-pub(crate) fn random<const N: usize>() -> Result<[u8; N], ConfigError> {
-    let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).map_err(|cause| {
-        ConfigError::new(
-            ConfigErrorKind::Io,
-            None,
-            format!("the system gave no random bytes: {cause}"),
-        )
-    })?;
-    Ok(bytes)
-}
+pub(crate) use secret_encoding::SecretEncoding;

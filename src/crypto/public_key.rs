@@ -4,32 +4,25 @@ use ring::rand::SystemRandom;
 use ring::signature::{self as ring_sig, EcdsaKeyPair, Ed25519KeyPair, RsaKeyPair};
 use spki::{ObjectIdentifier, SubjectPublicKeyInfoRef};
 
+use super::algorithm::{Asymmetric, Method};
+use super::secret_encoding::SecretEncoding;
+
 const ED25519: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.101.112");
 const EC: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.2.1");
 const RSA: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113549.1.1.1");
 const RSA_PSS: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113549.1.1.10");
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Asymmetric {
-    Ed25519,
-    P256,
-    P256Der,
-    P384,
-    RsaPss,
-    RsaPkcs1,
-}
-
 pub(crate) struct PublicKey(ring_sig::UnparsedPublicKey<Vec<u8>>);
 
 impl PublicKey {
-    /// Takes a DER SubjectPublicKeyInfo, or for Ed25519 also the bare 32 bytes.
+    /// Parses a DER SubjectPublicKeyInfo. An Ed25519 key may also be its bare 32 bytes.
     pub(super) fn parse(kind: Asymmetric, der: &[u8]) -> Result<Self, String> {
         let (oid, key) = match SubjectPublicKeyInfoRef::try_from(der) {
             Ok(info) => (info.algorithm.oid, info.subject_public_key.raw_bytes()),
             Err(_) if der.len() == 32 => (ED25519, der),
             Err(_) => return Err("the key is not a public key (a SubjectPublicKeyInfo)".into()),
         };
-        // The modulus of a 2048-bit key, and its DER wrapping.
+        // An RSA key must be long enough for a 2048-bit modulus and its DER framing.
         let rsa = (oid == RSA || oid == RSA_PSS) && key.len() > 256 + 8;
         let (fits, algorithm): (bool, &'static dyn ring_sig::VerificationAlgorithm) = match kind {
             Asymmetric::Ed25519 => (oid == ED25519 && key.len() == 32, &ring_sig::ED25519),
@@ -42,7 +35,7 @@ impl PublicKey {
             Asymmetric::RsaPkcs1 => (rsa, &ring_sig::RSA_PKCS1_2048_8192_SHA256),
         };
         if !fits {
-            let name = super::Method::Asymmetric(kind).name();
+            let name = Method::Asymmetric(kind).name();
             return Err(format!(
                 "the public key is not one for {name} (RSA needs 2048 bits, ECDSA an uncompressed point)"
             ));
@@ -62,10 +55,10 @@ pub(crate) enum PrivateKey {
 }
 
 impl PrivateKey {
-    /// Takes PKCS#8 in PEM, whatever form the scheme gives its public keys.
+    /// Parses PKCS#8 in PEM. The scheme's secret encoding applies to public keys only.
     pub(crate) fn parse(kind: Asymmetric, pem: &[u8]) -> Result<Self, String> {
         const NEEDED: &str = "signing needs the private key, as PKCS#8 in PEM";
-        let der = super::SecretEncoding::Pem.decode(pem).ok_or(NEEDED)?;
+        let der = SecretEncoding::Pem.decode(pem).ok_or(NEEDED)?;
         let ecdsa = |curve| EcdsaKeyPair::from_pkcs8(curve, &der, &SystemRandom::new());
         let rsa = |padding| RsaKeyPair::from_pkcs8(&der).map(|key| Self::Rsa(key, padding));
         match kind {

@@ -7,22 +7,33 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
+use super::secret_encoding::is_pem;
 use crate::ConfigError;
 
-const MOST_BYTES: usize = 64 * 1024;
+const MAX_BYTES: usize = 64 * 1024;
 
 /// A shared secret, passphrase or public key, as the vendor's dashboard shows it.
 ///
-/// It is never empty, shows nothing in `Debug`, and is wiped when its last clone is dropped.
-/// A scheme that decodes its secret (hex, base64, a prefix) does so itself.
+/// It is never empty, shows nothing in `Debug`, and is wiped when its last clone is dropped. Do not
+/// decode it first: the scheme strips a prefix and decodes hex or base64 where it needs to.
+///
+/// ```
+/// use waxseal::Secret;
+///
+/// let secret = Secret::new("whsec_an-example-secret")?;
+/// assert_eq!(format!("{secret:?}"), "Secret(..)");
+/// assert!(Secret::new("pasted with a trailing space ").is_err());
+/// # Ok::<(), waxseal::ConfigError>(())
+/// ```
 #[derive(Clone)]
 pub struct Secret(Arc<Zeroizing<Vec<u8>>>);
 
 impl Secret {
-    /// A secret from its text.
+    /// Makes a secret from its text.
     ///
     /// # Errors
-    /// If it is empty, or begins or ends with white space, which is nearly always a slip.
+    /// Fails if the text is empty or over 64 KiB. It also fails if the text begins or ends with
+    /// white space, which is nearly always a mistake, unless the text is PEM.
     pub fn new(text: impl AsRef<str>) -> Result<Self, ConfigError> {
         let text = text.as_ref();
         let trimmed = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
@@ -35,14 +46,14 @@ impl Secret {
         Self::from_bytes(trimmed)
     }
 
-    /// A secret of exactly these bytes, white space included.
+    /// Makes a secret of exactly these bytes, white space included.
     ///
     /// # Errors
-    /// If it is empty or over 64 KiB.
+    /// Fails if the bytes are empty or over 64 KiB.
     pub fn from_bytes(bytes: impl AsRef<[u8]>) -> Result<Self, ConfigError> {
         match bytes.as_ref() {
             [] => Err(invalid("the secret is empty, so anyone could sign with it")),
-            long if long.len() > MOST_BYTES => Err(invalid("the secret is over 64 KiB")),
+            long if long.len() > MAX_BYTES => Err(invalid("the secret is over 64 KiB")),
             bytes => Ok(Self(Arc::new(Zeroizing::new(bytes.to_vec())))),
         }
     }
@@ -50,32 +61,34 @@ impl Secret {
     /// Reads an environment variable. A final line ending is dropped.
     ///
     /// # Errors
-    /// If the variable is not set, and as [`Secret::new`].
+    /// Fails if the variable is not set or is not UTF-8, if it has several lines and is not PEM,
+    /// and for the same reasons as [`Secret::new`].
     pub fn from_env(name: impl AsRef<str>) -> Result<Self, ConfigError> {
         let name = name.as_ref();
         let value =
             std::env::var_os(name).ok_or_else(|| ConfigError::missing("secret", "it is not set"));
         value
-            .and_then(|value| Self::from_saved(&Zeroizing::new(value.into_encoded_bytes())))
+            .and_then(|value| Self::from_stored_text(&Zeroizing::new(value.into_encoded_bytes())))
             .map_err(|error| error.within(format_args!("environment variable {name}")))
     }
 
     /// Reads a text file. A byte-order mark and final line endings are dropped.
     ///
     /// # Errors
-    /// If the file cannot be read, and as [`Secret::new`].
+    /// Fails if the file cannot be read or is not UTF-8, if it has several lines and is not PEM,
+    /// and for the same reasons as [`Secret::new`].
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         let path = path.as_ref();
-        // Room for all of it up front: a buffer that grows leaves copies behind.
-        let mut saved = Zeroizing::new(Vec::with_capacity(2 * MOST_BYTES + 1));
+        // The buffer has its full size from the start, because growing would leave a copy behind.
+        let mut saved = Zeroizing::new(Vec::with_capacity(2 * MAX_BYTES + 1));
         std::fs::File::open(path)
-            .and_then(|file| file.take(2 * MOST_BYTES as u64).read_to_end(&mut saved))
+            .and_then(|file| file.take(2 * MAX_BYTES as u64).read_to_end(&mut saved))
             .map_err(|cause| ConfigError::io("secret", cause))
-            .and_then(|_| Self::from_saved(&saved))
+            .and_then(|_| Self::from_stored_text(&saved))
             .map_err(|error| error.within(format_args!("secret file {}", path.display())))
     }
 
-    fn from_saved(saved: &[u8]) -> Result<Self, ConfigError> {
+    fn from_stored_text(saved: &[u8]) -> Result<Self, ConfigError> {
         let text = str::from_utf8(saved).ok().filter(|text| !text.contains('\0'));
         let text = text.ok_or_else(|| invalid("the secret is not UTF-8 text"))?;
         let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
@@ -92,10 +105,6 @@ impl Secret {
 
 fn invalid(message: impl Into<String>) -> ConfigError {
     ConfigError::invalid("secret", message)
-}
-
-pub(super) fn is_pem(text: &[u8]) -> bool {
-    text.trim_ascii_start().starts_with(b"-----BEGIN ")
 }
 
 impl fmt::Debug for Secret {

@@ -1,0 +1,86 @@
+//! The encodings in which a secret's text can be given: UTF-8, hex, base64, PEM or escaped HTML.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT as BASE64;
+use zeroize::Zeroizing;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum SecretEncoding {
+    Utf8,
+    Hex,
+    Base64,
+    Pem,
+    HtmlEscaped,
+}
+
+impl SecretEncoding {
+    pub(crate) const NAMES: &[(&str, Self)] = &[
+        ("utf8", Self::Utf8),
+        ("hex", Self::Hex),
+        ("base64", Self::Base64),
+        ("pem", Self::Pem),
+        ("html-escaped", Self::HtmlEscaped),
+    ];
+
+    /// Returns `None` if the text is not in this encoding, or decodes to nothing.
+    pub(crate) fn decode(self, text: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+        let bytes = match self {
+            Self::Utf8 => Zeroizing::new(text.to_vec()),
+            Self::Hex => Zeroizing::new(const_hex::decode(text).ok()?),
+            Self::Base64 => decode_base64(text)?,
+            Self::Pem => decode_pem(text)?,
+            Self::HtmlEscaped => Zeroizing::new(unescape_html(text)),
+        };
+        Some(bytes).filter(|bytes| !bytes.is_empty())
+    }
+}
+
+pub(super) fn is_pem(text: &[u8]) -> bool {
+    text.trim_ascii_start().starts_with(b"-----BEGIN ")
+}
+
+/// Decodes the base64 between the `-----` lines, however it is wrapped or indented.
+///
+/// No PEM crate is used, because each would break a promise that `tests/pem.rs` checks:
+///
+/// - `pem` 4 and `rustls-pki-types` 1.16 copy a private key's text into a buffer that they free
+///   without wiping it.
+/// - `pem-rfc7468` 1 and `rustls-pki-types` refuse an indented key, as YAML files hold them.
+/// - `pem` and `pem-rfc7468` refuse a blank line in the body.
+fn decode_pem(text: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+    if !is_pem(text) {
+        return None;
+    }
+    // The buffer has its full size from the start, because growing would leave a copy behind.
+    let mut body = Zeroizing::new(Vec::with_capacity(text.len()));
+    let lines = text.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii);
+    lines.filter(|line| !line.starts_with(b"-----")).for_each(|line| body.extend(line));
+    decode_base64(&body)
+}
+
+/// The output buffer is wiped even if decoding fails halfway.
+fn decode_base64(text: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+    let mut bytes = Zeroizing::new(vec![0; base64::decoded_len_estimate(text.len())]);
+    let len = BASE64.decode_slice(text, &mut bytes).ok()?;
+    bytes.truncate(len);
+    Some(bytes)
+}
+
+fn unescape_html(mut text: &[u8]) -> Vec<u8> {
+    const ENTITIES: [(&[u8], u8); 6] = [
+        (b"&amp;", b'&'),
+        (b"&lt;", b'<'),
+        (b"&gt;", b'>'),
+        (b"&quot;", b'"'),
+        (b"&#039;", b'\''),
+        (b"&#39;", b'\''),
+    ];
+    let mut plain = Vec::with_capacity(text.len());
+    while let Some(first) = text.first() {
+        let entity = ENTITIES.iter().find(|(entity, _)| text.starts_with(entity));
+        let (len, byte) = entity.map_or((1, *first), |(entity, byte)| (entity.len(), *byte));
+        plain.push(byte);
+        text = &text[len..];
+    }
+    plain
+}
