@@ -37,7 +37,7 @@ pub(crate) fn app(secret: Secret) -> Result<Router, ConfigError> {
     Ok(Router::new()
         .route("/account", get(async |who: Verified| who.key_id().to_owned()))
         .route_layer(layer)
-        // After the layer, since the upgrade request itself is not signed.
+        // This route is added after the layer, because the upgrade request itself is not signed.
         .route("/ws", get(upgrade))
         .with_state(endpoint))
 }

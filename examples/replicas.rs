@@ -1,4 +1,4 @@
-//! Two servers that share one Redis: a request that passed one is a replay on the other.
+//! Two servers that share one Redis. A request that one has accepted is a replay on the other.
 //!
 //! `REDIS_URL=redis://127.0.0.1:6379 cargo run --features redis --example replicas`
 
@@ -13,7 +13,7 @@ use hyper_util::rt::TokioExecutor;
 use waxseal::store::RedisStore;
 use waxseal::{Key, Secret, Signer, VerifyLayer, schemes};
 
-/// Starts a server that shares nothing with the others but Redis, and gives its URL.
+/// Starts a server that shares nothing with the others but Redis, and returns its URL.
 async fn start_replica(redis: &str, key: Key) -> Result<String, Box<dyn Error>> {
     let layer = VerifyLayer::builder(schemes::hashdit())
         .keys(key)
@@ -28,7 +28,7 @@ async fn start_replica(redis: &str, key: Key) -> Result<String, Box<dyn Error>> 
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
-    // The log says why, if Redis cannot be used.
+    // If Redis cannot be used, the log says why.
     tracing_subscriber::fmt().with_max_level(tracing::Level::WARN).init();
     let redis = std::env::var("REDIS_URL").map_err(|_| "set REDIS_URL to your Redis server")?;
     let key = Key::new("app-1", Secret::new("an-example-secret")?);

@@ -26,7 +26,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let app = Router::new().route("/score", get(score)).route_layer(layer);
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
     let url = format!("http://{}/score", listener.local_addr()?);
-    // Unsigned callers are told apart by address, which this hands to the layer.
+    // The layer identifies unsigned callers by their address, which `ConnectInfo` supplies.
     let service = app.into_make_service_with_connect_info::<SocketAddr>();
     tokio::spawn(async { axum::serve(listener, service).await });
 

@@ -1,6 +1,6 @@
 //! Orders that carry 876ex's HMAC and, on top of it, a zkLink signature.
 //!
-//! It serves on loopback, sends itself good and bad orders, and fails unless each gets its verdict.
+//! It serves on loopback, sends itself good and bad orders, and checks each response.
 //!
 //! ```sh
 //! cargo run --example zklink_orders --features zklink
@@ -26,9 +26,9 @@ const ZK_SIGNATURE: &str = concat!(
     "8bf968aee9ba97f95842e41f669a6e2415cbe239f88711c578bc812eb057f102",
 );
 
-/// Runs only once the HMAC, the window, the replay check and the rate have passed.
+/// Runs only after the layer has checked the HMAC, the window, replays and the rate.
 ///
-/// A zkLink signature is not dated, so a real handler goes on to check the order's own nonce.
+/// A zkLink signature has no timestamp, so a real handler must also check the order's own nonce.
 async fn place_order(
     who: Verified,
     headers: HeaderMap,
@@ -40,7 +40,7 @@ async fn place_order(
     let [sent] = sent[..] else {
         return Err((StatusCode::BAD_REQUEST, "Send one Zk-Signature header.".into()));
     };
-    // The signature would not notice zero bytes added to the end of the message.
+    // Zero bytes at the end of a message do not change its signature.
     if order.ends_with(&[0]) {
         return Err((StatusCode::BAD_REQUEST, "The order ends with a zero byte.".into()));
     }
@@ -67,7 +67,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let forger = Key::new("trader", Secret::new("a-wrong-secret")?);
     let layer = VerifyLayer::builder(schemes::ex876())
         .keys(KeyMap::from_iter([trader.clone(), viewer.clone()]))
-        // It also bounds the time that one key can have the server spend on zkLink checks.
+        // The rate also limits the time that the server spends on one key's zkLink checks.
         .signed_rate(Rate::per_second(20))
         .build()?;
     let app = Router::new().route("/v1/orders", post(place_order)).route_layer(layer);

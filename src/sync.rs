@@ -1,8 +1,9 @@
-//! Locking that outlives a panic elsewhere.
+//! Locking that ignores poisoning.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// No user code runs under our locks, so a poisoned one still guards consistent data.
+/// Locks the mutex even if it is poisoned. No user code runs under the crate's locks, so the data
+/// is still consistent.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

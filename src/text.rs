@@ -1,17 +1,18 @@
-//! Small helpers for text, mostly for the sentences that people read.
+//! Helpers for the text of error messages, and for tables that map names to values.
 
 use std::fmt;
 
-/// Someone else's text, quoted, escaped and cut short, so that it stays text in a message.
+/// Quotes, escapes and truncates untrusted text, so that it is safe to put into a message.
 pub(crate) fn quoted(text: &str) -> String {
-    const MOST: usize = 60;
-    match text.char_indices().nth(MOST) {
+    const MAX_CHARS: usize = 60;
+    match text.char_indices().nth(MAX_CHARS) {
         Some((end, _)) => format!("{:?}...", &text[..end]),
         None => format!("{text:?}"),
     }
 }
 
-/// Says that `name` is no known `what`, and which name was probably meant.
+/// Writes the message for an unknown `name`, with a suggestion from `known`. `what` says what kind
+/// of name it is, such as "field".
 pub(crate) fn unknown<'a>(
     what: &str,
     name: &str,
@@ -19,18 +20,18 @@ pub(crate) fn unknown<'a>(
 ) -> String {
     let known: Vec<&str> = known.into_iter().collect();
     let typed: String = name.chars().take(60).collect::<String>().to_lowercase();
-    let likeness = |other: &str| strsim::jaro_winkler(&typed, other);
-    let nearest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    let similarity = |other: &str| strsim::jaro_winkler(&typed, other);
+    let nearest = known.iter().max_by(|a, b| similarity(a).total_cmp(&similarity(b)));
     let hint = match nearest {
         None => String::new(),
-        Some(near) if likeness(near) > 0.75 => format!("; did you mean `{near}`?"),
+        Some(near) if similarity(near) > 0.75 => format!("; did you mean `{near}`?"),
         Some(near) if known.len() > 30 => format!("; the nearest is `{near}`"),
         Some(_) => format!("; expected one of: {}", known.join(", ")),
     };
     format!("unknown {what} {}{hint}", quoted(name))
 }
 
-/// Looks `name` up in a table of names.
+/// Looks `name` up in a table. The error is the message of [`unknown`].
 pub(crate) fn choose<T: Clone>(what: &str, name: &str, table: &[(&str, T)]) -> Result<T, String> {
     let found = table.iter().find(|(known, _)| *known == name);
     found
@@ -38,12 +39,12 @@ pub(crate) fn choose<T: Clone>(what: &str, name: &str, table: &[(&str, T)]) -> R
         .ok_or_else(|| unknown(what, name, table.iter().map(|(known, _)| *known)))
 }
 
-/// The first name that a table has for `value`.
+/// Returns the first name that a table has for `value`.
 pub(crate) fn name_of<T: PartialEq>(value: &T, table: &[(&'static str, T)]) -> &'static str {
     table.iter().find(|(_, known)| known == value).map_or("", |(name, _)| name)
 }
 
-/// Milliseconds, shown as seconds with no needless decimals.
+/// Displays milliseconds as seconds, with decimals only if there is a fraction.
 pub(crate) struct Seconds(pub(crate) i64);
 
 impl fmt::Display for Seconds {
@@ -55,7 +56,7 @@ impl fmt::Display for Seconds {
     }
 }
 
-/// `old` must not be empty.
+/// Replaces every `old` in `value` by `new`. `old` must not be empty.
 pub(crate) fn replace(value: &[u8], old: &[u8], new: &[u8]) -> Vec<u8> {
     let (mut out, mut done) = (Vec::with_capacity(value.len()), 0);
     for at in memchr::memmem::find_iter(value, old) {

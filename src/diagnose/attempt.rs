@@ -26,7 +26,7 @@ impl Sink for Pieces {
 
 /// How the key and the message go into the hash.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Keying {
+pub(super) enum KeyUse {
     AsDefined,
     Swapped,
     NoSecret,
@@ -36,12 +36,13 @@ pub(super) enum Keying {
     Hmac,
 }
 
+/// Everything that a signature is computed from. A candidate edits it to imitate a mistake.
 #[derive(Clone)]
 pub(super) struct Attempt {
     pub(super) draft: DraftRequest,
     pub(super) secret: Zeroizing<Vec<u8>>,
     pub(super) key_spec: KeySpec,
-    pub(super) keying: Keying,
+    pub(super) key_use: KeyUse,
     pub(super) timestamp: Option<String>,
     pub(super) sorts: bool,
 }
@@ -49,26 +50,27 @@ pub(super) struct Attempt {
 type EditRequest = dyn Fn(&mut Attempt) -> Option<()>;
 type EditMessage = dyn Fn(&mut Vec<(String, Vec<u8>)>) -> Option<()>;
 
-/// An edit gives `None` where it does not apply.
+/// A change to the request before the message is built, or to the message afterwards. It returns
+/// `None` if it does not apply.
 pub(super) enum Edit {
-    Before(Box<EditRequest>),
-    After(Box<EditMessage>),
+    Request(Box<EditRequest>),
+    Message(Box<EditMessage>),
 }
 
-/// A mistake, and how to make it.
+/// A mistake that a sender may have made, and the edit that imitates it.
 pub(super) struct Candidate {
     pub(super) mistake: Mistake,
     pub(super) edit: Edit,
-    /// One of so many alike that it is tried last, and never in a pair.
-    pub(super) is_long_shot: bool,
+    /// An unlikely candidate is one of many similar ones. It is tried last, and never in a pair.
+    pub(super) is_unlikely: bool,
 }
 
 #[derive(Default)]
 pub(super) struct Candidates(pub(super) Vec<Candidate>);
 
 impl Candidates {
-    /// A mistake in what the message is made from.
-    pub(super) fn before(
+    /// Adds a mistake in the request, the secret or another input of the message.
+    pub(super) fn edit_request(
         &mut self,
         code: &'static str,
         sentence: impl Into<String>,
@@ -76,13 +78,13 @@ impl Candidates {
     ) {
         self.0.push(Candidate {
             mistake: Mistake::new(code, sentence),
-            edit: Edit::Before(Box::new(edit)),
-            is_long_shot: false,
+            edit: Edit::Request(Box::new(edit)),
+            is_unlikely: false,
         });
     }
 
-    /// A mistake in putting the message together.
-    pub(super) fn after(
+    /// Adds a mistake in how the pieces of the message are put together.
+    pub(super) fn edit_message(
         &mut self,
         code: &'static str,
         sentence: impl Into<String>,
@@ -90,19 +92,20 @@ impl Candidates {
     ) {
         self.0.push(Candidate {
             mistake: Mistake::new(code, sentence),
-            edit: Edit::After(Box::new(edit)),
-            is_long_shot: false,
+            edit: Edit::Message(Box::new(edit)),
+            is_unlikely: false,
         });
     }
 
-    pub(super) fn long_shots(&mut self, add: impl FnOnce(&mut Self)) {
+    /// Marks every candidate that `add` adds as unlikely.
+    pub(super) fn add_unlikely(&mut self, add: impl FnOnce(&mut Self)) {
         let from = self.0.len();
         add(self);
-        self.0[from..].iter_mut().for_each(|candidate| candidate.is_long_shot = true);
+        self.0[from..].iter_mut().for_each(|candidate| candidate.is_unlikely = true);
     }
 }
 
-/// Assigns, as an edit that always applies.
+/// Assigns the value and returns `Some`, for an edit that always applies.
 pub(super) fn set<T>(place: &mut T, value: impl Into<T>) -> Option<()> {
     *place = value.into();
     Some(())

@@ -10,12 +10,12 @@ use super::reserialise;
 use crate::request::urlencoded;
 use crate::text::replace;
 
-const MOST_INFLATED: u64 = 8 << 20;
+const MAX_INFLATED_BYTES: u64 = 8 << 20;
 const FIX: &str = "Sign the exact bytes that are sent, and verify the exact bytes that arrive.";
 
 fn inflate(reader: impl Read) -> Option<Vec<u8>> {
     let mut plain = Vec::new();
-    reader.take(MOST_INFLATED).read_to_end(&mut plain).ok().map(|_| plain)
+    reader.take(MAX_INFLATED_BYTES).read_to_end(&mut plain).ok().map(|_| plain)
 }
 
 fn add_one(
@@ -24,14 +24,14 @@ fn add_one(
     what: &str,
     change: impl Fn(&[u8]) -> Option<Vec<u8>> + 'static,
 ) {
-    candidates.before(code, format!("The signature is over {what}. {FIX}"), move |attempt| {
+    candidates.edit_request(code, format!("The signature is over {what}. {FIX}"), move |attempt| {
         attempt.draft.body = change(&attempt.draft.body)?.into();
         Some(())
     });
 }
 
-pub(super) fn add(candidates: &mut Candidates, plain: &Attempt) {
-    let body = &plain.draft.body;
+pub(super) fn add(candidates: &mut Candidates, baseline: &Attempt) {
+    let body = &baseline.draft.body;
     if body.is_empty() {
         for filler in ["{}", "null", "undefined", "None", "\"\"", "[]"] {
             let what = format!("the body `{filler}`, though none was sent");
@@ -39,7 +39,7 @@ pub(super) fn add(candidates: &mut Candidates, plain: &Attempt) {
         }
         return;
     }
-    candidates.before(
+    candidates.edit_request(
         "body-left-out",
         "The body was left out of the signature. Sign it too.",
         |attempt| {
@@ -48,14 +48,14 @@ pub(super) fn add(candidates: &mut Candidates, plain: &Attempt) {
         },
     );
     if body.starts_with(&[0x1f, 0x8b])
-        || plain.draft.headers.contains_key(http::header::CONTENT_ENCODING)
+        || baseline.draft.headers.contains_key(http::header::CONTENT_ENCODING)
     {
         let sentence = "The body is compressed, and the signature is over its uncompressed form. Sign the compressed bytes, or decompress before verifying.";
         let inflated = inflate(GzDecoder::new(&**body))
             .or_else(|| inflate(ZlibDecoder::new(&**body)))
             .or_else(|| inflate(DeflateDecoder::new(&**body)));
         let inflated = inflated.map(bytes::Bytes::from);
-        candidates.before("body-compressed", sentence, move |attempt| {
+        candidates.edit_request("body-compressed", sentence, move |attempt| {
             attempt.draft.body = inflated.clone()?;
             Some(())
         });
@@ -80,7 +80,7 @@ pub(super) fn add(candidates: &mut Candidates, plain: &Attempt) {
     add_one(candidates, "body-charset", "the body in Latin-1, where it is UTF-8", |body| {
         str::from_utf8(body).ok()?.chars().map(|character| u8::try_from(character).ok()).collect()
     });
-    candidates.long_shots(|candidates| {
+    candidates.add_unlikely(|candidates| {
         for style in serialisations.iter().flat_map(|style| style.reordered(body)) {
             add_one(
                 candidates,
@@ -89,7 +89,7 @@ pub(super) fn add(candidates: &mut Candidates, plain: &Attempt) {
                 move |body| style.write(body),
             );
         }
-        // Compressors differ, so this finds only some.
+        // Compressors differ in their output, so these settings reproduce only the common ones.
         for (system, level) in
             [(3, 6), (255, 6), (3, 9), (255, 9)].into_iter().filter(|_| body.len() < 1 << 16)
         {

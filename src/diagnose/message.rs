@@ -8,14 +8,14 @@ const SEPARATORS: [&str; 9] = [".", ":", ",", ";", "|", "\n", " ", "&", "\r\n"];
 
 type Piece = (String, Vec<u8>);
 
-/// `pieces` is the message as it should be.
+/// `pieces` is the correct message.
 pub(super) fn add(
     candidates: &mut Candidates,
     scheme: &Definition,
-    plain: &Attempt,
+    baseline: &Attempt,
     pieces: &[Piece],
 ) {
-    candidates.before(
+    candidates.edit_request(
         "method-case",
         "The method was signed in lower case. Sign it in upper case.",
         |attempt| {
@@ -23,8 +23,9 @@ pub(super) fn add(
             Some(())
         },
     );
-    let (method, lower) = (plain.draft.method.clone(), plain.draft.method.to_ascii_lowercase());
-    candidates.after(
+    let (method, lower) =
+        (baseline.draft.method.clone(), baseline.draft.method.to_ascii_lowercase());
+    candidates.edit_message(
         "method-case",
         "The method was signed in upper case. This scheme wants lower case.",
         move |pieces| {
@@ -35,11 +36,12 @@ pub(super) fn add(
             Some(())
         },
     );
-    let view = plain.draft.view();
+    let view = baseline.draft.view();
     if let Some(timestamp) =
         scheme.engine.read(&view).ok().and_then(|credentials| credentials.timestamp)
     {
-        // It is the header that may be in the wrong unit.
+        // The timestamp that was sent may itself be in the wrong unit, so its size decides its
+        // unit.
         let is_plausible = |millis: &i64| (1_000_000_000_000..10_000_000_000_000).contains(millis);
         let mut readings = Unit::COUNTS.into_iter().filter_map(|unit| {
             Some((unit.parse(&timestamp.text, false).filter(is_plausible)?, unit))
@@ -47,7 +49,7 @@ pub(super) fn add(
         let (millis, unit) = readings.next().unwrap_or((timestamp.millis, timestamp.unit));
         timestamps(candidates, millis, unit);
     }
-    // A sender chooses a standard's components, so there could be very many.
+    // The pieces are limited, because in a standard the sender chooses how many there are.
     if pieces.len() <= 40 {
         separators(candidates, pieces);
         parts(candidates, pieces);
@@ -61,7 +63,7 @@ fn timestamps(candidates: &mut Candidates, millis: i64, sent: Unit) {
             unit.describe()
         );
         let text = unit.format(millis);
-        candidates.before("timestamp-unit", sentence, move |attempt| {
+        candidates.edit_request("timestamp-unit", sentence, move |attempt| {
             set(&mut attempt.timestamp, text.clone())
         });
     };
@@ -70,7 +72,7 @@ fn timestamps(candidates: &mut Candidates, millis: i64, sent: Unit) {
         .filter(|unit| *unit != sent)
         .for_each(|unit| add(candidates, unit, millis));
     if sent == Unit::Seconds {
-        candidates.long_shots(|candidates| {
+        candidates.add_unlikely(|candidates| {
             (1..1000).for_each(|part| add(candidates, Unit::Millis, millis.saturating_add(part)))
         });
     }
@@ -80,7 +82,7 @@ fn shown(bytes: &[u8]) -> String {
     quoted(&String::from_utf8_lossy(bytes))
 }
 
-/// Where a piece is, by the nearest part before it.
+/// Describes where a piece is, by naming the nearest labelled piece before it.
 fn place(pieces: &[Piece], index: usize) -> String {
     let label = pieces[..index].iter().rev().find(|(label, _)| !label.is_empty());
     label.map_or("at the start".into(), |(label, _)| format!("after the {}", label.escape_debug()))
@@ -98,7 +100,7 @@ fn separators(candidates: &mut Candidates, pieces: &[Piece]) {
             shown(bytes),
             place(pieces, index)
         );
-        candidates.after("separator", sentence, move |pieces| {
+        candidates.edit_message("separator", sentence, move |pieces| {
             pieces
                 .get_mut(index)
                 .filter(|(label, _)| label.is_empty())
@@ -114,7 +116,7 @@ fn separators(candidates: &mut Candidates, pieces: &[Piece]) {
                 shown(own)
             ),
         );
-        candidates.after("separator", sentence, move |pieces| {
+        candidates.edit_message("separator", sentence, move |pieces| {
             pieces
                 .iter_mut()
                 .filter(|(label, bytes)| label.is_empty() && *bytes == own)
@@ -133,7 +135,7 @@ fn separators(candidates: &mut Candidates, pieces: &[Piece]) {
         let sentence = format!(
             "The parts were signed with an extra separator, {separator:?}, between them. Join them with nothing."
         );
-        candidates.after("separator", sentence, move |pieces| {
+        candidates.edit_message("separator", sentence, move |pieces| {
             pieces
                 .iter_mut()
                 .skip(1)
@@ -148,7 +150,7 @@ fn separators(candidates: &mut Candidates, pieces: &[Piece]) {
             place(pieces, index)
         );
         let separator = separator.to_vec();
-        candidates.after("separator", sentence, move |pieces| {
+        candidates.edit_message("separator", sentence, move |pieces| {
             (index <= pieces.len())
                 .then(|| pieces.insert(index, (String::new(), separator.clone())))
         });
@@ -156,7 +158,7 @@ fn separators(candidates: &mut Candidates, pieces: &[Piece]) {
     let gaps = || (0..=pieces.len()).filter(|index| *index == 0 || !pieces[index - 1].0.is_empty());
     gaps().for_each(|index| own.iter().for_each(|separator| insert(candidates, index, separator)));
     insert(candidates, pieces.len(), b"\n");
-    candidates.long_shots(|candidates| {
+    candidates.add_unlikely(|candidates| {
         gaps().for_each(|index| {
             SEPARATORS.iter().for_each(|other| insert(candidates, index, other.as_bytes()))
         })
@@ -170,7 +172,7 @@ fn parts(candidates: &mut Candidates, pieces: &[Piece]) {
         .filter(|(_, (label, _))| !label.is_empty())
         .map(|(index, (label, _))| (index, label.escape_debug().to_string()))
         .collect();
-    candidates.after(
+    candidates.edit_message(
         "part-left-out",
         "Only the body was signed. Sign the scheme's whole message.",
         |pieces| {
@@ -181,7 +183,7 @@ fn parts(candidates: &mut Candidates, pieces: &[Piece]) {
     for (index, label) in labelled.iter().cloned() {
         let code = if label == "body" { "body-left-out" } else { "part-left-out" };
         let separator = if index + 1 < pieces.len() { index + 1 } else { index.saturating_sub(1) };
-        candidates.after(
+        candidates.edit_message(
             code,
             format!("The {label} was left out of the signature. Sign it too."),
             move |pieces| {
@@ -197,7 +199,7 @@ fn parts(candidates: &mut Candidates, pieces: &[Piece]) {
     }
     for pair in labelled.windows(2) {
         let [(first, left), (second, right)] = [pair[0].clone(), pair[1].clone()];
-        candidates.after(
+        candidates.edit_message(
             "part-order",
             format!("The {right} was signed before the {left}. It comes after."),
             move |pieces| (second < pieces.len()).then(|| pieces.swap(first, second)),

@@ -1,4 +1,4 @@
-//! What a diagnosis says.
+//! The result of a diagnosis, with secrets redacted.
 
 use std::fmt::{self, Write};
 
@@ -7,18 +7,34 @@ use zeroize::Zeroizing;
 use crate::Key;
 use crate::request::{json, urlencoded};
 
-/// Why a signature did not match. Displays as a few lines for a person.
+/// Why a signature did not match. It displays as a short explanation.
 ///
-/// It holds no secret and no valid signature, but it does quote the request.
+/// It holds no secret and no valid signature. It does quote the request, so do not send it to the
+/// client. The manual lists [the mistakes that are found](crate::manual::diagnosis#mistakes).
+///
+/// ```
+/// use waxseal::{Secret, Signer, VerifyLayer, schemes};
+///
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let layer = VerifyLayer::new(schemes::github(), Secret::new("an-example-secret")?);
+///
+/// // This sender's copy of the secret ends in a newline.
+/// let sender = Signer::new(schemes::github(), Secret::from_bytes("an-example-secret\n")?)?;
+/// let request = sender.sign(http::Request::post("/hook").body("{}")?)?;
+///
+/// let diagnosis = layer.diagnose(&request).await.expect("the signature is wrong");
+/// assert_eq!(diagnosis.mistakes()[0].code(), "secret-whitespace");
+/// # Ok(()) }
+/// ```
 #[derive(Debug, Clone)]
 pub struct Diagnosis {
     mistakes: Vec<Mistake>,
-    /// What is said when no mistake was found.
+    /// The text that is shown when no mistake was found.
     summary: String,
     parts: Vec<(String, String)>,
 }
 
-/// One thing that the sender did differently. Displays as a sentence with the fix.
+/// One thing that the sender did differently. It displays as a sentence that gives the fix.
 #[derive(Debug, Clone)]
 pub struct Mistake {
     code: &'static str,
@@ -57,38 +73,40 @@ impl Diagnosis {
                 "None of the usual mistakes reproduces the signature, so the secret is probably wrong, or the request was changed on its way."
             }
         };
-        // A sender may have put a secret where it does not belong.
+        // Secrets are redacted everywhere, because a sender may have put one into the request.
         let secrets = key.secrets().iter().map(|secret| secret.bytes()).chain([key.passphrase()]);
-        let secrets: Vec<_> = secrets.flat_map(spellings).collect();
+        let secrets: Vec<_> = secrets.flat_map(encoded_forms).collect();
         let hide = |bytes: &[u8]| {
-            secrets.iter().fold(bytes.to_vec(), |bytes, secret| hidden(&bytes, secret))
+            secrets.iter().fold(bytes.to_vec(), |bytes, secret| redact(&bytes, secret))
         };
-        let retell = |mistake: Mistake| {
+        let redact_mistake = |mistake: Mistake| {
             Mistake::new(mistake.code, String::from_utf8_lossy(&hide(mistake.sentence.as_bytes())))
         };
         Self {
-            mistakes: mistakes.into_iter().map(retell).collect(),
+            mistakes: mistakes.into_iter().map(redact_mistake).collect(),
             summary: summary.into(),
             parts: parts
                 .into_iter()
-                .map(|(label, bytes)| (visible(&hide(label.as_bytes())), visible(&hide(&bytes))))
+                .map(|(label, bytes)| {
+                    (escape_for_display(&hide(label.as_bytes())), escape_for_display(&hide(&bytes)))
+                })
                 .collect(),
         }
     }
 
-    fn saying(summary: String) -> Self {
+    fn from_summary(summary: String) -> Self {
         Self { mistakes: Vec::new(), summary, parts: Vec::new() }
     }
 
     pub(super) fn unknown_key() -> Self {
-        Self::saying(
+        Self::from_summary(
             "No key has the id that the request names, so the signature was not looked at.".into(),
         )
     }
 
     pub(super) fn resembles(schemes: &[String]) -> Self {
         let names = schemes.join("` or `");
-        Self::saying(format!(
+        Self::from_summary(format!(
             "The request has the headers of another scheme, `{names}`, though this secret does not verify it there."
         ))
     }
@@ -121,8 +139,9 @@ impl fmt::Display for Diagnosis {
     }
 }
 
-/// The secret as it is, without its prefix, and as a URL or JSON would hold it.
-fn spellings(secret: &[u8]) -> [Zeroizing<Vec<u8>>; 5] {
+/// The forms in which a secret may appear: unchanged, URL-encoded, JSON-escaped, or without its
+/// prefix.
+fn encoded_forms(secret: &[u8]) -> [Zeroizing<Vec<u8>>; 5] {
     let escaped = urlencoded::encode(secret, urlencoded::UNRESERVED);
     let in_json = json::string(&String::from_utf8_lossy(secret));
     let in_json = in_json[1..in_json.len() - 1].replace('/', "\\/");
@@ -137,16 +156,22 @@ fn spellings(secret: &[u8]) -> [Zeroizing<Vec<u8>>; 5] {
     .map(Zeroizing::new)
 }
 
-/// A secret too short to be one would also blank out honest text, and so give itself away.
-fn hidden(bytes: &[u8], secret: &[u8]) -> Vec<u8> {
+/// Replaces the secret by `<secret>`. A very short secret is left alone: it would also match
+/// ordinary text, and the gaps would reveal it.
+fn redact(bytes: &[u8], secret: &[u8]) -> Vec<u8> {
     if secret.len() < 6 { bytes.to_vec() } else { crate::text::replace(bytes, secret, b"<secret>") }
 }
 
-fn visible(bytes: &[u8]) -> String {
+fn escape_for_display(bytes: &[u8]) -> String {
     const END: usize = 400;
     if bytes.len() > 2 * END + 64 {
         let (start, end) = (&bytes[..END], &bytes[bytes.len() - END..]);
-        return format!("{}[{} more bytes]{}", visible(start), bytes.len() - 2 * END, visible(end));
+        return format!(
+            "{}[{} more bytes]{}",
+            escape_for_display(start),
+            bytes.len() - 2 * END,
+            escape_for_display(end)
+        );
     }
     let mut text = String::new();
     for chunk in bytes.utf8_chunks() {

@@ -1,12 +1,12 @@
-//! JSON as the usual libraries write it.
+//! Rewrites a JSON body in the styles of common JSON libraries.
 
 use std::fmt::{self, Write};
 
 use crate::request::json;
 use crate::request::limits::JSON_DEPTH;
 
-/// Larger bodies would spend the budget on this one kind of mistake.
-const MOST_BYTES: usize = 256 << 10;
+/// A larger body is skipped, or this one kind of mistake would use up the search's work limit.
+const MAX_BODY_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Spacing {
@@ -19,7 +19,7 @@ enum Spacing {
 enum Order {
     AsSent,
     Sorted,
-    /// This permutation of the outermost object's members, by its number.
+    /// The permutation with this number, applied to the members of the outermost object.
     Other(usize),
 }
 
@@ -30,16 +30,16 @@ enum Escapes {
     Ascii,
     Php,
     Go,
-    /// The fewest, and numbers passed through a double.
+    /// Like `Fewest`, and each number is also converted to an `f64` and back.
     JavaScript,
 }
 
 #[derive(Clone, Copy)]
 pub(super) struct Style(Spacing, Order, Escapes);
 
-/// The styles that could matter for this body, the plainest first.
+/// The styles that give distinct output for this body, simplest first.
 pub(super) fn styles(body: &[u8]) -> Vec<Style> {
-    if body.len() > MOST_BYTES {
+    if body.len() > MAX_BODY_BYTES {
         return Vec::new();
     }
     let (mut styles, mut seen) = (Vec::new(), Vec::new());
@@ -68,7 +68,7 @@ pub(super) fn styles(body: &[u8]) -> Vec<Style> {
 }
 
 impl Style {
-    /// This style with every other order of a small object's members.
+    /// Returns this style with each other order of the members, if the body is a small object.
     pub(super) fn reordered(self, body: &[u8]) -> impl Iterator<Item = Self> + use<> {
         let applies = self.1 == Order::AsSent
             && self.2 == Escapes::AsSent

@@ -1,11 +1,11 @@
-//! Trying mistakes, alone and in pairs, under a fixed budget of work.
+//! Tries the candidate mistakes, alone and in pairs, until a limit on the work is reached.
 
 use std::cell::Cell;
 use std::collections::HashSet;
 
 use zeroize::Zeroizing;
 
-use super::attempt::{Attempt, Candidate, Candidates, Edit, Keying, Pieces};
+use super::attempt::{Attempt, Candidate, Candidates, Edit, KeyUse, Pieces};
 use super::{Mistake, body, message, secret, url};
 use crate::crypto::{Encoding, Hash, KeySpec, Method, Signature};
 use crate::request::DraftRequest;
@@ -13,8 +13,8 @@ use crate::request::limits::SIGNATURE_BYTES;
 use crate::scheme::{Definition, MessageInput};
 use crate::{Key, text};
 
-/// In bytes handled, with a fixed charge for each attempt.
-const BUDGET: usize = 192 << 20;
+/// Work is counted in bytes hashed or copied, plus a fixed amount for each attempt.
+const MAX_WORK: usize = 192 << 20;
 const PER_ATTEMPT: usize = 8 << 10;
 #[cfg(feature = "public-key")]
 const PER_PUBLIC_KEY_CHECK: usize = 256 << 10;
@@ -28,30 +28,30 @@ pub(super) enum Verdict {
 pub(super) struct Search<'a> {
     scheme: &'a Definition,
     key: &'a Key,
-    /// The request as it is, under each of the key's secrets.
-    plain: Vec<Attempt>,
-    /// The signatures that were sent, in every encoding that they could be in.
-    readings: Vec<(Encoding, Signature)>,
-    left: Cell<usize>,
+    /// The attempts that make no mistake, one for each of the key's secrets.
+    baselines: Vec<Attempt>,
+    /// The signatures that were sent, decoded with every encoding that fits them.
+    sent_signatures: Vec<(Encoding, Signature)>,
+    work_left: Cell<usize>,
 }
 
-/// An attempt, carried out up to the hash.
-struct Made {
+/// The key and the message that an attempt gives, ready to be hashed.
+struct HashInput {
     method: Method,
-    keying: Keying,
+    key_use: KeyUse,
     key: Zeroizing<Vec<u8>>,
     message: Zeroizing<Vec<u8>>,
     matches_digests: bool,
 }
 
 impl<'a> Search<'a> {
-    /// Nothing, if the request has no signature that can be read.
+    /// Returns `None` if the request has no readable signature.
     pub(super) fn new(scheme: &'a Definition, key: &'a Key, draft: &DraftRequest) -> Option<Self> {
         let mut draft = draft.clone();
         if let Some(items) = scheme.engine.items(&draft.body).ok()? {
             draft.body = draft.body.slice_ref(items.first()?.as_bytes());
         }
-        let mut readings = Vec::new();
+        let mut sent_signatures = Vec::new();
         for sent in scheme
             .engine
             .read(&draft.view())
@@ -66,97 +66,108 @@ impl<'a> Search<'a> {
             for encoding in [scheme.encoding].into_iter().chain(others) {
                 let bytes = encoding
                     .decode(sent.as_bytes())
-                    .filter(|bytes| readings.iter().all(|(_, known)| known != bytes));
-                readings.extend(bytes.map(|bytes| (encoding, bytes)));
+                    .filter(|bytes| sent_signatures.iter().all(|(_, known)| known != bytes));
+                sent_signatures.extend(bytes.map(|bytes| (encoding, bytes)));
             }
         }
         let key_spec = KeySpec { method: key.method_in(scheme).ok()?, ..scheme.key_spec.clone() };
-        let plain = key.secrets().iter().map(|secret| Attempt {
+        let baselines = key.secrets().iter().map(|secret| Attempt {
             draft: draft.clone(),
             secret: secret.bytes().to_vec().into(),
             key_spec: key_spec.clone(),
-            keying: Keying::AsDefined,
+            key_use: KeyUse::AsDefined,
             timestamp: None,
             sorts: true,
         });
-        (!readings.is_empty()).then(|| Self {
+        (!sent_signatures.is_empty()).then(|| Self {
             scheme,
             key,
-            plain: plain.collect(),
-            readings,
-            left: BUDGET.into(),
+            baselines: baselines.collect(),
+            sent_signatures,
+            work_left: MAX_WORK.into(),
         })
     }
 
+    /// Whether the limit on the work has been reached.
     pub(super) fn is_spent(&self) -> bool {
-        self.left.get() == 0
+        self.work_left.get() == 0
     }
 
     fn spend(&self, work: usize) {
-        self.left.set(self.left.get().saturating_sub(work));
+        self.work_left.set(self.work_left.get().saturating_sub(work));
     }
 
+    /// Whether the signature is correct as it was sent.
     pub(super) fn is_right(&self) -> bool {
-        self.plain
-            .iter()
-            .any(|plain| self.try_all(plain, &[]).is_some_and(|mistakes| mistakes.is_empty()))
+        self.baselines.iter().any(|baseline| {
+            self.try_together(baseline, &[]).is_some_and(|mistakes| mistakes.is_empty())
+        })
     }
 
     pub(super) fn run(&self) -> Verdict {
         if self.is_right() {
             return Verdict::Right;
         }
-        let all: Vec<Candidates> = self.plain.iter().map(|plain| self.candidates(plain)).collect();
+        let all: Vec<Candidates> =
+            self.baselines.iter().map(|baseline| self.candidates(baseline)).collect();
         let mut useful = vec![Vec::new(); all.len()];
-        // The likelier kinds of guess go first under every secret, in case the budget runs out.
-        let each = || self.plain.iter().zip(&all).enumerate();
+        // Each kind of guess is tried under every secret before the next, less likely kind, in case
+        // the limit on the work is reached.
+        let each = || self.baselines.iter().zip(&all).enumerate();
         let found = each()
-            .find_map(|(index, (plain, candidates))| {
-                self.singles(plain, candidates, &mut useful[index])
+            .find_map(|(index, (baseline, candidates))| {
+                self.try_singles(baseline, candidates, &mut useful[index])
             })
-            .or_else(|| each().find_map(|(index, (plain, _))| self.pairs(plain, &useful[index])))
             .or_else(|| {
-                let long_shots =
-                    each().flat_map(|(_, (plain, all))| all.0.iter().map(move |one| (plain, one)));
-                long_shots
-                    .filter(|(_, one)| one.is_long_shot)
-                    .find_map(|(plain, one)| self.try_all(plain, &[one]))
+                each().find_map(|(index, (baseline, _))| self.try_pairs(baseline, &useful[index]))
+            })
+            .or_else(|| {
+                let unlikely = each()
+                    .flat_map(|(_, (baseline, all))| all.0.iter().map(move |one| (baseline, one)));
+                unlikely
+                    .filter(|(_, one)| one.is_unlikely)
+                    .find_map(|(baseline, one)| self.try_together(baseline, &[one]))
             });
         found.map_or(Verdict::Unexplained, Verdict::Found)
     }
 
-    fn candidates(&self, plain: &Attempt) -> Candidates {
+    fn candidates(&self, baseline: &Attempt) -> Candidates {
         let mut candidates = Candidates::default();
         let signs = !self.scheme.sends_secret();
         // A large body leaves room for few tries, so its commonest mistakes go first.
         if signs {
             body::endings(&mut candidates);
         }
-        secret::add(&mut candidates, plain);
+        secret::add(&mut candidates, baseline);
         if signs {
-            url::add(&mut candidates, plain);
-            body::add(&mut candidates, plain);
-            message::add(&mut candidates, self.scheme, plain, &self.redacted().signed);
+            url::add(&mut candidates, baseline);
+            body::add(&mut candidates, baseline);
+            message::add(&mut candidates, self.scheme, baseline, &self.redacted().signed);
         }
         candidates
     }
 
-    /// Also collects the candidates that change something, and each in its own way.
-    fn singles<'c>(
+    /// Tries each likely candidate alone. It collects in `useful` those that give an input to the
+    /// hash that no earlier one gave, since only they are worth trying in pairs.
+    fn try_singles<'c>(
         &self,
-        plain: &Attempt,
+        baseline: &Attempt,
         candidates: &'c Candidates,
         useful: &mut Vec<&'c Candidate>,
     ) -> Option<Vec<Mistake>> {
         let mut seen = HashSet::new();
         for candidate in
-            [None].into_iter().chain(candidates.0.iter().filter(|one| !one.is_long_shot).map(Some))
+            [None].into_iter().chain(candidates.0.iter().filter(|one| !one.is_unlikely).map(Some))
         {
-            let Some(made) = self.make(plain, candidate.as_slice()) else { continue };
-            let state = Hash::Sha256.keyed(&made.key).over(&made.message);
-            if seen.insert((made.keying as u8, made.matches_digests, state.bytes().to_vec())) {
+            let Some(prepared) = self.prepare(baseline, candidate.as_slice()) else { continue };
+            let state = Hash::Sha256.keyed(&prepared.key).over(&prepared.message);
+            if seen.insert((
+                prepared.key_use as u8,
+                prepared.matches_digests,
+                state.bytes().to_vec(),
+            )) {
                 useful.extend(candidate);
-                if let Some(found) = self.check(&made, candidate.as_slice()) {
+                if let Some(found) = self.check(&prepared, candidate.as_slice()) {
                     return Some(found);
                 }
             }
@@ -164,7 +175,7 @@ impl<'a> Search<'a> {
         None
     }
 
-    fn pairs(&self, plain: &Attempt, useful: &[&Candidate]) -> Option<Vec<Mistake>> {
+    fn try_pairs(&self, baseline: &Attempt, useful: &[&Candidate]) -> Option<Vec<Mistake>> {
         let pairs = useful
             .iter()
             .enumerate()
@@ -175,27 +186,27 @@ impl<'a> Search<'a> {
             // Two changes to the body give different bytes in each order.
             let is_ordered =
                 [first, second].iter().all(|one| one.mistake.code().starts_with("body-"));
-            let reversed = || self.try_all(plain, &[second, first]);
-            self.try_all(plain, &[first, second]).or_else(|| is_ordered.then(reversed)?)
+            let reversed = || self.try_together(baseline, &[second, first]);
+            self.try_together(baseline, &[first, second]).or_else(|| is_ordered.then(reversed)?)
         })
     }
 
-    fn try_all(&self, plain: &Attempt, candidates: &[&Candidate]) -> Option<Vec<Mistake>> {
-        self.check(&self.make(plain, candidates)?, candidates)
+    fn try_together(&self, baseline: &Attempt, candidates: &[&Candidate]) -> Option<Vec<Mistake>> {
+        self.check(&self.prepare(baseline, candidates)?, candidates)
     }
 
-    fn make(&self, plain: &Attempt, candidates: &[&Candidate]) -> Option<Made> {
+    fn prepare(&self, baseline: &Attempt, candidates: &[&Candidate]) -> Option<HashInput> {
         if self.is_spent() {
             return None;
         }
         // Cloning shares the body, so a guess that does not apply costs little.
-        let header_bytes: usize = plain.draft.headers.values().map(http::HeaderValue::len).sum();
-        self.spend(PER_ATTEMPT + header_bytes + 4 * plain.draft.view().target().len());
-        let mut attempt = plain.clone();
+        let header_bytes: usize = baseline.draft.headers.values().map(http::HeaderValue::len).sum();
+        self.spend(PER_ATTEMPT + header_bytes + 4 * baseline.draft.view().target().len());
+        let mut attempt = baseline.clone();
         for candidate in candidates {
-            if let Edit::Before(edit) = &candidate.edit {
+            if let Edit::Request(edit) = &candidate.edit {
                 self.spend(if candidate.mistake.code().starts_with("body-") {
-                    plain.draft.body.len()
+                    baseline.draft.body.len()
                 } else {
                     0
                 });
@@ -206,7 +217,7 @@ impl<'a> Search<'a> {
         self.spend(view.body.len() * 3);
         // An edit may have broken credentials that travel in the query or the body.
         let mut credentials =
-            engine.read(&view).or_else(|_| engine.read(&plain.draft.view())).ok()?;
+            engine.read(&view).or_else(|_| engine.read(&baseline.draft.view())).ok()?;
         if let Some((timestamp, text)) =
             credentials.timestamp.as_mut().zip(attempt.timestamp.as_deref())
         {
@@ -222,8 +233,8 @@ impl<'a> Search<'a> {
         let mut pieces = Pieces::default();
         engine.write(&input, &mut pieces).ok()?;
         let edited = candidates.iter().try_for_each(|candidate| match &candidate.edit {
-            Edit::After(edit) => edit(&mut pieces.signed),
-            Edit::Before(_) => Some(()),
+            Edit::Message(edit) => edit(&mut pieces.signed),
+            Edit::Request(_) => Some(()),
         });
         let mut message = Zeroizing::new(Vec::with_capacity(
             pieces.signed.iter().map(|(_, bytes)| bytes.len()).sum(),
@@ -233,9 +244,9 @@ impl<'a> Search<'a> {
             .into_iter()
             .for_each(|(_, bytes)| message.extend_from_slice(&Zeroizing::new(bytes)));
         edited?;
-        Some(Made {
+        Some(HashInput {
             method: attempt.key_spec.method,
-            keying: attempt.keying,
+            key_use: attempt.key_use,
             matches_digests: credentials
                 .extras()
                 .digests
@@ -248,18 +259,22 @@ impl<'a> Search<'a> {
         })
     }
 
-    /// The length of what was sent says which hash to try, so that and the encoding cost no guesses.
-    fn check(&self, made: &Made, candidates: &[&Candidate]) -> Option<Vec<Mistake>> {
-        let (encoding, hash) = self.readings.iter().filter(|_| made.matches_digests).find_map(
-            |(encoding, sent)| {
+    /// Returns the mistakes, if this attempt reproduces a signature that was sent. A wrong hash is
+    /// recognized by the signature's length and a wrong encoding by decoding, so neither needs
+    /// candidates of its own.
+    fn check(&self, prepared: &HashInput, candidates: &[&Candidate]) -> Option<Vec<Mistake>> {
+        let (encoding, hash) = self
+            .sent_signatures
+            .iter()
+            .filter(|_| prepared.matches_digests)
+            .find_map(|(encoding, sent)| {
                 let hash =
                     Hash::NAMES.iter().map(|(_, hash)| *hash).find(|hash| hash.len() == sent.len());
-                self.reproduces(made, hash, sent).then_some((*encoding, hash))
-            },
-        )?;
+                self.reproduces(prepared, hash, sent).then_some((*encoding, hash))
+            })?;
         let mut mistakes: Vec<Mistake> =
             candidates.iter().map(|candidate| candidate.mistake.clone()).collect();
-        if let (Method::Hmac(wanted) | Method::Hash(wanted), Some(used)) = (made.method, hash)
+        if let (Method::Hmac(wanted) | Method::Hash(wanted), Some(used)) = (prepared.method, hash)
             && used != wanted
         {
             let [used, wanted] = [used, wanted].map(|hash| text::name_of(&hash, Hash::NAMES));
@@ -279,16 +294,16 @@ impl<'a> Search<'a> {
         Some(mistakes)
     }
 
-    fn reproduces(&self, made: &Made, hash: Option<Hash>, sent: &[u8]) -> bool {
-        let (key, message) = (made.key.as_slice(), made.message.as_slice());
-        let hash = match (made.method, hash) {
+    fn reproduces(&self, prepared: &HashInput, hash: Option<Hash>, sent: &[u8]) -> bool {
+        let (key, message) = (prepared.key.as_slice(), prepared.message.as_slice());
+        let hash = match (prepared.method, hash) {
             (Method::Token, _) => {
                 return Hash::Sha256.of(message).matches(Hash::Sha256.of(sent).bytes());
             }
             #[cfg(feature = "public-key")]
             (Method::Asymmetric(_), _) => {
                 self.spend(PER_PUBLIC_KEY_CHECK + message.len());
-                let public = crate::crypto::KeyMaterial::new(made.method, made.key.clone())
+                let public = crate::crypto::KeyMaterial::new(prepared.method, prepared.key.clone())
                     .ok()
                     .and_then(|ready| ready.public);
                 return public.is_some_and(|public| public.verifies(message, sent));
@@ -297,28 +312,28 @@ impl<'a> Search<'a> {
             (_, Some(hash)) => hash,
         };
         self.spend(message.len());
-        let plain = |first, second| {
+        let hash_both = |first, second| {
             let mut hasher = hash.plain();
             hasher.update(first);
             hasher.over(second)
         };
-        let tag = match (made.keying, made.method) {
-            (Keying::AsDefined, Method::Hash(_)) | (Keying::NoSecret, _) => hash.of(message),
-            (Keying::AsDefined | Keying::Hmac, _) => hash.keyed(key).over(message),
-            (Keying::Swapped, _) => hash.keyed(message).over(key),
-            (Keying::SecretFirst, _) => plain(key, message),
-            (Keying::SecretLast, _) => plain(message, key),
+        let tag = match (prepared.key_use, prepared.method) {
+            (KeyUse::AsDefined, Method::Hash(_)) | (KeyUse::NoSecret, _) => hash.of(message),
+            (KeyUse::AsDefined | KeyUse::Hmac, _) => hash.keyed(key).over(message),
+            (KeyUse::Swapped, _) => hash.keyed(message).over(key),
+            (KeyUse::SecretFirst, _) => hash_both(key, message),
+            (KeyUse::SecretLast, _) => hash_both(message, key),
         };
         tag.matches(sent)
     }
 
-    /// The message with stand-ins for the secrets. A token has none to show.
+    /// The message with placeholders in place of the secrets. It is empty for a token.
     fn redacted(&self) -> Pieces {
-        let (mut pieces, view) = (Pieces::default(), self.plain[0].draft.view());
+        let (mut pieces, view) = (Pieces::default(), self.baselines[0].draft.view());
         if let Ok(credentials) = self.scheme.engine.read(&view)
             && self.scheme.key_spec.method != Method::Token
         {
-            // What was written before a fault is still worth showing.
+            // If writing fails, the pieces written so far are still worth showing.
             let _ =
                 self.scheme.engine.write(&MessageInput::redacted(&view, &credentials), &mut pieces);
         }

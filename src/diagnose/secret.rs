@@ -1,17 +1,17 @@
-//! Mistakes with the secret, and in how it meets the message.
+//! Mistakes with the secret, and with how it is combined with the message.
 
 use zeroize::Zeroizing;
 
-use super::attempt::{Attempt, Candidates, Keying, set};
+use super::attempt::{Attempt, Candidates, KeyUse, set};
 use crate::crypto::{Method, SecretEncoding};
 use crate::text;
 
-pub(super) fn add(candidates: &mut Candidates, plain: &Attempt) {
-    let method = plain.key_spec.method;
+pub(super) fn add(candidates: &mut Candidates, baseline: &Attempt) {
+    let method = baseline.key_spec.method;
     if method.is_asymmetric() {
         return;
     }
-    let strays = [
+    let stray_characters = [
         ("secret-whitespace", "", "\n", "a trailing newline"),
         ("secret-whitespace", "", "\r\n", "a trailing CRLF"),
         ("secret-whitespace", "", "\r", "a trailing carriage return"),
@@ -23,10 +23,10 @@ pub(super) fn add(candidates: &mut Candidates, plain: &Attempt) {
         ("secret-quotes", "\"", "\"", "double quotes around it"),
         ("secret-quotes", "'", "'", "single quotes around it"),
     ];
-    for (code, start, end, what) in strays {
+    for (code, start, end, what) in stray_characters {
         let (start, end) = (start.as_bytes(), end.as_bytes());
         let kind = if code == "secret-quotes" { "the quotes" } else { "the stray whitespace" };
-        candidates.before(
+        candidates.edit_request(
             code,
             format!("The sender's secret has {what}. Remove {kind} where it is stored."),
             move |attempt| {
@@ -34,7 +34,7 @@ pub(super) fn add(candidates: &mut Candidates, plain: &Attempt) {
                 set(&mut attempt.secret, wrapped)
             },
         );
-        candidates.before(
+        candidates.edit_request(
             code,
             format!("The verifier's secret has {what}, and the sender's does not. Remove {kind}."),
             move |attempt| {
@@ -43,49 +43,49 @@ pub(super) fn add(candidates: &mut Candidates, plain: &Attempt) {
             },
         );
     }
-    prefixes(candidates, plain);
-    encodings(candidates, plain);
-    let keyings: &[_] = match method {
+    prefixes(candidates, baseline);
+    encodings(candidates, baseline);
+    let key_uses: &[_] = match method {
         Method::Hmac(_) => &[
             (
-                Keying::Swapped,
+                KeyUse::Swapped,
                 "key-and-message-swapped",
                 "The HMAC's key and message were swapped. The secret is the key.",
             ),
             (
-                Keying::NoSecret,
+                KeyUse::NoSecret,
                 "plain-hash",
                 "The signature is a plain hash of the message, with no secret. Use an HMAC.",
             ),
             (
-                Keying::SecretFirst,
+                KeyUse::SecretFirst,
                 "plain-hash",
                 "The signature is a plain hash of the secret followed by the message. Use an HMAC.",
             ),
             (
-                Keying::SecretLast,
+                KeyUse::SecretLast,
                 "plain-hash",
                 "The signature is a plain hash of the message followed by the secret. Use an HMAC.",
             ),
         ],
         Method::Hash(_) => {
-            &[(Keying::Hmac, "hash", "The signature is an HMAC. This scheme wants a plain hash.")]
+            &[(KeyUse::Hmac, "hash", "The signature is an HMAC. This scheme wants a plain hash.")]
         }
         _ => &[],
     };
-    for &(keying, code, sentence) in keyings {
-        candidates.before(code, sentence, move |attempt| set(&mut attempt.keying, keying));
+    for &(key_use, code, sentence) in key_uses {
+        candidates.edit_request(code, sentence, move |attempt| set(&mut attempt.key_use, key_use));
     }
 }
 
-/// A prefix is never quoted: the part before an underscore could be anything.
-fn prefixes(candidates: &mut Candidates, plain: &Attempt) {
-    if plain.key_spec.prefix.is_some() {
-        candidates.before(
+/// These sentences never quote the prefix, because the text before an underscore may be secret.
+fn prefixes(candidates: &mut Candidates, baseline: &Attempt) {
+    if baseline.key_spec.prefix.is_some() {
+        candidates.edit_request(
             "secret-prefix",
             "The sender kept the secret's prefix. Drop it first.",
             |attempt| {
-                // As a lenient base64 decoder reads it.
+                // A lenient base64 decoder reads the prefix's `_` as `/`.
                 if attempt.key_spec.encoding == Some(SecretEncoding::Base64) {
                     attempt.secret = Zeroizing::new(text::replace(&attempt.secret, b"_", b"/"));
                 }
@@ -94,8 +94,8 @@ fn prefixes(candidates: &mut Candidates, plain: &Attempt) {
         );
         return;
     }
-    for (at, _) in plain.secret.iter().enumerate().take(24).filter(|(_, byte)| **byte == b'_') {
-        candidates.before(
+    for (at, _) in baseline.secret.iter().enumerate().take(24).filter(|(_, byte)| **byte == b'_') {
+        candidates.edit_request(
             "secret-prefix",
             "The sender dropped the secret's prefix. The whole text is the key.",
             move |attempt| {
@@ -106,17 +106,17 @@ fn prefixes(candidates: &mut Candidates, plain: &Attempt) {
     }
 }
 
-fn encodings(candidates: &mut Candidates, plain: &Attempt) {
+fn encodings(candidates: &mut Candidates, baseline: &Attempt) {
     let name = |encoding| text::name_of(&encoding, SecretEncoding::NAMES);
-    let wanted = plain.key_spec.encoding.unwrap_or(SecretEncoding::Utf8);
-    let fix = match (wanted, &plain.key_spec.prefix) {
+    let wanted = baseline.key_spec.encoding.unwrap_or(SecretEncoding::Utf8);
+    let fix = match (wanted, &baseline.key_spec.prefix) {
         (SecretEncoding::Utf8, _) => "Use its text as it is.".to_owned(),
         (_, None) => format!("Decode it from {} first.", name(wanted)),
         (_, Some(prefix)) => {
             format!("Drop the prefix {prefix:?} and decode the rest from {}.", name(wanted))
         }
     };
-    candidates.before(
+    candidates.edit_request(
         "secret-not-decoded",
         format!("The sender used the secret's text as the key, not decoded. {fix}"),
         |attempt| {
@@ -124,18 +124,19 @@ fn encodings(candidates: &mut Candidates, plain: &Attempt) {
             set(&mut attempt.key_spec.encoding, SecretEncoding::Utf8)
         },
     );
-    candidates.before(
+    candidates.edit_request(
         "secret-not-decoded",
         format!("The sender used the text after the secret's prefix, not decoded. {fix}"),
         |attempt| set(&mut attempt.key_spec.encoding, SecretEncoding::Utf8),
     );
     for encoding in [SecretEncoding::Hex, SecretEncoding::Base64] {
         let sentence = format!("The sender decoded the secret from {}. {fix}", name(encoding));
-        candidates.before("secret-decoded", sentence.clone(), move |attempt| {
+        candidates.edit_request("secret-decoded", sentence.clone(), move |attempt| {
             set(&mut attempt.key_spec.encoding, encoding)
         });
-        // One step in a sender's code, and what is not decodable alone is in no pair.
-        candidates.before(
+        // Dropping the prefix and decoding count as one mistake here. The search would not find
+        // them as a pair, because decoding alone fails and so is never paired.
+        candidates.edit_request(
             "secret-decoded",
             sentence
                 .replace("decoded the secret", "dropped the secret's prefix and decoded the rest"),

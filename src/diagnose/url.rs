@@ -5,18 +5,18 @@ use crate::request::DraftRequest;
 use crate::request::urlencoded::{self, UNRESERVED};
 use crate::text::quoted;
 
-pub(super) fn add(candidates: &mut Candidates, plain: &Attempt) {
-    origin(candidates, &plain.draft);
-    path(candidates, &plain.draft);
-    candidates.before(
+pub(super) fn add(candidates: &mut Candidates, baseline: &Attempt) {
+    origin(candidates, &baseline.draft);
+    path(candidates, &baseline.draft);
+    candidates.edit_request(
         "query-unsorted",
         "The parameters were signed unsorted, in the order sent. Sort them.",
         |attempt| set(&mut attempt.sorts, false),
     );
-    if plain.draft.view().has_query() {
+    if baseline.draft.view().has_query() {
         query(candidates);
     } else {
-        candidates.before(
+        candidates.edit_request(
             "separator",
             "The signature has a `?` after the path, though there is no query. Leave it out.",
             |attempt| {
@@ -41,7 +41,7 @@ fn origin(candidates: &mut Candidates, draft: &DraftRequest) {
     let sentence = format!(
         "The signature is over the URL with {signed}://, and the verifier used {verified}://. {FIX}"
     );
-    candidates.before("url-protocol", sentence, move |attempt| {
+    candidates.edit_request("url-protocol", sentence, move |attempt| {
         set(&mut attempt.draft.protocol, signed.to_owned())
     });
     let view = draft.view();
@@ -53,7 +53,7 @@ fn origin(candidates: &mut Candidates, draft: &DraftRequest) {
     if port.is_some() {
         let name = name.to_owned();
         let sentence = format!("The signature is over the host without its port. {FIX}");
-        candidates.before("url-port", sentence, move |attempt| {
+        candidates.edit_request("url-port", sentence, move |attempt| {
             set(&mut attempt.draft.host, name.clone())
         });
     }
@@ -62,20 +62,20 @@ fn origin(candidates: &mut Candidates, draft: &DraftRequest) {
             format!("{name}:{port}"),
             format!("The signature is over the host with the port {}. {FIX}", quoted(&port)),
         );
-        candidates.before("url-port", sentence, move |attempt| {
+        candidates.edit_request("url-port", sentence, move |attempt| {
             set(&mut attempt.draft.host, host.clone())
         });
     }
     for host in arrived {
         let sentence = format!("The signature is over the host {}. {FIX}", quoted(&host));
-        candidates.before("url-host", sentence, move |attempt| {
+        candidates.edit_request("url-host", sentence, move |attempt| {
             set(&mut attempt.draft.host, host.clone())
         });
     }
     // A scheme may drop the port itself, so it has to be put back into the message.
     let (name, port) =
         (name.to_ascii_lowercase(), format!(":{}", port.unwrap_or(view.default_port())));
-    candidates.after(
+    candidates.edit_message(
         "url-port",
         "The signature is over the host with its port. Leave the port out.",
         move |pieces| {
@@ -89,7 +89,7 @@ type NewPath = dyn Fn(&DraftRequest) -> Option<String>;
 
 fn path(candidates: &mut Candidates, draft: &DraftRequest) {
     let mut add = |code, sentence: String, change: Box<NewPath>| {
-        candidates.before(code, sentence, move |attempt| {
+        candidates.edit_request(code, sentence, move |attempt| {
             attempt.draft.path = change(&attempt.draft)?;
             Some(())
         });
@@ -165,7 +165,7 @@ fn path(candidates: &mut Candidates, draft: &DraftRequest) {
         let start = format!("{protocol}://");
         let origin = format!("{start}{host}");
         let host = host.clone();
-        candidates.after(
+        candidates.edit_message(
             "url-full",
             "The signature is over the full URL. Sign the host, with no protocol.",
             move |pieces| {
@@ -177,7 +177,7 @@ fn path(candidates: &mut Candidates, draft: &DraftRequest) {
                 Some(())
             },
         );
-        candidates.after(
+        candidates.edit_message(
             "url-partial",
             "The signature is over the path alone. Sign the full URL.",
             move |pieces| {
@@ -192,7 +192,7 @@ fn path(candidates: &mut Candidates, draft: &DraftRequest) {
     }
 }
 
-/// The query with each name and value changed.
+/// Applies `change` to each name and each value of the query.
 fn each_part(query: &str, change: impl Fn(&[u8]) -> String) -> Option<String> {
     let pair = |pair: &str| {
         pair.splitn(2, '=').map(|part| change(part.as_bytes())).collect::<Vec<_>>().join("=")
@@ -202,13 +202,13 @@ fn each_part(query: &str, change: impl Fn(&[u8]) -> String) -> Option<String> {
 
 fn query(candidates: &mut Candidates) {
     const FIX: &str = "Sign the query in the form that the scheme defines.";
-    candidates.before(
+    candidates.edit_request(
         "query-left-out",
         "The query was left out of the signature. Sign it too.",
         |attempt| set(&mut attempt.draft.query, None),
     );
     let mut add = |code, what: &str, change: fn(&str) -> Option<String>| {
-        candidates.before(
+        candidates.edit_request(
             code,
             format!("The signature is over the query {what}. {FIX}"),
             move |attempt| {
@@ -252,7 +252,7 @@ fn query(candidates: &mut Candidates) {
     add("query-encoded", "still encoded, or encoded once too often", |query| {
         Some(query.replace('%', "%25").replace('+', "%2B"))
     });
-    candidates.before(
+    candidates.edit_request(
         "query-included",
         "The signature covers the query as part of the path, where this scheme has the path alone.",
         |attempt| {
@@ -260,7 +260,7 @@ fn query(candidates: &mut Candidates) {
             Some(())
         },
     );
-    candidates.before(
+    candidates.edit_request(
         "separator",
         "The signature lacks the `?` before the query. Put it in.",
         |attempt| {

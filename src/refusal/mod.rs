@@ -1,4 +1,4 @@
-//! A refusal, and the response that states it.
+//! A refusal, and the HTTP response that reports it.
 
 mod reason;
 
@@ -12,8 +12,24 @@ pub use reason::Reason;
 
 /// Why a request did not reach the handler.
 ///
-/// It is in the extensions of every response that the layer makes in the handler's place, custom
-/// ones too. It never holds a secret or the expected signature.
+/// The layer puts it into the extensions of every response that it sends in place of the handler's,
+/// including custom responses. It never holds a secret or the expected signature.
+///
+/// ```
+/// use axum::{Router, body::Body, http::Request, routing::post};
+/// use tower::ServiceExt;
+/// use waxseal::{Reason, Refusal, Secret, VerifyLayer, schemes};
+///
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let layer = VerifyLayer::new(schemes::github(), Secret::new("an-example-secret")?);
+/// let app = Router::new().route("/hook", post(async || "ok")).route_layer(layer);
+///
+/// let response = app.oneshot(Request::post("/hook").body(Body::empty())?).await?;
+/// let refusal = response.extensions().get::<Refusal>().expect("it was not signed");
+/// assert_eq!(refusal.reason(), Reason::MissingCredentials);
+/// assert_eq!(refusal.status(), 401);
+/// # Ok(()) }
+/// ```
 #[derive(Debug, Clone)]
 pub struct Refusal(Box<Inner>);
 
@@ -27,12 +43,21 @@ struct Inner {
     headers: HeaderMap,
 }
 
-impl Refusal {
-    fn new(reason: Reason, detail: String) -> Self {
-        let (status, headers) = (reason.status(), HeaderMap::new());
-        Self(Box::new(Inner { reason, status, detail, cause: None, retry_after: None, headers }))
+impl Reason {
+    /// Makes a refusal for this reason. `detail` tells an honest client what to change.
+    pub(crate) fn because(self, detail: impl Into<String>) -> Refusal {
+        Refusal(Box::new(Inner {
+            reason: self,
+            status: self.status(),
+            detail: detail.into(),
+            cause: None,
+            retry_after: None,
+            headers: HeaderMap::new(),
+        }))
     }
+}
 
+impl Refusal {
     pub(crate) fn caused_by(mut self, cause: impl fmt::Display) -> Self {
         self.0.cause = Some(cause.to_string());
         self
@@ -72,8 +97,8 @@ impl Refusal {
         &self.0.detail
     }
 
-    /// What the client is not told, such as that the key is unknown or why a store failed.
-    /// It is for logs only.
+    /// The underlying cause, such as that the key is unknown or why a store failed. The client is
+    /// not told it, so use it for logs only.
     pub fn cause(&self) -> Option<&str> {
         self.0.cause.as_deref()
     }
@@ -95,7 +120,7 @@ impl Refusal {
         let (status, code, detail) = (self.status(), self.code(), self.detail());
         let title = status.canonical_reason().unwrap_or_default();
         let mut body = Vec::with_capacity(128 + detail.len());
-        // Strings and a number, written to memory, cannot fail.
+        // Serializing strings and a number into a `Vec` cannot fail.
         let _ = serde_json::to_writer(
             &mut body,
             &Problem { title, status: status.as_u16(), code, detail },
@@ -108,7 +133,8 @@ impl Refusal {
         response
     }
 
-    /// Adds what every response to a refusal carries, whoever wrote its body.
+    /// Adds the headers and the extension that every response to a refusal carries, whether it is
+    /// the default response or a custom one.
     pub(crate) fn complete<B>(self, response: &mut Response<B>, challenge: &HeaderValue) {
         if response.status() == StatusCode::UNAUTHORIZED {
             response.headers_mut().entry(WWW_AUTHENTICATE).or_insert_with(|| challenge.clone());

@@ -60,7 +60,7 @@ reasons! {
     FutureTimestamp "future-timestamp" UNAUTHORIZED,
     /// The timestamp is in another unit than the scheme's.
     WrongTimestampUnit "wrong-timestamp-unit" UNAUTHORIZED,
-    /// The request was signed before the layer was built, and the restart fence is on.
+    /// The request was signed before the layer was built, and `restart_fence` is set.
     SignedBeforeStart "signed-before-start" UNAUTHORIZED,
     /// The request has a query that the signature does not cover.
     UnsignedQuery "unsigned-query" UNAUTHORIZED,
@@ -74,11 +74,11 @@ reasons! {
     BodyTimeout "body-timeout" REQUEST_TIMEOUT,
     /// The request, or its nonce, was seen before.
     Replayed "replayed" CONFLICT,
-    /// The nonce is not above the key's last one.
+    /// The nonce is not greater than the last one that the key used.
     NonceNotIncreasing "nonce-not-increasing" CONFLICT,
     /// The body is over the limit.
     BodyTooLarge "body-too-large" PAYLOAD_TOO_LARGE,
-    /// The caller is over its rate.
+    /// The caller has exceeded its rate limit.
     RateLimited "rate-limited" TOO_MANY_REQUESTS,
     /// Too many requests from this address were refused.
     TooManyFailures "too-many-failures" TOO_MANY_REQUESTS,
@@ -86,7 +86,7 @@ reasons! {
     Misconfigured "misconfigured" INTERNAL_SERVER_ERROR,
     /// Another copy of this delivery is being handled.
     DeliveryInProgress "delivery-in-progress" SERVICE_UNAVAILABLE,
-    /// The handler of a webhook ran past the longest lease, and was stopped.
+    /// A webhook's handler ran longer than a lease may last, and was stopped.
     HandlerTimeout "handler-timeout" SERVICE_UNAVAILABLE,
     /// The key lookup failed or did not answer in time.
     KeyLookupFailed "key-lookup-failed" SERVICE_UNAVAILABLE,
@@ -98,14 +98,6 @@ reasons! {
     BufferFull "buffer-full" SERVICE_UNAVAILABLE,
     /// The server's clock was set back, so a record of this request may have expired.
     ClockMovedBack "clock-moved-back" SERVICE_UNAVAILABLE,
-}
-
-impl Reason {
-    /// A refusal for this reason. `detail` tells an honest client what to change.
-    #[cold]
-    pub(crate) fn because(self, detail: impl Into<String>) -> super::Refusal {
-        super::Refusal::new(self, detail.into())
-    }
 }
 
 impl fmt::Display for Reason {

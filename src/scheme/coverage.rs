@@ -82,7 +82,18 @@ impl BitAnd for Components {
     }
 }
 
-/// An opt-in that accepts what is refused by default. Parses from its name.
+/// An opt-in that accepts something that is refused by default. It parses from its name.
+///
+/// ```
+/// use waxseal::{Allow, Secret, VerifyLayer, schemes};
+///
+/// // Aevo does not sign the query, so by default a request that has one is refused.
+/// let layer = VerifyLayer::builder(schemes::aevo())
+///     .keys(Secret::new("an-example-secret")?)
+///     .allow(Allow::UnsignedQuery)
+///     .build()?;
+/// # Ok::<(), waxseal::ConfigError>(())
+/// ```
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Allow {

@@ -20,23 +20,49 @@ use crate::{ConfigError, Reason, Refusal, clock};
 /// compares in constant time, and enforces the window, replays and rates. Pass it to
 /// [`Scheme::custom`](crate::Scheme::custom). Such a scheme verifies only; it cannot sign.
 ///
-/// The head given to both methods has the method, the headers, and the path and query as the
+/// The `head` that the methods get has the method, the headers, and the path and query as the
 /// sender addressed them.
+///
+/// ```
+/// use hmac::{Hmac, KeyInit, Mac};
+/// use http::request::Parts;
+/// use waxseal::{CustomCredentials, CustomScheme, Scheme};
+///
+/// /// Signs the body with its bytes reversed.
+/// struct Reversed;
+///
+/// impl CustomScheme for Reversed {
+///     fn credentials(&self, head: &Parts, _: &[u8]) -> Result<Option<CustomCredentials>, String> {
+///         let Some(header) = head.headers.get("x-signature") else { return Ok(None) };
+///         let bytes = const_hex::decode(header).map_err(|_| "The signature is not hex.")?;
+///         Ok(Some(CustomCredentials::new(bytes)))
+///     }
+///
+///     fn signature(&self, _: &Parts, body: &[u8], secret: &[u8]) -> Result<Vec<u8>, String> {
+///         let reversed: Vec<u8> = body.iter().rev().copied().collect();
+///         let mac = Hmac::<sha2::Sha256>::new_from_slice(secret).map_err(|e| e.to_string())?;
+///         Ok(mac.chain_update(reversed).finalize().as_bytes().to_vec())
+///     }
+/// }
+///
+/// let scheme = Scheme::custom("reversed", Reversed)?;
+/// # Ok::<(), waxseal::ConfigError>(())
+/// ```
 pub trait CustomScheme: Send + Sync + 'static {
-    /// Reads the credentials, or gives `None` if the request has none at all. `body` is empty
-    /// unless [`reads_body`](Self::reads_body) says so.
+    /// Reads the credentials, or returns `None` if the request has none at all. `body` is empty
+    /// unless [`reads_body`](Self::reads_body) returns `true`.
     ///
     /// # Errors
-    /// A sentence for the client, if the credentials are incomplete or malformed.
+    /// Fail if the credentials are incomplete or malformed. The error is shown to the client.
     fn credentials(&self, head: &Parts, body: &[u8]) -> Result<Option<CustomCredentials>, String>;
 
-    /// The signature that this request must carry, as raw bytes.
+    /// Computes the signature that this request must carry, as raw bytes.
     ///
     /// It must depend on the secret, the timestamp, the nonce, and every part of the request
     /// that the handler trusts. The layer cannot check that.
     ///
     /// # Errors
-    /// A sentence for the client, if no signature could be right for this request.
+    /// Fail if no signature could be right for this request. The error is shown to the client.
     fn signature(&self, head: &Parts, body: &[u8], secret: &[u8]) -> Result<Vec<u8>, String>;
 
     /// Whether the credentials are in the body, which is then read before any other check.
@@ -44,7 +70,7 @@ pub trait CustomScheme: Send + Sync + 'static {
         false
     }
 
-    /// Whether the sender retries until it gets a success. The nonce then names the delivery.
+    /// Whether the sender retries until it gets a success. The nonce is then the delivery's id.
     fn is_webhook(&self) -> bool {
         false
     }
@@ -54,20 +80,20 @@ pub trait CustomScheme: Send + Sync + 'static {
 pub struct CustomCredentials(Credentials<'static>);
 
 impl CustomCredentials {
-    /// Credentials with this signature, decoded to raw bytes.
+    /// Makes credentials from the signature that was sent, decoded to raw bytes.
     pub fn new(signature: impl AsRef<[u8]>) -> Self {
         let signatures = Some(Encoding::Hex.encode(signature.as_ref()).into()).into();
         Self(Credentials { signatures, covers: Components::ALL, ..Credentials::default() })
     }
 
-    /// Names the key to look up.
+    /// Sets the id of the key to look up.
     #[must_use]
     pub fn with_key_id(mut self, id: impl Into<String>) -> Self {
         self.0.key_id = Some(id.into().into());
         self
     }
 
-    /// Dates the request, so that the window applies.
+    /// Sets the request's timestamp, which the layer checks against the window.
     #[must_use]
     pub fn with_timestamp(mut self, time: SystemTime) -> Self {
         let millis = clock::unix_millis(time);
@@ -76,7 +102,7 @@ impl CustomCredentials {
         self
     }
 
-    /// Gives a value that the key may use once.
+    /// Sets the request's nonce. The layer accepts each nonce once for each key.
     #[must_use]
     pub fn with_nonce(mut self, nonce: impl Into<String>) -> Self {
         self.0.nonce = Some(nonce.into().into());
@@ -92,7 +118,7 @@ impl std::fmt::Debug for CustomCredentials {
 
 pub(super) fn define(name: &str, scheme: impl CustomScheme) -> Result<Definition, ConfigError> {
     let is_webhook = scheme.is_webhook();
-    let engine = Box::new(Custom(name.to_owned(), Box::new(scheme)));
+    let engine = Box::new(CustomEngine(name.to_owned(), Box::new(scheme)));
     let definition = Definition::new(name, is_webhook, engine, KeySpec::new(Method::Token));
     Ok(Definition {
         encoding: Encoding::Hex,
@@ -102,7 +128,7 @@ pub(super) fn define(name: &str, scheme: impl CustomScheme) -> Result<Definition
     })
 }
 
-struct Custom(String, Box<dyn CustomScheme>);
+struct CustomEngine(String, Box<dyn CustomScheme>);
 
 fn head(view: &RequestView<'_>) -> Result<Parts, Refusal> {
     let request = Request::builder().method(view.method).uri(view.target()).version(view.version);
@@ -117,11 +143,11 @@ fn cannot_sign() -> Refusal {
     Reason::Unsupported.because("A custom scheme verifies only, and cannot sign.")
 }
 
-impl Engine for Custom {
+impl Engine for CustomEngine {
     fn presence(&self, view: &RequestView<'_>) -> Presence {
         match head(view).map(|head| self.1.credentials(&head, view.body)) {
             Ok(Ok(None)) => Presence::Absent,
-            // `read` gives the scheme's own sentence for faulty credentials.
+            // Faulty credentials count as present, so that `read` reports the scheme's own error.
             _ => Presence::Signed,
         }
     }

@@ -1,19 +1,27 @@
-//! A scheme's account of itself.
+//! The report of what a scheme signs.
 
 use std::fmt;
+use std::sync::Arc;
 
-use super::{Components, Scheme};
+use super::{Components, Definition};
 use crate::text::Seconds;
 
-/// What a scheme signs, and what it leaves open. Displays as a few lines for a person.
+/// Which parts of a request a scheme signs, and which it does not. It displays as a short report.
 ///
 /// The parts are named `method`, `host`, `path`, `query`, `body`, `key_id`, `timestamp`, `nonce`
 /// and `client_window`. Nothing is known about what a custom scheme signs.
-#[derive(Debug, Clone)]
-pub struct Coverage(Scheme);
+///
+/// ```
+/// let coverage = waxseal::schemes::stripe().coverage();
+/// assert_eq!(coverage.signed(), ["body", "timestamp"]);
+/// assert!(coverage.unsigned().contains(&"path"));
+/// println!("{coverage}");
+/// ```
+#[derive(Clone)]
+pub struct Coverage(Arc<Definition>);
 
 impl Coverage {
-    pub(super) fn of(scheme: Scheme) -> Self {
+    pub(super) fn of(scheme: Arc<Definition>) -> Self {
         Self(scheme)
     }
 
@@ -23,26 +31,27 @@ impl Coverage {
             | Components::PATH
             | Components::QUERY
             | Components::BODY;
-        request | self.0.0.carried
+        request | self.0.carried
     }
 
-    /// The parts that every request has signed.
+    /// The parts that are signed in every request.
     pub fn signed(&self) -> Vec<&'static str> {
-        (self.parts() & self.0.0.always_signed).names()
+        (self.parts() & self.0.always_signed).names()
     }
 
-    /// The parts that are signed in some requests, by their form or by the sender's choice.
+    /// The parts that are signed in some requests only, depending on the kind of request or on the
+    /// sender's choice.
     pub fn sometimes_signed(&self) -> Vec<&'static str> {
-        (self.parts() & self.0.0.sometimes_signed).without(self.0.0.always_signed).names()
+        (self.parts() & self.0.sometimes_signed).without(self.0.always_signed).names()
     }
 
     /// The parts that are never signed.
     pub fn unsigned(&self) -> Vec<&'static str> {
-        self.parts().without(self.0.0.sometimes_signed).names()
+        self.parts().without(self.0.sometimes_signed).names()
     }
 
     fn window(&self) -> String {
-        let scheme = &self.0.0;
+        let scheme = &self.0;
         let window = scheme.window;
         let [past, future, longest] = [window.past, window.future, window.longest].map(Seconds);
         let chosen = match window.longest > window.past {
@@ -58,7 +67,7 @@ impl Coverage {
     }
 
     fn replays(&self) -> String {
-        let scheme = &self.0.0;
+        let scheme = &self.0;
         let kept = format!("{} h", scheme.retention / 3_600_000);
         let signed = scheme.carried & scheme.sometimes_signed;
         let (dated, nonce) = (signed.has(Components::TIMESTAMP), signed.has(Components::NONCE));
@@ -79,7 +88,7 @@ impl Coverage {
 
 impl fmt::Display for Coverage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let scheme = &self.0.0;
+        let scheme = &self.0;
         let lines = [
             ("about", scheme.about.description.clone()),
             ("algorithm", scheme.key_spec.method.name().to_owned()),
@@ -93,5 +102,11 @@ impl fmt::Display for Coverage {
         let notes = scheme.about.notes.iter().map(|note| ("note", note.clone()));
         let mut lines = lines.into_iter().chain(notes).filter(|(_, text)| !text.is_empty());
         lines.try_for_each(|(label, text)| writeln!(f, "{label}: {text}"))
+    }
+}
+
+impl fmt::Debug for Coverage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Coverage").field(&format_args!("Scheme({:?})", self.0.name)).finish()
     }
 }

@@ -1,4 +1,4 @@
-//! Timestamps as schemes spell them, and the window around the clock.
+//! Timestamp formats, and the window of time in which a timestamp is accepted.
 
 use std::borrow::Cow;
 
@@ -12,7 +12,7 @@ pub(crate) enum Unit {
     Micros,
     Nanos,
     Rfc3339,
-    /// As RFC 3339, in UTC, with no `Z`.
+    /// RFC 3339 in UTC, without the `Z`.
     Zoneless,
     /// `20260101T000000Z`.
     Compact,
@@ -31,6 +31,7 @@ impl Unit {
         ("http-date", Self::HttpDate),
     ];
 
+    /// The units that are written as a number since the Unix epoch.
     pub(crate) const COUNTS: [Self; 4] = [Self::Seconds, Self::Millis, Self::Micros, Self::Nanos];
 
     pub(crate) fn describe(self) -> &'static str {
@@ -46,7 +47,8 @@ impl Unit {
         }
     }
 
-    /// Unix milliseconds. Counts too large to hold saturate, and so fall outside any window.
+    /// Parses `text` into Unix milliseconds. `fraction` allows decimals. A number that is too large
+    /// saturates, and so falls outside any window.
     pub(crate) fn parse(self, text: &str, fraction: bool) -> Option<i64> {
         let count = |digits: &str| {
             let (whole, part) = match fraction.then(|| digits.split_once('.')).flatten() {
@@ -96,7 +98,8 @@ fn is_digits(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
-/// Digits with no sign and no leading zero: a zero could have come from the field before it.
+/// Parses digits with no sign and no leading zero. A leading zero is refused because an attacker
+/// could have moved it from the end of the signed field before this one.
 pub(crate) fn plain_number(text: &str) -> Option<u64> {
     match text.as_bytes() {
         [] | [b'0', _, ..] => None,
@@ -117,7 +120,8 @@ fn has_shape(text: &str, shape: &str) -> bool {
     text.len() == shape.len() && text.bytes().zip(shape.bytes()).all(fits)
 }
 
-/// jiff takes far more than RFC 3339, and a loose grammar lets bytes move to the next field.
+/// Checks the shape first, because jiff accepts far more than RFC 3339. A loose grammar would let
+/// an attacker move bytes between the timestamp and the next signed field.
 fn parse_rfc3339(text: &str) -> Option<i64> {
     let (time, rest) = text.split_at_checked(19)?;
     let zone = match rest.strip_prefix('.') {
@@ -132,7 +136,7 @@ fn parse_iso(text: &str) -> Option<i64> {
     text.parse::<jiff::Timestamp>().ok().map(|time| time.as_millisecond())
 }
 
-/// A timestamp as it was sent, and what it means.
+/// A timestamp's text as it was sent, and the time that it stands for.
 #[derive(Clone)]
 pub(crate) struct Timestamp<'a> {
     pub(crate) text: Cow<'a, str>,
@@ -141,18 +145,18 @@ pub(crate) struct Timestamp<'a> {
 }
 
 impl<'a> Timestamp<'a> {
-    /// With several units, the finest that gives a date after 2001 is meant.
-    #[inline]
+    /// Parses a timestamp. If several units are allowed, it takes the finest one that gives a date
+    /// after 2001.
     pub(crate) fn read(
         text: Cow<'a, str>,
         units: &[Unit],
         fraction: bool,
     ) -> Result<Self, Refusal> {
-        let mut readings =
+        let mut candidates =
             units.iter().filter_map(|unit| Some((unit.parse(&text, fraction)?, *unit)));
         let best = match units {
-            [_] => readings.next(),
-            _ => readings.min_by_key(|(millis, _)| (*millis < 1_000_000_000_000, *millis)),
+            [_] => candidates.next(),
+            _ => candidates.min_by_key(|(millis, _)| (*millis < 1_000_000_000_000, *millis)),
         };
         match best {
             Some((millis, unit)) => Ok(Self { text, millis, unit }),
@@ -169,11 +173,11 @@ impl<'a> Timestamp<'a> {
         }
     }
 
-    /// The milliseconds that one step of the timestamp spans. Since 2001, ten characters precede a fraction.
-    #[inline]
+    /// The timestamp's resolution in milliseconds: 1,000 if it has whole seconds, and otherwise 1.
     pub(crate) fn tick(&self) -> i64 {
         match self.unit {
             Unit::Millis | Unit::Micros | Unit::Nanos => 1,
+            // In any time since 2001, at least ten characters come before a decimal point.
             _ if self.text.as_bytes().get(10..).is_some_and(|rest| rest.contains(&b'.')) => 1,
             _ => 1000,
         }
@@ -185,7 +189,7 @@ impl<'a> Timestamp<'a> {
 pub(crate) struct Window {
     pub(crate) past: i64,
     pub(crate) future: i64,
-    /// The most that a sender may ask for in place of `past`.
+    /// The longest `past` that a sender may ask for in its request.
     pub(crate) longest: i64,
     /// The timestamp says when the request stops being valid, not when it was made.
     pub(crate) is_deadline: bool,
@@ -198,7 +202,7 @@ impl Window {
         Self { past: millis, future: millis, longest: millis, is_deadline: false }
     }
 
-    /// This window as a user's one setting changes it.
+    /// Applies the layer's `window` setting. For a deadline, it sets how far ahead that may lie.
     pub(crate) fn resized(self, millis: i64) -> Self {
         if self.is_deadline { Self { future: millis, ..self } } else { Self::around(millis) }
     }

@@ -1,4 +1,4 @@
-//! Signing, from the same definitions that verify.
+//! Signs requests, with the same definitions that verify them.
 
 use std::fmt;
 use std::sync::Arc;
@@ -41,11 +41,12 @@ enum SigningKey {
 }
 
 impl Signer {
-    /// A signer with the key's first secret. For a public-key algorithm, that is the private key,
-    /// as PKCS#8 in PEM.
+    /// Makes a signer that uses the key's first secret. For a public-key algorithm, that must be
+    /// the private key, as PKCS#8 in PEM.
     ///
     /// # Errors
-    /// If the key does not suit the scheme.
+    /// Fails if the scheme lacks a required parameter, or if the key does not suit the scheme: for
+    /// example, if its secret is not in the scheme's encoding.
     pub fn new(scheme: Scheme, key: impl Into<Key>) -> Result<Self, ConfigError> {
         let key: Key = key.into();
         scheme.0.check_complete()?;
@@ -76,11 +77,11 @@ impl Signer {
         Self { clock: Arc::new(clock), ..self }
     }
 
-    /// Signs as if requests went to this origin, with this path prefix before their own. It is
-    /// the counterpart of the layer's public URL, for requests that skip the proxy.
+    /// Signs as if each request went to this origin, with this URL's path in front of its own. Use
+    /// it when the layer has a `public_url` and the requests bypass the proxy, as in tests.
     ///
     /// # Errors
-    /// If it is not an `http` or `https` URL with no query.
+    /// Fails unless the URL is an `http` or `https` URL with no query.
     pub fn with_public_url(self, url: &str) -> Result<Self, ConfigError> {
         Ok(Self { public_url: Some(PublicUrl::parse(url)?), ..self })
     }
@@ -90,8 +91,8 @@ impl Signer {
     /// A webhook's id, and a timestamp or nonce that is already in the body, are kept.
     ///
     /// # Errors
-    /// If the scheme signs the host and the request names none, or if a verifier would refuse the
-    /// request as malformed or ambiguous.
+    /// Fails if the scheme signs the host and the request names none, if a verifier would refuse
+    /// the request as malformed or ambiguous, or if the scheme is a custom one.
     pub fn sign(&self, request: Request<impl Into<Bytes>>) -> Result<Request<Bytes>, SignError> {
         let (mut head, body) = request.into_parts();
         let (scheme, body) = (&*self.scheme.0, body.into());
@@ -99,7 +100,8 @@ impl Signer {
         let signing_context = self.signing_context()?;
         match scheme.engine.items(&body)? {
             None => self.sign_draft(&mut draft, &signing_context)?,
-            // From the last, so that the earlier ones stay where they are.
+            // The items are signed last to first, so that the offsets of the earlier ones stay
+            // valid.
             Some(items) => {
                 let mut whole = body.to_vec();
                 for item in items.iter().rev() {
@@ -191,7 +193,7 @@ impl Signer {
     }
 }
 
-/// The request as its receiver will see it, before any credentials are added.
+/// Builds the request as its receiver will see it, before any credentials are added.
 pub(crate) fn draft(
     scheme: &Definition,
     head: &Parts,
@@ -208,7 +210,7 @@ pub(crate) fn draft(
             "The scheme signs the full URL, so the request needs an absolute one.".into(),
         ));
     }
-    // ClientResolver leave a default port out of the `Host` header that they make.
+    // HTTP clients leave a default port out of the `Host` header that they add.
     if let Ok((name, Some(port))) = view.host_and_port()
         && port == view.default_port()
         && public_url.is_none()

@@ -1,4 +1,4 @@
-//! A call that the page is about to make, as the page and the server pass it to and fro.
+//! An API call that the page is about to make, in the JSON form that the page and server exchange.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD as BASE64;
@@ -11,15 +11,15 @@ use crate::request::DraftRequest;
 use crate::scheme::Definition;
 use crate::text::quoted;
 
-const MOST_HEADERS: usize = 100;
+const MAX_HEADERS: usize = 100;
 
 #[derive(Deserialize, Serialize)]
 pub(super) struct Call {
     pub(super) method: String,
-    /// Absolute, and spelled as the browser will send it.
+    /// The absolute URL, encoded exactly as the browser will send it.
     pub(super) url: String,
     pub(super) headers: Vec<(String, String)>,
-    /// In base64.
+    /// The body, in base64.
     pub(super) body: String,
 }
 
@@ -35,8 +35,8 @@ impl Call {
         let request =
             request.map_err(|cause| SignError(format!("The call is not valid: {cause}.")));
         let (mut head, ()) = request?.into_parts();
-        if self.headers.len() > MOST_HEADERS {
-            return Err(SignError(format!("The call has over {MOST_HEADERS} headers.")));
+        if self.headers.len() > MAX_HEADERS {
+            return Err(SignError(format!("The call has over {MAX_HEADERS} headers.")));
         }
         for (name, value) in &self.headers {
             let header = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok());
@@ -47,11 +47,11 @@ impl Call {
         Ok(head)
     }
 
-    /// This call with all that was added to its draft.
+    /// Returns this call with the query, headers and body of `draft`.
     pub(super) fn updated(self, draft: &DraftRequest) -> Result<Self, SignError> {
         let headers = draft.headers.iter().map(|(name, value)| match value.to_str() {
             Ok(value) => Ok((name.to_string(), value.to_owned())),
-            // A browser would send it in Latin-1, and not as it was signed.
+            // A browser would send this value in Latin-1, which differs from the signed bytes.
             Err(_) => Err(SignError(format!("In a browser, the {name} header must be ASCII."))),
         });
         let start = self.url.split(['?', '#']).next().unwrap_or_default();

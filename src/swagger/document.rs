@@ -1,4 +1,4 @@
-//! A scheme's security definition and refusals, in a utoipa document.
+//! Adds a scheme's security definition and refusals to a utoipa document.
 
 use utoipa::openapi::path::Operation;
 use utoipa::openapi::schema::{ObjectBuilder, Type};
@@ -21,8 +21,8 @@ const REFUSALS: [(&str, &str); 8] = [
 
 /// Adds the scheme's security definition, under the scheme's name, and requires it throughout.
 ///
-/// An operation with a `security` of its own keeps it. Each operation that requires the scheme
-/// gets the layer's refusals, for the statuses that it does not describe itself.
+/// An operation with a `security` of its own keeps it. Each operation that requires the scheme gets
+/// the layer's refusals as responses, except for statuses that it already describes.
 pub fn add_security(document: &mut OpenApi, scheme: &Scheme) {
     let name = scheme.name();
     let components = document.components.get_or_insert_default();
@@ -69,7 +69,7 @@ fn definition(scheme: &Scheme) -> SecurityScheme {
     match (header, parameter) {
         (Some(name), _) => SecurityScheme::ApiKey(ApiKey::Header(value(name.as_str()))),
         (_, Some(name)) => SecurityScheme::ApiKey(ApiKey::Query(value(name))),
-        // OpenAPI has no word for credentials in the body, so only the description is exact.
+        // OpenAPI cannot express credentials in the body, so only the description is accurate.
         _ => SecurityScheme::ApiKey(ApiKey::Header(value("authorization"))),
     }
 }
@@ -89,7 +89,7 @@ fn problem() -> ObjectBuilder {
 }
 
 fn requires(operation: &Operation, name: &str) -> bool {
-    // A requirement shows its names in no other way.
+    // `SecurityRequirement` has no accessor for its names, so they are read from its JSON.
     let names = |choice| serde_json::to_value(choice).is_ok_and(|names| names.get(name).is_some());
     operation.security.as_ref().is_none_or(|choices| choices.iter().any(names))
 }

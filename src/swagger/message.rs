@@ -1,4 +1,5 @@
-//! What the page is to sign, worked out with stand-ins for the secrets that only it has.
+//! Builds the message that the page must sign. Only the page has the secrets, so the message is
+//! built with dummy secrets, and the places where they appear are marked.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD as BASE64;
@@ -13,9 +14,9 @@ use crate::{Refusal, SignError};
 pub(super) const NEEDS_SECRET: &str =
     "its message holds a value that is computed from the secret or the passphrase";
 
-/// Two pairs of a secret and a passphrase. They have mixed case and punctuation, so that no
-/// filter leaves them looking untouched.
-const STAND_INS: [[&[u8]; 2]; 2] = [
+/// Two pairs of a secret and a passphrase. They have mixed case and punctuation, so that every
+/// filter changes them.
+const DUMMY_SECRETS: [[&[u8]; 2]; 2] = [
     [b"First \"Secret\" %41+/5e1f", b"First \"Passphrase\" %41+/5e1f"],
     [b"Other \"Secret\" %41+/c7a9", b"Other \"Passphrase\" %41+/c7a9"],
 ];
@@ -24,7 +25,8 @@ const STAND_INS: [[&[u8]; 2]; 2] = [
 #[serde(rename_all = "camelCase")]
 pub(super) struct Message {
     pieces: Vec<Piece>,
-    /// The key is this prefix and the secret, replaced by its HMAC of each step in turn.
+    /// The HMAC key starts as this prefix followed by the secret. For each of `key_steps` in turn,
+    /// the key is then replaced by the HMAC of that step under it.
     key_prefix: &'static str,
     key_steps: Vec<String>,
 }
@@ -32,13 +34,13 @@ pub(super) struct Message {
 #[derive(PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
 enum Piece {
-    /// In base64.
+    /// Fixed bytes, in base64.
     Bytes(String),
     Secret,
     Passphrase,
 }
 
-/// The signed bytes, and SigV4's scope among them.
+/// Collects the signed bytes, and the credential scope if the scheme is SigV4.
 #[derive(Default)]
 struct Collected {
     bytes: Vec<u8>,
@@ -55,12 +57,13 @@ impl Sink for Collected {
 }
 
 impl Message {
-    /// Nothing, if the secrets do more to the message than stand in it as they are.
+    /// Returns `None` if the message holds a value computed from a secret, and not the secret
+    /// itself. That shows as a difference between the messages for the two dummy secrets.
     ///
-    /// An ambiguous call is not stopped here, so that the visitor sees the API's own refusal.
+    /// An ambiguous call is not refused here, so that the visitor sees the API's own refusal.
     pub(super) fn of(scheme: &Definition, view: &RequestView<'_>) -> Result<Option<Self>, Refusal> {
         let credentials = scheme.engine.read(view)?;
-        let [first, other] = STAND_INS.map(|[secret, passphrase]| {
+        let [first, other] = DUMMY_SECRETS.map(|[secret, passphrase]| {
             Self::write(
                 scheme,
                 &MessageInput { secret, passphrase, ..MessageInput::redacted(view, &credentials) },
@@ -101,14 +104,15 @@ fn split<'a>(bytes: &'a [u8], mark: &'a [u8]) -> impl Iterator<Item = &'a [u8]> 
     ends.map(move |end| &bytes[std::mem::replace(&mut start, end + mark.len())..end])
 }
 
-/// The encoding of the passphrase's HMAC, if that is sent in its place.
+/// Returns the encoding of the passphrase's HMAC, if the scheme sends that instead of the
+/// passphrase.
 ///
-/// The form is a template, so it is told by what it makes of the stand-ins.
+/// The scheme describes this with a template, so it is recognized by its output for dummy secrets.
 pub(super) fn passphrase_encoding(
     scheme: &Definition,
     view: &RequestView<'_>,
 ) -> Result<Option<Encoding>, SignError> {
-    let ([secret, passphrase], none) = (STAND_INS[0], Credentials::default());
+    let ([secret, passphrase], none) = (DUMMY_SECRETS[0], Credentials::default());
     let input = MessageInput { secret, passphrase, ..MessageInput::redacted(view, &none) };
     let Some(made) = scheme.engine.passphrase(&input)?.filter(|made| **made != passphrase) else {
         return Ok(None);

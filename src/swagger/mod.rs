@@ -1,8 +1,11 @@
-#![doc = include_str!("../../docs/swagger.md")]
+//! Swagger UI with a "Try it out" that signs its calls.
+//!
+//! [`router`] serves the page, and [`add_security`] describes the scheme in an OpenAPI document.
+//! [The manual](crate::manual::swagger) has a full example and the limits.
 
 mod call;
+mod compatibility;
 mod document;
-mod fitness;
 mod message;
 mod routes;
 mod signing;

@@ -1,4 +1,4 @@
-//! Serving the page, its assets, and the two signing steps.
+//! Serves the page, its assets, and the two signing steps.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -15,21 +15,22 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::Semaphore;
 
-use super::{fitness, signing};
+use super::{compatibility, signing};
 use crate::scheme::Definition;
 use crate::text::quoted;
 use crate::{ConfigError, ConfigErrorKind, Reason, Refusal, Scheme, SignError};
 
-/// Room for the layer's default limit on a body, in base64.
-const MOST_BYTES: usize = 3 << 20;
-const MOST_AT_ONCE: usize = 16;
+/// This fits a body of the layer's default maximum size, encoded in base64.
+const MAX_BODY_BYTES: usize = 3 << 20;
+const MAX_CONCURRENT_READS: usize = 16;
 const DEADLINE: Duration = Duration::from_secs(30);
 
 const JSON: &str = "application/json";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 const STYLE: &str = "text/css; charset=utf-8";
 
-/// Only the page's own scripts run where the secret is typed. The API may be on any origin.
+/// The policy allows only the page's own scripts, because the secret is typed there. It allows
+/// connections to any origin, because the API may be anywhere.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; \
     img-src 'self' data:; connect-src *; form-action 'none'; base-uri 'none'; frame-ancestors 'none'";
 
@@ -39,9 +40,17 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self' 'u
 /// router outside the [`VerifyLayer`](crate::VerifyLayer). It holds no key. To put the page under a
 /// prefix, nest a router with a `path` other than `/`, or write the prefix into `path`.
 ///
+/// ```
+/// use waxseal::{schemes, swagger};
+///
+/// let document = serde_json::json!({ "openapi": "3.1.0", "paths": {} });
+/// let docs: axum::Router = swagger::router("/docs", &schemes::stasis(), &document)?;
+/// # Ok::<(), waxseal::ConfigError>(())
+/// ```
+///
 /// # Errors
-/// If a browser cannot sign in the scheme, if `path` is not a plain one like `/docs`, or if the
-/// document is not a JSON object.
+/// Fails if a browser cannot sign with the scheme, if `path` is not a plain path like `/docs`, or
+/// if the document is not a JSON object.
 pub fn router<S>(
     path: &str,
     scheme: &Scheme,
@@ -51,9 +60,9 @@ where
     S: Clone + Send + Sync + 'static,
 {
     let base = base(path)?;
-    let settings = to_json(&fitness::settings(&scheme.0)?)?;
+    let settings = to_json(&compatibility::settings(&scheme.0)?)?;
     let document = to_json(document).map_err(|error| error.within("the OpenAPI document"))?;
-    let turns = Arc::new(Semaphore::new(MOST_AT_ONCE));
+    let permits = Arc::new(Semaphore::new(MAX_CONCURRENT_READS));
     let routes = [
         ("", file("text/html; charset=utf-8", include_str!("page/index.html"))),
         ("page.js", file(SCRIPT, include_str!("page/page.js"))),
@@ -62,20 +71,21 @@ where
         ("openapi.json", file(JSON, document)),
         ("swagger-ui-bundle.js", asset(SCRIPT, "swagger-ui-bundle.js")?),
         ("swagger-ui.css", asset(STYLE, "swagger-ui.css")?),
-        ("prepare", step(scheme, &turns, signing::prepare)),
-        ("attach", step(scheme, &turns, signing::attach)),
+        ("prepare", step(scheme, &permits, signing::prepare)),
+        ("attach", step(scheme, &permits, signing::attach)),
     ];
     let router = routes.into_iter().fold(Router::new(), |router, (name, route)| {
         router.route(&format!("{base}/{name}"), route)
     });
-    // Relative, like every link in the page, so that it works under `nest` and behind a proxy.
+    // The redirect is relative, like every link in the page, so that it works under `nest` and
+    // behind a proxy.
     Ok(match base.rsplit_once('/').map(|(_, last)| Redirect::temporary(&format!("{last}/"))) {
         Some(redirect) => router.route(base, get(redirect)),
         None => router,
     })
 }
 
-/// The path with no `/` at its end. axum would panic on some of what this refuses.
+/// Validates the path and strips a final `/`. axum would panic on some of the paths refused here.
 fn base(path: &str) -> Result<&str, ConfigError> {
     let base = path.strip_suffix('/').unwrap_or(path);
     let is_plain = |segment: &str| {
@@ -138,7 +148,7 @@ fn asset<S: Clone + Send + Sync + 'static>(
 
 fn step<S, In, Out>(
     scheme: &Scheme,
-    turns: &Arc<Semaphore>,
+    permits: &Arc<Semaphore>,
     run: fn(&Definition, In) -> Result<Out, SignError>,
 ) -> MethodRouter<S>
 where
@@ -146,9 +156,9 @@ where
     In: DeserializeOwned + 'static,
     Out: Serialize + 'static,
 {
-    let (scheme, turns) = (scheme.clone(), turns.clone());
+    let (scheme, permits) = (scheme.clone(), permits.clone());
     post(move |body: Body| async move {
-        let bytes = read(body, &turns).await?;
+        let bytes = read(body, &permits).await?;
         let malformed = |detail: &str| Reason::MalformedRequest.because(detail);
         // serde's own message would quote what was sent.
         let asked = serde_json::from_slice(&bytes).map_err(|_| malformed("This is not a call."))?;
@@ -158,11 +168,12 @@ where
     })
 }
 
-/// Anyone may post here, so size, time and the number of readers all have a limit.
-async fn read(body: Body, turns: &Semaphore) -> Result<Bytes, Refusal> {
+/// Reads a request's body. Anyone may post here, so the size, the time and the number of concurrent
+/// reads are all limited.
+async fn read(body: Body, permits: &Semaphore) -> Result<Bytes, Refusal> {
     let read = async {
-        let _turn = turns.acquire().await;
-        axum::body::to_bytes(body, MOST_BYTES).await.map_err(|_| {
+        let _permit = permits.acquire().await;
+        axum::body::to_bytes(body, MAX_BODY_BYTES).await.map_err(|_| {
             Reason::BodyTooLarge
                 .because("The call was cut off, or is too large to sign here: the limit is 2 MiB.")
         })

@@ -1,4 +1,4 @@
-//! The two halves of signing that need no secret: all before the HMAC, and all after it.
+//! The two steps of signing that need no secret: `prepare` before the HMAC, and `attach` after it.
 
 use std::time::SystemTime;
 
@@ -26,9 +26,9 @@ pub(super) struct Unsigned {
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct PreparedSecret {
+pub(super) struct Prepared {
     call: Call,
-    /// One, or one for each item of a body that is signed item by item.
+    /// There is one message, or one for each item if the body's items are signed separately.
     messages: Vec<Message>,
     signs_passphrase: bool,
 }
@@ -38,14 +38,11 @@ pub(super) struct Signed {
     call: Call,
     /// The HMAC of each message, in base64.
     macs: Vec<String>,
-    /// As the call will carry it: in the clear, or its HMAC in base64.
+    /// The passphrase, or its HMAC in base64 if the scheme sends that.
     passphrase: Option<String>,
 }
 
-pub(super) fn prepare(
-    scheme: &Definition,
-    unsigned: Unsigned,
-) -> Result<PreparedSecret, SignError> {
+pub(super) fn prepare(scheme: &Definition, unsigned: Unsigned) -> Result<Prepared, SignError> {
     let mut draft = unsigned.call.draft(scheme)?;
     let (signing_context, mut messages) = (signing_context(scheme, &unsigned.key_id)?, Vec::new());
     for_each_item(scheme, &mut draft, |draft| {
@@ -56,7 +53,7 @@ pub(super) fn prepare(
         Ok(())
     })?;
     let signs_passphrase = message::passphrase_encoding(scheme, &draft.view())?.is_some();
-    Ok(PreparedSecret { messages, signs_passphrase, call: unsigned.call.updated(&draft)? })
+    Ok(Prepared { messages, signs_passphrase, call: unsigned.call.updated(&draft)? })
 }
 
 pub(super) fn attach(scheme: &Definition, signed: Signed) -> Result<Call, SignError> {
@@ -80,7 +77,7 @@ pub(super) fn attach(scheme: &Definition, signed: Signed) -> Result<Call, SignEr
     signed.call.updated(&draft)
 }
 
-/// Lets `change` see the draft once for each signed item, with that item as its body.
+/// Calls `change` once for each signed item, with that item as the draft's body.
 fn for_each_item(
     scheme: &Definition,
     draft: &mut DraftRequest,
@@ -109,7 +106,8 @@ pub(super) fn signing_context<'a>(
         key_id,
         method: scheme.key_spec.method,
         now,
-        // Not a shared counter: strangers could run that ahead, and a visitor's nonces with it.
+        // The clock serves as the counter. Strangers could advance a shared counter, and so push a
+        // visitor's increasing nonces far ahead.
         counter: now.unsigned_abs(),
         random: crypto::random().map_err(|error| SignError(error.to_string()))?,
     })
@@ -124,7 +122,7 @@ pub(super) fn add_credentials(
     if scheme.is_standard { use_x_date(draft) } else { Ok(()) }
 }
 
-/// A page may not set `Date`, and Cavage's verifier takes `X-Date` in its place.
+/// Moves the date to `X-Date`, which Cavage's verifier also accepts. A page may not set `Date`.
 fn use_x_date(draft: &mut DraftRequest) -> Result<(), SignError> {
     let Some(date) = draft.headers.remove(DATE) else { return Ok(()) };
     draft.set_header(&X_DATE, date.to_str().unwrap_or_default())?;

@@ -1,6 +1,7 @@
-//! Refusals in a vendor's own form, so that its existing clients keep working.
+//! Error responses in a vendor's own format, so that the vendor's existing clients keep working.
 //!
-//! Pass one to [`VerifyLayerBuilder::respond_with`](crate::VerifyLayerBuilder::respond_with).
+//! Pass one to [`VerifyLayerBuilder::respond_with`](crate::VerifyLayerBuilder::respond_with). The
+//! manual has [an example](crate::manual::refusals#custom-responses).
 
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
@@ -16,7 +17,8 @@ fn respond(status: StatusCode, body: &Value) -> Response<Bytes> {
     response
 }
 
-/// HashDit's `{status, code, errorData, data}`: code `00001`, or `00002` for the server's own fault.
+/// Responds with HashDit's `{status, code, errorData, data}`. The code is `00002` for a server
+/// error, and otherwise `00001`.
 ///
 /// HashDit documents no HTTP status, so the refusal's own is kept.
 pub fn hashdit(refusal: &Refusal) -> Response<Bytes> {
@@ -27,8 +29,8 @@ pub fn hashdit(refusal: &Refusal) -> Response<Bytes> {
     )
 }
 
-/// AvengerDAO's `{status, code, error_data, data}`: code `000001` for the server's own fault,
-/// `000002` over the rate, `000004` with no signature, and `000005` for the rest.
+/// Responds with AvengerDAO's `{status, code, error_data, data}`. The code is `000001` for a server
+/// error, `000002` for a rate limit, `000004` for missing credentials, and otherwise `000005`.
 ///
 /// An unknown appid gets `000005`, whose documented causes include it, because `000003` would
 /// tell strangers which ids exist. AvengerDAO documents no HTTP status, so the refusal's own is kept.
@@ -45,8 +47,9 @@ pub fn avengerdao(refusal: &Refusal) -> Response<Bytes> {
     )
 }
 
-/// 876ex's `{error, data, message}`, with status 400, the only one on which its Java client reads
-/// the body. Over the rate it is 429 with `RATE_LIMIT`, and the server's own faults keep their status.
+/// Responds with 876ex's `{error, data, message}`. The status is 400, because that is the only one
+/// for which 876ex's Java client reads the body. There are two exceptions: a rate limit gives 429
+/// with `RATE_LIMIT`, and a server error keeps its status.
 ///
 /// 876ex publishes no other codes, so `error` is the refusal's code in capitals: `BAD_SIGNATURE`.
 pub fn ex876(refusal: &Refusal) -> Response<Bytes> {

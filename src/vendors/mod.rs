@@ -1,4 +1,4 @@
-//! What particular vendors need beyond their schemes. No other module depends on these.
+//! Support for particular vendors that goes beyond their schemes. No other module depends on it.
 
 #[cfg(feature = "aevo-ws")]
 pub mod aevo_ws;

@@ -1,6 +1,15 @@
-//! The built-in schemes. Each is compiled when it is first asked for, and once.
+//! The built-in schemes. Each is compiled once, on first use.
 //!
-//! [`Scheme::coverage`] says what one signs, and [`Scheme::toml`] gives its definition.
+//! [`Scheme::coverage`] says what a scheme signs, and [`Scheme::toml`] returns its definition. The
+//! manual has [a table of them all](crate::manual::schemes).
+//!
+//! ```
+//! use waxseal::schemes;
+//!
+//! assert_eq!(schemes::stripe().name(), "stripe");
+//! assert!(schemes::by_name("github")?.is_webhook());
+//! # Ok::<(), waxseal::ConfigError>(())
+//! ```
 
 use std::sync::LazyLock;
 
@@ -21,7 +30,7 @@ macro_rules! builtin {
         )*
 
         const ALL: &[(&str, fn() -> Scheme)] = &[$($(#[$cfg])? ($name, $function),)*];
-        const WITH_ANY_FEATURE: &[&str] = &[$($name,)*];
+        const NAMES_WITH_ALL_FEATURES: &[&str] = &[$($name,)*];
     };
 }
 
@@ -104,16 +113,17 @@ pub fn names() -> impl Iterator<Item = &'static str> {
     ALL.iter().map(|(name, _)| *name)
 }
 
-/// A built-in scheme by its name.
+/// Finds a built-in scheme by its name.
 ///
 /// # Errors
-/// If there is none, with the nearest name.
+/// Fails if the name is unknown, and suggests the nearest one. It also fails if the scheme needs
+/// the `public-key` feature and that is off.
 pub fn by_name(name: &str) -> Result<Scheme, ConfigError> {
-    let found = text::choose("scheme", name, ALL).map_err(|unknown| {
-        match WITH_ANY_FEATURE.contains(&name) {
-            true => format!("the scheme {name} needs waxseal's `public-key` feature"),
-            false => unknown,
-        }
+    let found = text::choose("scheme", name, ALL).map_err(|unknown| match NAMES_WITH_ALL_FEATURES
+        .contains(&name)
+    {
+        true => format!("the scheme {name} needs waxseal's `public-key` feature"),
+        false => unknown,
     });
     found.map(|scheme| scheme()).map_err(|message| ConfigError::invalid("scheme", message))
 }
@@ -139,7 +149,7 @@ pub fn cavage_apisix() -> Scheme {
 /// The scheme `aws-sigv4` for one region and service. The service `s3` has S3's rules.
 ///
 /// # Errors
-/// If the region or the service could not be part of a credential's scope.
+/// Fails if the region or the service is empty, or has anything but letters, digits and `-._~`.
 pub fn aws_sigv4(region: &str, service: &str) -> Result<Scheme, ConfigError> {
     aws_sigv4_unscoped().with_param("region", region)?.with_param("service", service)
 }

@@ -1,11 +1,11 @@
-//! Working out what a message covers.
+//! Works out which parts of a request a message template covers.
 
 use crate::scheme::Components;
 use crate::scheme::plan::{
     Atom, Case, Condition, Fields, Filter, Node, Origin, Pairs, Place, Value,
 };
 
-/// Visits every value, those within parts too.
+/// Visits every value, including those nested in groups and in tables of pairs.
 pub(super) fn walk<'a>(nodes: &'a [Node], visit: &mut impl FnMut(&'a Value)) {
     for node in nodes {
         let Node::Value(value) = node else { continue };
@@ -28,17 +28,18 @@ pub(super) fn values(cases: &[Case]) -> Vec<&Value> {
 }
 
 pub(super) fn covers(nodes: &[Node], fields: &Fields) -> Components {
-    let (mut covers, mut places, mut tables) = (Components::NONE, Vec::new(), Vec::new());
+    let (mut covers, mut places, mut pair_lists) = (Components::NONE, Vec::new(), Vec::new());
     walk(nodes, &mut |value| {
-        covers |= of_atom(&value.atom);
+        covers |= covered_by_atom(&value.atom);
         match &value.atom {
             Atom::Lookup(place) => places.push(place),
-            Atom::Pairs(pairs) if signs_values(pairs) => tables.push(pairs),
+            Atom::Pairs(pairs) if signs_values(pairs) => pair_lists.push(pairs),
             _ => {}
         }
     });
-    let is_signed =
-        |place: &Place| places.contains(&place) || tables.iter().any(|pairs| gathers(pairs, place));
+    let is_signed = |place: &Place| {
+        places.contains(&place) || pair_lists.iter().any(|pairs| includes_place(pairs, place))
+    };
     for (field, source) in
         fields.credentials().filter(|(field, _)| *field != Components::PASSPHRASE)
     {
@@ -47,8 +48,8 @@ pub(super) fn covers(nodes: &[Node], fields: &Fields) -> Components {
     covers
 }
 
-/// What the atom itself covers, leaving aside the parts within it.
-pub(super) fn of_atom(atom: &Atom) -> Components {
+/// The parts that the atom itself covers. Values nested in it do not count.
+pub(super) fn covered_by_atom(atom: &Atom) -> Components {
     let (origin, target) =
         (Components::PROTOCOL | Components::HOST, Components::PATH | Components::QUERY);
     match atom {
@@ -81,13 +82,13 @@ fn signs_values(pairs: &Pairs) -> bool {
     signs
 }
 
-fn gathers(pairs: &Pairs, place: &Place) -> bool {
+fn includes_place(pairs: &Pairs, place: &Place) -> bool {
     let kept = |name: &str| !pairs.except.iter().any(|except| except == name);
     pairs.from.iter().any(|origin| match (origin, place) {
         (Origin::Headers(start), Place::Header(name)) => {
             name.as_str().starts_with(start) && kept(name.as_str())
         }
-        // That the sender did list it is checked on each request.
+        // Each request is checked for whether the sender really listed the header.
         (Origin::Listed(_), Place::Header(name)) => kept(name.as_str()),
         (Origin::Query, Place::Query(name)) | (Origin::Form, Place::Form(name)) => kept(name),
         (Origin::Json(parent), Place::Json(path)) => {
@@ -97,7 +98,8 @@ fn gathers(pairs: &Pairs, place: &Place) -> bool {
     })
 }
 
-/// `covers`, with the credentials that can travel within what it covers.
+/// Adds to `covers` the credentials that can be sent inside a covered part, such as a timestamp in
+/// a signed body. A signed digest covers the body.
 pub(super) fn with_carried(mut covers: Components, fields: &Fields) -> Components {
     for (field, source) in
         fields.credentials().filter(|(field, _)| *field != Components::PASSPHRASE)
@@ -107,14 +109,14 @@ pub(super) fn with_carried(mut covers: Components, fields: &Fields) -> Component
     covers | Components::BODY.when(covers.has(Components::DIGEST))
 }
 
-/// Whether only requests with no body come to this case, after the `earlier` ones.
+/// Whether this case can match only requests with no body, given the `earlier` cases.
 pub(super) fn has_no_body(case: &Case, earlier: &[Case]) -> bool {
     case.when.iter().any(|condition| matches!(condition, Condition::HasBody(false)))
         || earlier.iter().any(|case| matches!(case.when[..], [Condition::HasBody(true)]))
 }
 
-/// Whether a filter makes different spellings of the nonce sign alike.
-pub(super) fn blurs_nonce(message: &[Case]) -> bool {
+/// Whether a filter, such as `lower`, can turn different nonces into the same signed bytes.
+pub(super) fn normalizes_nonce(message: &[Case]) -> bool {
     values(message).into_iter().filter(|value| !value.filters.iter().all(Filter::seals)).any(
         |value| {
             let mut holds = matches!(value.atom, Atom::Nonce);

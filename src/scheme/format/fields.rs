@@ -1,4 +1,4 @@
-//! The tables that say where each credential travels.
+//! Reads the tables that say where in a request each credential is sent.
 
 use super::reader::{Item, Result, Table, header_name};
 use crate::crypto::{Encoding, Hash};
@@ -40,7 +40,7 @@ fn optional_source(table: &Table<'_>) -> Result<Option<Source>> {
         let found = table.all(kind, |item| item.parse(|name| place(kind, name).transpose()))?;
         if found.len() > 1 && kind != "header" {
             return Err(table
-                .need(kind)?
+                .required(kind)?
                 .error(format!("`{kind}` takes one name; only `header` takes several")));
         }
         places.extend(found.into_iter().flatten());
@@ -60,9 +60,9 @@ pub(super) fn source(table: &Table<'_>) -> Result<Source> {
 
 fn pick(table: &Table<'_>) -> Result<Pick> {
     let mark = |name, default| match table.text_or(name, default)? {
-        mark if mark.is_empty() || !mark.is_ascii() => {
-            Err(table.need(name)?.error(format!("`{name}` must be one or more ASCII characters")))
-        }
+        mark if mark.is_empty() || !mark.is_ascii() => Err(table
+            .required(name)?
+            .error(format!("`{name}` must be one or more ASCII characters"))),
         mark => Ok(mark),
     };
     match ["entry", "position", "base64_json"].map(|name| table.get(name)) {
@@ -95,7 +95,7 @@ pub(super) fn signature(item: &Item<'_>) -> Result<(Source, Encoding)> {
         };
         source = Source { places: Source::numbered_places(stem), numbered: true, ..source };
     }
-    Ok((source, table.need("encoding")?.choice(Encoding::NAMES)?))
+    Ok((source, table.required("encoding")?.choice(Encoding::NAMES)?))
 }
 
 pub(super) fn timestamp(item: &Item<'_>) -> Result<(TimestampField, Window)> {
@@ -104,8 +104,8 @@ pub(super) fn timestamp(item: &Item<'_>) -> Result<(TimestampField, Window)> {
     if units.is_empty() {
         return Err(table.error("[timestamp] needs `unit`, such as \"s\" or \"ms\""));
     }
-    let size = table.maybe("window", positive)?.unwrap_or(Window::DEFAULT);
-    let future = table.maybe("future", Item::duration)?.unwrap_or(size);
+    let size = table.optional("window", positive_duration)?.unwrap_or(Window::DEFAULT);
+    let future = table.optional("future", Item::duration)?.unwrap_or(size);
     let (window, ahead) = match table.flag("deadline")? {
         true => {
             (Window { past: 0, longest: 0, future, is_deadline: true }, (future / 2).min(30_000))
@@ -118,7 +118,7 @@ pub(super) fn timestamp(item: &Item<'_>) -> Result<(TimestampField, Window)> {
     ))
 }
 
-pub(super) fn positive(item: &Item<'_>) -> Result<i64> {
+pub(super) fn positive_duration(item: &Item<'_>) -> Result<i64> {
     match item.duration()? {
         0 => Err(item.error(format!("a `{}` of zero could never work", item.name))),
         millis => Ok(millis),
@@ -128,11 +128,11 @@ pub(super) fn positive(item: &Item<'_>) -> Result<i64> {
 pub(super) fn nonce(item: &Item<'_>) -> Result<Nonce> {
     let table = item
         .table(&[SOURCE, &["optional", "min_length", "max_length", "increasing", "max", "uuid"]])?;
-    let length = |name, least: usize| {
-        table.maybe(name, |item| item.number(least as u64..=FIELD_BYTES as u64))
+    let length = |name, min_len: usize| {
+        table.optional(name, |item| item.number(min_len as u64..=FIELD_BYTES as u64))
     };
-    let least = length("min_length", 1)?.map_or(1, |least| least as usize);
-    let most = length("max_length", least)?.map_or(FIELD_BYTES, |most| most as usize);
+    let min_len = length("min_length", 1)?.map_or(1, |min_len| min_len as usize);
+    let max_len = length("max_length", min_len)?.map_or(FIELD_BYTES, |max_len| max_len as usize);
     let increases_to = match (table.flag("increasing")?, table.get("max")) {
         (true, Some(max)) => Some(max.number(1..=u64::MAX)?),
         (true, None) => Some(u64::MAX),
@@ -140,30 +140,39 @@ pub(super) fn nonce(item: &Item<'_>) -> Result<Nonce> {
         (false, None) => None,
     };
     let (optional, is_uuid) = (table.flag("optional")?, table.flag("uuid")?);
-    Ok(Nonce { source: source(&table)?, optional, lengths: least..=most, increases_to, is_uuid })
+    Ok(Nonce {
+        source: source(&table)?,
+        optional,
+        lengths: min_len..=max_len,
+        increases_to,
+        is_uuid,
+    })
 }
 
-/// The field, and the most that a sender may ask for.
+/// Returns the field, and the longest window that a sender may ask for, in milliseconds.
 pub(super) fn client_window(item: &Item<'_>) -> Result<(ClientWindow, i64)> {
     let table = item.table(&[SOURCE, &["unit", "max"]])?;
-    let unit = table.need("unit")?.choice(&Unit::NAMES[..2])?;
-    Ok((ClientWindow { source: source(&table)?, unit }, positive(&table.need("max")?)?))
+    let unit = table.required("unit")?.choice(&Unit::NAMES[..2])?;
+    Ok((
+        ClientWindow { source: source(&table)?, unit },
+        positive_duration(&table.required("max")?)?,
+    ))
 }
 
 pub(super) fn body_digest(item: &Item<'_>) -> Result<BodyDigest> {
     let table = item.table(&[SOURCE, &["hash", "encoding"]])?;
-    let hash = table.need("hash")?.choice(Hash::NAMES)?;
-    let encoding = table.need("encoding")?.choice(&Encoding::NAMES[..4])?;
+    let hash = table.required("hash")?.choice(Hash::NAMES)?;
+    let encoding = table.required("encoding")?.choice(&Encoding::NAMES[..4])?;
     Ok(BodyDigest { source: source(&table)?, hash, encoding })
 }
 
 pub(super) fn constant(item: &Item<'_>) -> Result<Constant> {
     let table = item.table(&[SOURCE, &["value", "optional"]])?;
-    let value = table.need("value")?.text()?.to_owned();
+    let value = table.required("value")?.text()?.to_owned();
     Ok(Constant { source: source(&table)?, value, optional: table.flag("optional")? })
 }
 
-/// The conditions of a `when`: one table, or an array of them. All must hold.
+/// Reads a `when`, which is one table or an array of tables. All its conditions must hold.
 pub(super) fn conditions(item: &Item<'_>) -> Result<Vec<Condition>> {
     let mut all = Vec::new();
     for item in item.list() {
@@ -176,10 +185,10 @@ pub(super) fn conditions(item: &Item<'_>) -> Result<Vec<Condition>> {
         }
         all.extend(
             table
-                .maybe("content_type", Item::text)?
+                .optional("content_type", Item::text)?
                 .map(|kind| Condition::MediaType(kind.to_owned())),
         );
-        all.extend(table.maybe("has_body", Item::flag)?.map(Condition::HasBody));
+        all.extend(table.optional("has_body", Item::flag)?.map(Condition::HasBody));
         match (optional_source(&table)?, table.get("equals"), table.get("present")) {
             (None, None, None) => {}
             (Some(source), Some(value), None) => {

@@ -1,37 +1,42 @@
-//! Deriving, from the shape of a message, the guards against bytes that move between its fields.
+//! Derives guards from the shape of a message.
+//!
+//! A message joins several fields. If bytes can move from one field to the next without changing
+//! the joined text, two different requests have the same signature: `a.b` + `.` + `c` signs like
+//! `a` + `.` + `b.c`. A guard refuses the values that make this possible.
 
-use super::analysis::{of_atom, walk};
+use super::analysis::{covered_by_atom, walk};
 use crate::scheme::Components;
 use crate::scheme::plan::{Atom, Decode, Filter, Guard, Node, Origin, Pairs, Place, Source, Value};
 
-/// Adds guards to `nodes`, and to `notes` what no guard can close.
+/// Adds guards to `nodes`. Each ambiguity that no guard can prevent is described in `notes`.
 pub(super) fn derive(nodes: &mut [Node], notes: &mut Vec<String>) {
-    // One value may hold anything, since its neighbours' guards fix where it begins and ends.
+    // One value needs no guard, because the guards of the others fix where it begins and ends. That
+    // is the body if there is one, and otherwise the last value.
     let holds_body = |node: &Node| {
         let mut found = false;
         walk(std::slice::from_ref(node), &mut |value| {
-            found |= of_atom(&value.atom).has(Components::BODY)
+            found |= covered_by_atom(&value.atom).has(Components::BODY)
         });
-        found && !as_value(node).is_some_and(is_sealed)
+        found && !as_value(node).is_some_and(is_encoded_or_hashed)
     };
     let last = nodes.iter().rposition(|node| as_value(node).is_some());
-    let free = nodes.iter().position(holds_body).or(last).unwrap_or(0);
+    let unguarded = nodes.iter().position(holds_body).or(last).unwrap_or(0);
     for index in 0..nodes.len() {
         let (before, rest) = nodes.split_at_mut(index);
         let Some((Node::Value(value), after)) = rest.split_first_mut() else { continue };
         let (previous, next) = (before.last(), after.first());
-        let separator = match index.cmp(&free) {
-            std::cmp::Ordering::Less => edge(&value.suffix, next),
+        let separator = match index.cmp(&unguarded) {
+            std::cmp::Ordering::Less => adjacent_text(&value.suffix, next),
             std::cmp::Ordering::Equal => None,
-            std::cmp::Ordering::Greater => edge(&value.prefix, previous),
+            std::cmp::Ordering::Greater => adjacent_text(&value.prefix, previous),
         };
         if let Some(separator) = separator.filter(|separator| can_exclude(value, separator)) {
             value.guards.push(Guard::Excludes(separator));
         }
         let guards =
-            against_neighbours(value, previous.and_then(as_value), next.and_then(as_value));
+            guards_for_adjacent(value, previous.and_then(as_value), next.and_then(as_value));
         value.guards.extend(guards);
-        notes.extend(next.and_then(as_value).and_then(|next| open_seam(value, next)));
+        notes.extend(next.and_then(as_value).and_then(|next| unseparated_note(value, next)));
         match &mut value.atom {
             Atom::Group(inner) => derive(inner, notes),
             Atom::Pairs(pairs) => guard_pairs(pairs, &value.label, notes),
@@ -58,12 +63,12 @@ fn as_value(node: &Node) -> Option<&Value> {
     }
 }
 
-fn is_sealed(value: &Value) -> bool {
+fn is_encoded_or_hashed(value: &Value) -> bool {
     value.filters.iter().any(Filter::seals)
 }
 
-/// The fixed text on one side of a value.
-fn edge(own: &str, neighbour: Option<&Node>) -> Option<String> {
+/// The fixed text on one side of a value: its own prefix or suffix, or else the text next to it.
+fn adjacent_text(own: &str, neighbour: Option<&Node>) -> Option<String> {
     match neighbour {
         _ if !own.is_empty() => Some(own.to_owned()),
         Some(Node::Text(text)) => Some(text.clone()),
@@ -71,7 +76,8 @@ fn edge(own: &str, neighbour: Option<&Node>) -> Option<String> {
     }
 }
 
-/// A guard must not refuse what honest values of the kind hold anyway.
+/// Whether the value can be forbidden to contain `separator`. It cannot if honest values of its
+/// kind usually contain it, as a path does `/`.
 fn can_exclude(value: &Value, separator: &str) -> bool {
     let usual = match &value.atom {
         Atom::Method => String::new(),
@@ -80,26 +86,31 @@ fn can_exclude(value: &Value, separator: &str) -> bool {
         Atom::Query | Atom::Target => "/.-_?&=%".into(),
         Atom::Host | Atom::Hostname | Atom::Origin | Atom::Url => "/.-_?&=%:".into(),
         Atom::Pairs(pairs) if !pairs.from.iter().any(Origin::is_headers) => {
-            let fixed = pairs.each.iter().filter_map(|node| edge("", Some(node)));
+            let fixed = pairs.each.iter().filter_map(|node| adjacent_text("", Some(node)));
             fixed.chain([pairs.join.clone(), ".-_".into()]).collect()
         }
         _ => return false,
     };
     let is_usual = separator.len() == 1
         && separator.chars().all(|c| c.is_ascii_alphanumeric() || usual.contains(c));
-    !is_usual && !is_sealed(value)
+    !is_usual && !is_encoded_or_hashed(value)
 }
 
 fn is_url_part(value: &Value) -> bool {
-    of_atom(&value.atom).has_any(Components::PATH | Components::QUERY) && !is_sealed(value)
+    covered_by_atom(&value.atom).has_any(Components::PATH | Components::QUERY)
+        && !is_encoded_or_hashed(value)
 }
 
 fn is_plain_body(value: &Value) -> bool {
-    matches!(value.atom, Atom::Body) && value.prefix.is_empty() && !is_sealed(value)
+    matches!(value.atom, Atom::Body) && value.prefix.is_empty() && !is_encoded_or_hashed(value)
 }
 
 /// `previous` and `next` are the values that touch this one with no text between.
-fn against_neighbours(value: &Value, previous: Option<&Value>, next: Option<&Value>) -> Vec<Guard> {
+fn guards_for_adjacent(
+    value: &Value,
+    previous: Option<&Value>,
+    next: Option<&Value>,
+) -> Vec<Guard> {
     let mut guards = Vec::new();
     if matches!(value.atom, Atom::Method) && previous.or(next).is_some() {
         let then_slash = next.is_none_or(|next| matches!(next.atom, Atom::Path | Atom::Target));
@@ -123,21 +134,21 @@ fn against_neighbours(value: &Value, previous: Option<&Value>, next: Option<&Val
     guards
 }
 
-/// Says so, if bytes can move between two values that touch.
-fn open_seam(left: &Value, right: &Value) -> Option<String> {
-    let is_loose = |value: &Value| {
+/// Returns a note for the coverage report if bytes can move between two adjacent values.
+fn unseparated_note(left: &Value, right: &Value) -> Option<String> {
+    let is_free_form = |value: &Value| {
         let loose = Components::PATH
             | Components::QUERY
             | Components::BODY
             | Components::NONCE
             | Components::WINDOW;
-        of_atom(&value.atom).has_any(loose) && !is_sealed(value)
+        covered_by_atom(&value.atom).has_any(loose) && !is_encoded_or_hashed(value)
     };
-    // A path begins with `/`, and a prefix marks a start as well.
+    // The boundary is marked by a suffix, a prefix, or the `/` that starts a path.
     let marked = !left.suffix.is_empty()
         || !right.prefix.is_empty()
         || matches!(right.atom, Atom::Path | Atom::Target);
-    (is_loose(left) && is_loose(right) && !marked).then(|| {
+    (is_free_form(left) && is_free_form(right) && !marked).then(|| {
         format!(
             "Nothing separates the {} from the {}, so bytes can move between them.",
             left.label, right.label
@@ -147,7 +158,7 @@ fn open_seam(left: &Value, right: &Value) -> Option<String> {
 
 fn guard_pairs(pairs: &mut Pairs, label: &str, notes: &mut Vec<String>) {
     let is_plain = |value: &Value| {
-        !is_sealed(value)
+        !is_encoded_or_hashed(value)
             || matches!(value.filters.as_slice(), [Filter::Encode(keep)] if keep.contains(&pairs.join))
     };
     let decoded = pairs.decode != Decode::None
@@ -162,8 +173,9 @@ fn guard_pairs(pairs: &mut Pairs, label: &str, notes: &mut Vec<String>) {
     }
 }
 
-/// Whether guarded `nodes` give each spelling of the nonce signed bytes of its own. When in doubt, no.
-pub(super) fn fix_nonce(nodes: &[Node], source: &Source) -> bool {
+/// Whether changing the nonce's text always changes the signed bytes, given the guards in `nodes`.
+/// The answer is `false` when that cannot be proved.
+pub(super) fn nonce_is_unambiguous(nodes: &[Node], source: &Source) -> bool {
     let is_fixed = |value: &Value, next: Option<&Node>| {
         let has_end = value.guards.iter().any(|guard| matches!(guard, Guard::Excludes(_)));
         let is_time = matches!((&value.atom, next), (Atom::Timestamp, Some(Node::Text(_))));

@@ -1,4 +1,4 @@
-//! The `[[handshake]]` tables.
+//! Compiles the `[[handshake]]` tables.
 
 use http::StatusCode;
 
@@ -11,11 +11,11 @@ use crate::scheme::plan::{Atom, Filter, Handshake};
 pub(super) fn compile<'a>(item: &Item<'a>, templates: &Templates<'a>) -> Result<Handshake> {
     let table =
         item.table(&[&["when", "signed", "token", "status", "reply", "json", "headers"]])?;
-    let signed = table.maybe("signed", Item::flag)?.unwrap_or(true);
-    let status = table.maybe("status", |status| status.number(200..=299))?;
-    let reply = table.maybe("reply", |reply| templates.compile(reply))?.unwrap_or_default();
+    let signed = table.optional("signed", Item::flag)?.unwrap_or(true);
+    let status = table.optional("status", |status| status.number(200..=299))?;
+    let reply = table.optional("reply", |reply| templates.compile(reply))?.unwrap_or_default();
     let mut headers = Vec::new();
-    for header in table.maybe("headers", Item::open_table)?.iter().flat_map(Table::items) {
+    for header in table.optional("headers", Item::any_table)?.iter().flat_map(Table::items) {
         let name = header_name(header.name).map_err(|message| header.error(message))?;
         if name.as_str().contains("content-") {
             return Err(
@@ -24,7 +24,7 @@ pub(super) fn compile<'a>(item: &Item<'a>, templates: &Templates<'a>) -> Result<
         }
         headers.push((name, templates.compile(&header)?));
     }
-    let token = table.maybe("token", |token| source(&token.table(&[SOURCE])?))?;
+    let token = table.optional("token", |token| source(&token.table(&[SOURCE])?))?;
     let mut uses_key = token.is_some();
     for value in
         values(&reply).into_iter().chain(headers.iter().flat_map(|(_, cases)| values(cases)))
@@ -44,7 +44,7 @@ pub(super) fn compile<'a>(item: &Item<'a>, templates: &Templates<'a>) -> Result<
         }
     }
     Ok(Handshake {
-        when: conditions(&table.need("when")?)?,
+        when: conditions(&table.required("when")?)?,
         signed,
         token,
         uses_key,

@@ -1,4 +1,4 @@
-//! Walking a TOML document so that every mistake has its line.
+//! Reads typed values from a TOML document. Every error names its line.
 
 use std::fmt::Display;
 
@@ -6,6 +6,7 @@ use http::HeaderName;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use super::top_level;
 use crate::{ConfigError, text};
 
 pub(super) type Result<T> = std::result::Result<T, ConfigError>;
@@ -72,7 +73,7 @@ impl<'a> Item<'a> {
         self.parse(|name| text::choose(self.name, name, table))
     }
 
-    /// Milliseconds, from a length like `300s`.
+    /// Parses a duration like `300s` into milliseconds.
     pub(super) fn duration(&self) -> Result<i64> {
         const UNITS: [(&str, i64); 5] =
             [("ms", 1), ("s", 1000), ("min", 60_000), ("h", 3_600_000), ("d", 86_400_000)];
@@ -92,7 +93,7 @@ impl<'a> Item<'a> {
         })
     }
 
-    /// An array's elements. A lone value counts as an array of one.
+    /// Returns an array's elements. Any other value counts as an array of one.
     pub(super) fn list(&self) -> Vec<Self> {
         match self.value.get_ref().as_array() {
             Some(array) => array.iter().map(|value| Self { value, ..*self }).collect(),
@@ -100,13 +101,13 @@ impl<'a> Item<'a> {
         }
     }
 
-    /// A table that has only these fields.
+    /// Reads a table, and refuses any field that is not listed.
     pub(super) fn table(&self, fields: &[&[&str]]) -> Result<Table<'a>> {
-        self.open_table()?.only(fields)
+        self.any_table()?.deny_unknown_fields(fields)
     }
 
-    /// A table whose field names are the user's.
-    pub(super) fn open_table(&self) -> Result<Table<'a>> {
+    /// Reads a table whose field names are chosen by the user.
+    pub(super) fn any_table(&self) -> Result<Table<'a>> {
         let entries = self.value.get_ref().as_table().ok_or_else(|| self.expected("a table"))?;
         Ok(Table { file: self.file, name: self.name, start: self.value.span().start, entries })
     }
@@ -129,12 +130,12 @@ impl<'a> Table<'a> {
         Self { file, name: "", start: 0, entries }
     }
 
-    pub(super) fn only(self, fields: &[&[&str]]) -> Result<Self> {
+    pub(super) fn deny_unknown_fields(self, fields: &[&[&str]]) -> Result<Self> {
         let known = fields.concat();
         let unknown = self.entries.keys().filter(|key| !known.contains(&&**key.get_ref()));
         let Some(key) = unknown.min_by_key(|key| key.span().start) else { return Ok(self) };
         let name: &str = key.get_ref();
-        let message = if !self.name.is_empty() && super::is_top_level(name) {
+        let message = if !self.name.is_empty() && top_level::contains(name) {
             format!("`{name}` is not a field of [{}]: move it above the first table", self.name)
         } else {
             text::unknown("field", name, known)
@@ -155,15 +156,15 @@ impl<'a> Table<'a> {
         self.items().find(|item| item.name == name)
     }
 
-    pub(super) fn need(&self, name: &str) -> Result<Item<'a>> {
+    pub(super) fn required(&self, name: &str) -> Result<Item<'a>> {
         self.get(name).ok_or_else(|| match self.name {
             "" => self.error(format!("the definition needs `{name}`")),
             table => self.error(format!("[{}] needs `{name}`", table.escape_debug())),
         })
     }
 
-    /// The field, converted, if it is there.
-    pub(super) fn maybe<T>(
+    /// Converts the field if it is present.
+    pub(super) fn optional<T>(
         &self,
         name: &str,
         convert: impl FnOnce(&Item<'a>) -> Result<T>,
@@ -171,7 +172,7 @@ impl<'a> Table<'a> {
         self.get(name).as_ref().map(convert).transpose()
     }
 
-    /// Each element of the field, converted.
+    /// Converts each element of the field. An absent field is an empty list.
     pub(super) fn all<T>(
         &self,
         name: &str,
@@ -181,10 +182,10 @@ impl<'a> Table<'a> {
     }
 
     pub(super) fn flag(&self, name: &str) -> Result<bool> {
-        Ok(self.maybe(name, Item::flag)?.unwrap_or(false))
+        Ok(self.optional(name, Item::flag)?.unwrap_or(false))
     }
 
     pub(super) fn text_or(&self, name: &str, default: &str) -> Result<String> {
-        Ok(self.maybe(name, Item::text)?.unwrap_or(default).to_owned())
+        Ok(self.optional(name, Item::text)?.unwrap_or(default).to_owned())
     }
 }

@@ -1,4 +1,4 @@
-//! Refusing a definition that is unsafe, unless it says so on purpose.
+//! Refuses an unsafe definition, unless its `unsafe` list names the risk.
 
 use super::analysis::{self, values};
 use super::reader::{Item, Result, Table};
@@ -22,10 +22,10 @@ const RISKS: &[(&str, Risk)] = &[
     ("no-guards", Risk::NoGuards),
 ];
 
-/// The risks that a definition's `unsafe` list owns up to.
-pub(super) struct Accepted(Vec<Risk>);
+/// The risks that a definition names in its `unsafe` list.
+pub(super) struct AcceptedRisks(Vec<Risk>);
 
-impl Accepted {
+impl AcceptedRisks {
     pub(super) fn read(root: &Table<'_>) -> Result<Self> {
         root.all("unsafe", |item| item.parse(|name| crate::text::choose("risk", name, RISKS)))
             .map(Self)
@@ -51,11 +51,11 @@ impl Accepted {
             .error(format!("{danger}. If the sender really works so, add `unsafe = [\"{name}\"]`")))
     }
 
-    /// `open` is what the scheme has, or checks, and does not always sign.
-    pub(super) fn check_coverage(&self, open: Components, at: &Item<'_>) -> Result<()> {
+    /// `unsigned` holds the parts that the scheme uses but does not always sign.
+    pub(super) fn check_coverage(&self, unsigned: Components, at: &Item<'_>) -> Result<()> {
         for (_, risk) in RISKS {
             if let Risk::Unsigned(part) = risk
-                && open.has(*part)
+                && unsigned.has(*part)
             {
                 let name = part.names().concat();
                 self.require(
@@ -110,7 +110,7 @@ impl Accepted {
     }
 }
 
-/// Whether the last value is the secret, or a digest that it went into.
+/// Whether the last value is the secret, or a digest of something that contains the secret.
 fn ends_in_secret(nodes: &[Node], fields: &Fields) -> bool {
     let Some(last @ Node::Value(value)) = nodes.iter().rfind(|node| matches!(node, Node::Value(_)))
     else {

@@ -34,7 +34,7 @@ pub(super) fn parse(template: &str) -> Result<Vec<Piece<'_>>, String> {
     Ok(pieces)
 }
 
-/// Parses what follows a `{`, and gives what follows its `}`.
+/// Parses the placeholder after a `{`, and returns it with the text after its `}`.
 fn placeholder(text: &str) -> Result<(Piece<'_>, &str), String> {
     let unclosed =
         || format!("the placeholder at {} is not closed: write `{{{{` for a brace", quoted(text));

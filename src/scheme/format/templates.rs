@@ -1,4 +1,4 @@
-//! Compiling templates and their parts into flat cases.
+//! Compiles a template, and the parts that it refers to, into a flat list of cases.
 
 use std::cell::{Cell, RefCell};
 
@@ -11,13 +11,14 @@ use crate::scheme::Components;
 use crate::scheme::plan::{Atom, Case, Decode, Filter, Node, Origin, Pairs, Sort, Value};
 use crate::text;
 
-/// Parts multiply, so a small file could otherwise grow without bound.
-const MOST_CASES: usize = 32;
-const MOST_PLACEHOLDERS: usize = 512;
-const MOST_DEPTH: usize = 8;
-const MOST_FILTERS: usize = 6;
+/// These limits keep the result small. The cases of nested parts multiply, so a short file could
+/// otherwise expand without bound.
+const MAX_CASES: usize = 32;
+const MAX_PLACEHOLDERS: usize = 512;
+const MAX_DEPTH: usize = 8;
+const MAX_FILTERS: usize = 6;
 
-/// Each placeholder, with the table that it needs.
+/// Each built-in placeholder, with the credential that the file must declare in order to use it.
 const ATOMS: &[(&str, Atom, Components)] = &[
     ("method", Atom::Method, Components::NONE),
     ("host", Atom::Host, Components::NONE),
@@ -66,7 +67,7 @@ pub(super) struct Templates<'a> {
     parts: Vec<Item<'a>>,
     used: RefCell<Vec<&'a str>>,
     carried: Components,
-    /// The hash of the `hmac` filter.
+    /// The hash that the `hmac` filter uses.
     hash: Hash,
     placeholders: Cell<usize>,
 }
@@ -80,7 +81,7 @@ struct Scope {
 impl<'a> Templates<'a> {
     pub(super) fn new(root: &Table<'a>, carried: Components, hash: Hash) -> Result<Self> {
         let parts: Vec<_> =
-            root.maybe("parts", Item::open_table)?.iter().flat_map(Table::items).collect();
+            root.optional("parts", Item::any_table)?.iter().flat_map(Table::items).collect();
         if let Some(part) = parts.iter().find(|part| ATOMS.iter().any(|atom| atom.0 == part.name)) {
             return Err(
                 part.error(format!("`{}` is built in: give the part another name", part.name))
@@ -89,7 +90,7 @@ impl<'a> Templates<'a> {
         Ok(Self { parts, used: RefCell::default(), carried, hash, placeholders: Cell::new(0) })
     }
 
-    /// A part that nothing uses was probably meant to be signed.
+    /// Refuses a part that no template uses, because it was probably meant to be signed.
     pub(super) fn check_all_used(&self) -> Result<()> {
         match self.parts.iter().find(|part| !self.used.borrow().contains(&part.name)) {
             Some(part) => {
@@ -99,7 +100,7 @@ impl<'a> Templates<'a> {
         }
     }
 
-    /// A template, an array of cases, or a table of pairs.
+    /// Compiles a template, an array of cases, or a table of pairs.
     pub(super) fn compile(&self, item: &Item<'a>) -> Result<Vec<Case>> {
         self.expand(item, Scope::default())
     }
@@ -109,9 +110,9 @@ impl<'a> Templates<'a> {
     }
 
     fn expand(&self, item: &Item<'a>, scope: Scope) -> Result<Vec<Case>> {
-        if scope.depth == MOST_DEPTH {
+        if scope.depth == MAX_DEPTH {
             return Err(item.error(format!(
-                "parts refer to each other in a circle, or over {MOST_DEPTH} deep"
+                "parts refer to each other in a circle, or over {MAX_DEPTH} deep"
             )));
         }
         let scope = Scope { depth: scope.depth + 1, ..scope };
@@ -125,12 +126,12 @@ impl<'a> Templates<'a> {
         let (mut cases, list) = (Vec::new(), item.list());
         for (index, case) in list.iter().enumerate() {
             let table = case.table(&[&["when", "text"]])?;
-            let when = table.maybe("when", conditions)?.unwrap_or_default();
+            let when = table.optional("when", conditions)?.unwrap_or_default();
             if when.is_empty() != (index + 1 == list.len()) {
                 return Err(table.error("every case needs a `when` but the last, which has none"));
             }
             let first = Case { when, nodes: Vec::new() };
-            cases.extend(product(&[first], &self.expand(&table.need("text")?, scope)?, item)?);
+            cases.extend(product(&[first], &self.expand(&table.required("text")?, scope)?, item)?);
         }
         if cases.is_empty() {
             Err(item.error("there are no cases"))
@@ -159,9 +160,9 @@ impl<'a> Templates<'a> {
         scope: Scope,
     ) -> Result<Vec<Case>> {
         self.placeholders.set(self.placeholders.get() + 1);
-        if self.placeholders.get() > MOST_PLACEHOLDERS {
+        if self.placeholders.get() > MAX_PLACEHOLDERS {
             return Err(at.error(format!(
-                "the templates have over {MOST_PLACEHOLDERS} placeholders once parts are filled in"
+                "the templates have over {MAX_PLACEHOLDERS} placeholders once parts are filled in"
             )));
         }
         let filtered =
@@ -208,8 +209,8 @@ impl<'a> Templates<'a> {
     }
 
     fn filtered(&self, mut value: Value, calls: &[Call<'_>]) -> std::result::Result<Value, String> {
-        if calls.len() > MOST_FILTERS {
-            return Err(format!("a placeholder has over {MOST_FILTERS} filters"));
+        if calls.len() > MAX_FILTERS {
+            return Err(format!("a placeholder has over {MAX_FILTERS} filters"));
         }
         for Call { name, arguments } in calls {
             match (*name, arguments.as_slice()) {
@@ -293,25 +294,25 @@ impl<'a> Templates<'a> {
             [only] => Ok(only.nodes.clone()),
             _ => Err(at.error("a template within a table of pairs cannot have cases")),
         };
-        let added = table.maybe("add", Item::open_table)?;
+        let added = table.optional("add", Item::any_table)?;
         let add = added
             .iter()
             .flat_map(Table::items)
             .map(|item| Ok((item.name.to_owned(), flat(item.text()?, &item)?)));
-        let sort = table.maybe("sort", |item| item.choice(SORTS))?.unwrap_or(Sort::Name);
+        let sort = table.optional("sort", |item| item.choice(SORTS))?.unwrap_or(Sort::Name);
         if table.flag("unique")? && sort != Sort::NameThenValue {
-            return Err(table.need("unique")?.error("`unique` needs `sort = \"name-value\"`"));
+            return Err(table.required("unique")?.error("`unique` needs `sort = \"name-value\"`"));
         }
         Ok(Pairs {
             from: table
-                .need("pairs")?
+                .required("pairs")?
                 .list()
                 .iter()
                 .map(|item| item.parse(origin))
                 .collect::<Result<_>>()?,
             add: add.collect::<Result<_>>()?,
             except: table.all("except", |name| Ok(name.text()?.to_owned()))?,
-            decode: table.maybe("decode", |item| item.choice(DECODES))?.unwrap_or(Decode::Form),
+            decode: table.optional("decode", |item| item.choice(DECODES))?.unwrap_or(Decode::Form),
             sort,
             unique: table.flag("unique")?,
             skip_empty: table.flag("skip_empty")?,
@@ -350,11 +351,11 @@ fn node(value: Value) -> Node {
     Node::Value(Box::new(value))
 }
 
-/// Each of `firsts` followed by each of `seconds`. The first match among them is the first
-/// match of both.
+/// Joins each of `firsts` with each of `seconds`. The order is such that the first joined case that
+/// matches a request is made of the first match in each list.
 fn product(firsts: &[Case], seconds: &[Case], at: &Item<'_>) -> Result<Vec<Case>> {
-    if firsts.len() * seconds.len() > MOST_CASES {
-        return Err(at.error(format!("the cases multiply to over {MOST_CASES}")));
+    if firsts.len() * seconds.len() > MAX_CASES {
+        return Err(at.error(format!("the cases multiply to over {MAX_CASES}")));
     }
     let join = |first: &Case, second: &Case| {
         let mut case = first.clone();

@@ -3,10 +3,11 @@
 use http::header::{AUTHORIZATION, DATE, PROXY_AUTHORIZATION};
 use http::{HeaderName, Version};
 
-use super::{
-    Facts, Standard, begins_with, check_components, header_value, lacks, malformed, sent_method,
-    uncovered, unsupported,
+use super::common::{
+    begins_with, check_components, header_value, malformed, missing, sent_method, uncovered,
+    unsupported, write_base,
 };
+use super::standard::{Properties, Standard};
 use crate::Refusal;
 use crate::crypto::{Encoding, Hash, Signature};
 use crate::request::limits::COMPONENTS;
@@ -44,8 +45,8 @@ impl Standard for Cavage {
         Ok(())
     }
 
-    fn facts(&self) -> Facts {
-        Facts {
+    fn properties(&self) -> Properties {
+        Properties {
             always_signed: Components::KEY_ID.when(*self == Self::Apisix),
             sometimes_signed: Components::NONE,
             window: Window::around(Window::DEFAULT),
@@ -54,7 +55,7 @@ impl Standard for Cavage {
     }
 }
 
-/// `name="value"` or `name=value`, with commas between.
+/// The signature's parameters: a comma-separated list of `name="value"` or `name=value`.
 struct Params<'a>(Vec<(&'a str, &'a str)>);
 
 impl<'a> Params<'a> {
@@ -96,15 +97,15 @@ impl<'a> Params<'a> {
 }
 
 impl Cavage {
-    /// RFC 9421 has a `Signature` header too, which names no key.
+    /// Whether the `Signature` header is RFC 9421's, which has the same name but holds no key id.
     fn is_rfc9421(self, view: &RequestView<'_>) -> bool {
         let params = || Params::parse(view.header(&SIGNATURE).ok()??).ok();
         view.headers.contains_key("signature-input")
             && params().is_none_or(|params| params.get(self.key_param()).is_none())
     }
 
-    /// The headers that may carry the signature, each with the word that it then begins with.
-    fn carriers(self) -> Vec<(HeaderName, &'static str)> {
+    /// The headers that may carry the signature, each with the word that its value starts with.
+    fn signature_headers(self) -> Vec<(HeaderName, &'static str)> {
         match self {
             Self::Draft => vec![(AUTHORIZATION, "Signature "), (SIGNATURE, "")],
             Self::Kong => vec![(PROXY_AUTHORIZATION, "hmac "), (AUTHORIZATION, "hmac ")],
@@ -112,15 +113,16 @@ impl Cavage {
         }
     }
 
-    fn carrier(self, view: &RequestView<'_>) -> Option<(HeaderName, &'static str)> {
-        self.carriers().into_iter().find(|(name, word)| begins_with(view, name, word))
+    fn signature_header(self, view: &RequestView<'_>) -> Option<(HeaderName, &'static str)> {
+        self.signature_headers().into_iter().find(|(name, word)| begins_with(view, name, word))
     }
 
     fn key_param(self) -> &'static str {
         if self == Self::Kong { "username" } else { "keyId" }
     }
 
-    /// The fixed start and the value of one line, or nothing if the line is left out.
+    /// Returns one line of the signing string, as its fixed start and its value. It returns `None`
+    /// if the dialect leaves the line out.
     fn line(
         self,
         view: &RequestView<'_>,
@@ -130,7 +132,8 @@ impl Cavage {
         let (method, target) = (view.method, view.target());
         let value = match (self, name) {
             (Self::Draft, "(request-target)") | (Self::Kong, "@request-target") => {
-                // Otherwise `get` would pass with the signature of `GET`.
+                // The method is signed in lower case, so `get` would pass with the signature of
+                // `GET`.
                 if method.contains(|c: char| c.is_ascii_lowercase()) {
                     return Err(crate::Reason::AmbiguousRequest
                         .because("The method must be in upper case."));
@@ -152,7 +155,7 @@ impl Cavage {
                 let param = name.trim_matches(['(', ')']);
                 params
                     .get(param)
-                    .ok_or_else(|| lacks(format!("the signature's `{param}`")))?
+                    .ok_or_else(|| missing(format!("the signature's `{param}`")))?
                     .to_owned()
             }
             _ if name.parse::<HeaderName>().is_err() => {
@@ -167,7 +170,7 @@ impl Cavage {
             _ => match (header_value(view, name, ", ")?, self) {
                 (Some(value), _) => value,
                 (None, Self::Draft) => {
-                    return Err(lacks(format!("the signed header {}", quoted(name))));
+                    return Err(missing(format!("the signed header {}", quoted(name))));
                 }
                 (None, Self::Kong) => return Ok(Some((format!("{name}:"), String::new()))),
                 (None, Self::Apisix) => return Ok(None),
@@ -219,7 +222,7 @@ fn digests(view: &RequestView<'_>) -> Result<Vec<(Hash, Signature)>, Refusal> {
 
 impl Engine for Cavage {
     fn presence(&self, view: &RequestView<'_>) -> Presence {
-        match self.carrier(view) {
+        match self.signature_header(view) {
             None => Presence::Absent,
             Some((name, _)) if name == SIGNATURE && self.is_rfc9421(view) => Presence::Partial,
             Some(_) => Presence::Signed,
@@ -227,19 +230,22 @@ impl Engine for Cavage {
     }
 
     fn read<'a>(&self, view: &RequestView<'a>) -> Result<Credentials<'a>, Refusal> {
-        let (carrier, word) = self.carrier(view).ok_or_else(|| lacks(self.signature_place()))?;
+        let (signature_header, word) =
+            self.signature_header(view).ok_or_else(|| missing(self.signature_place()))?;
         let params = Params::parse(
-            view.header(&carrier)?.and_then(|text| text.get(word.len()..)).unwrap_or_default(),
+            view.header(&signature_header)?
+                .and_then(|text| text.get(word.len()..))
+                .unwrap_or_default(),
         )?;
         let key_id = params
             .get(self.key_param())
-            .ok_or_else(|| lacks(format!("the signature's `{}`", self.key_param())))?;
-        let unlisted = if *self == Self::Draft && params.get("created").is_some() {
+            .ok_or_else(|| missing(format!("the signature's `{}`", self.key_param())))?;
+        let default_list = if *self == Self::Draft && params.get("created").is_some() {
             "(created)"
         } else {
             "date"
         };
-        let listed = params.get("headers").unwrap_or(unlisted);
+        let listed = params.get("headers").unwrap_or(default_list);
         let lowered = listed.to_ascii_lowercase();
         let lower: Vec<&str> = lowered.split_ascii_whitespace().collect();
         check_components(&lower)?;
@@ -291,7 +297,7 @@ impl Engine for Cavage {
     }
 
     fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
-        super::write_base(input, sink);
+        write_base(input, sink);
         Ok(())
     }
 
@@ -339,11 +345,14 @@ impl Engine for Cavage {
     }
 
     fn sensitive_headers(&self) -> Vec<HeaderName> {
-        self.carriers().into_iter().map(|(name, _)| name).collect()
+        self.signature_headers().into_iter().map(|(name, _)| name).collect()
     }
 
     fn relies_on(&self, name: &HeaderName, view: &RequestView<'_>) -> bool {
-        let mut carriers = self.sensitive_headers().into_iter();
-        name == DATE || carriers.any(|carrier| carrier == name || view.header_lists(&carrier, name))
+        let mut signature_headers = self.sensitive_headers().into_iter();
+        name == DATE
+            || signature_headers.any(|signature_header| {
+                signature_header == name || view.header_lists(&signature_header, name)
+            })
     }
 }

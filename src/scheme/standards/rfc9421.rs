@@ -4,15 +4,15 @@ use http::HeaderName;
 use http::header::CONTENT_TYPE;
 use sfv::{BareItem, Dictionary, FieldType, InnerList, Item, ListEntry, Parser};
 
-use super::{
-    Facts, Standard, check_components, header_value, lacks, malformed, sent_method, uncovered,
-    unsupported,
+use super::common::{
+    check_components, header_value, malformed, missing, sent_method, uncovered, unsupported,
+    write_base,
 };
+use super::standard::{Properties, Standard};
 use crate::crypto::{Encoding, Hash};
 use crate::request::limits::SIGNATURES;
 use crate::request::{DraftRequest, RequestView, urlencoded};
-use crate::scheme::engine::Extras;
-use crate::scheme::engine::Signatures;
+use crate::scheme::engine::{Extras, Signatures};
 use crate::scheme::{
     Components, Credentials, Engine, MessageInput, Presence, SigningContext, Sink, Timestamp, Unit,
     Window,
@@ -66,11 +66,11 @@ impl Standard for Rfc9421 {
         true
     }
 
-    fn facts(&self) -> Facts {
+    fn properties(&self) -> Properties {
         let required =
             self.require.iter().fold(Components::NONE, |all, name| all | covered_by(name));
         let nonce = Components::NONCE.when(self.require.iter().any(|name| name == "nonce"));
-        Facts {
+        Properties {
             always_signed: (Components::KEY_ID | required | nonce).without(Components::PROTOCOL),
             sometimes_signed: Components::NONCE,
             window: Window::around(Window::DEFAULT),
@@ -142,11 +142,11 @@ fn authority(view: &RequestView<'_>) -> Result<String, Refusal> {
     .to_ascii_lowercase())
 }
 
-/// Every query parameter, spelled as `@query-param` wants it.
+/// Returns every query parameter, encoded as `@query-param` requires.
 fn query_params(view: &RequestView<'_>) -> Result<Vec<[String; 2]>, Refusal> {
-    let spell = |text| urlencoded::encode(&urlencoded::form_decode(text), "*-._");
+    let reencode = |text| urlencoded::encode(&urlencoded::form_decode(text), "*-._");
     Ok(urlencoded::pairs(view.query.unwrap_or_default().as_bytes())?
-        .map(|(name, value)| [spell(name), spell(value)])
+        .map(|(name, value)| [reencode(name), reencode(value)])
         .collect())
 }
 
@@ -187,11 +187,11 @@ fn component_value(view: &RequestView<'_>, name: &str, item: &Item) -> Result<St
             )));
         }
         _ => header_value(view, name, ", ")?
-            .ok_or_else(|| lacks(format!("the signed header {}", quoted(name))))?,
+            .ok_or_else(|| missing(format!("the signed header {}", quoted(name))))?,
     })
 }
 
-/// The signature base, and what it covers.
+/// Builds the signature base, and returns it with the parts of the request that it covers.
 fn base(
     view: &RequestView<'_>,
     list: &InnerList,
@@ -237,7 +237,7 @@ impl Rfc9421 {
         self.label.as_deref().unwrap_or("sig1")
     }
 
-    /// The signatures with the right label and tag.
+    /// The signatures that have the configured label and tag.
     fn wanted<'a>(&self, inputs: &'a Dictionary) -> impl Iterator<Item = (&'a str, &'a InnerList)> {
         let lists = inputs.iter().filter_map(|(label, entry)| match entry {
             ListEntry::InnerList(list) => Some((label.as_str(), list)),
@@ -252,15 +252,15 @@ impl Rfc9421 {
         })
     }
 
-    /// The first of them that covers the most.
+    /// Chooses the wanted signature that covers the most. The first one wins a tie.
     fn choose<'a>(&self, inputs: &'a Dictionary) -> Result<&'a InnerList, Refusal> {
         let wanted = self.wanted(inputs).map(|(_, list)| list);
-        let breadth = |list| {
+        let parts_covered = |list| {
             names(list).fold(Components::NONE, |all, name| all | covered_by(name)).names().len()
         };
-        wanted.min_by_key(|list| std::cmp::Reverse(breadth(*list))).ok_or_else(|| {
+        wanted.min_by_key(|list| std::cmp::Reverse(parts_covered(*list))).ok_or_else(|| {
             match (&self.label, &self.tag) {
-                _ if inputs.is_empty() => lacks("the signature-input header"),
+                _ if inputs.is_empty() => missing("the signature-input header"),
                 (None, None) => malformed("The signature-input header has no list of components."),
                 (Some(label), None) => {
                     Reason::WrongScope.because(format!("No signature has the label {label}."))
@@ -299,7 +299,8 @@ impl Engine for Rfc9421 {
             .wanted(&inputs)
             .filter(|(_, other)| other.params.get("keyid") == list.params.get("keyid"));
         for (label, other) in same_key {
-            // Each would pass once by itself, and so the request twice.
+            // One key's signatures must all have the same input. Otherwise each could be sent
+            // alone, and the same request would be accepted once for each.
             if other != list || signatures.len() == SIGNATURES {
                 return Err(unsupported(format!(
                     "Signing with one key over different inputs, or over {SIGNATURES} times,"
@@ -331,7 +332,7 @@ impl Engine for Rfc9421 {
     }
 
     fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
-        super::write_base(input, sink);
+        write_base(input, sink);
         Ok(())
     }
 

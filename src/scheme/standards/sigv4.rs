@@ -6,10 +6,11 @@ use http::HeaderName;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use zeroize::Zeroizing;
 
-use super::{
-    Facts, Standard, begins_with, check_components, header_value, lacks, malformed, uncovered,
-    unsupported,
+use super::common::{
+    begins_with, check_components, header_value, malformed, missing, uncovered, unsupported,
+    write_base,
 };
+use super::standard::{Properties, Standard};
 use crate::crypto::{Encoding, Hash, Tag};
 use crate::request::urlencoded::{self, UNRESERVED};
 use crate::request::{DraftRequest, RequestView};
@@ -59,9 +60,9 @@ impl Standard for SigV4 {
         false
     }
 
-    fn facts(&self) -> Facts {
+    fn properties(&self) -> Properties {
         let window = Window::around(if self.is_s3() { 900_000 } else { Window::DEFAULT });
-        Facts {
+        Properties {
             always_signed: Components::METHOD
                 | Components::HOST
                 | Components::PATH
@@ -73,13 +74,13 @@ impl Standard for SigV4 {
     }
 }
 
-/// The credentials of either form, as text.
-struct Sent<'a> {
+/// The unparsed credentials, from the `Authorization` header or from a presigned link's query.
+struct RawCredentials<'a> {
     credential: Cow<'a, str>,
     signed_headers: Cow<'a, str>,
     date: Cow<'a, str>,
     signature: Option<Cow<'a, str>>,
-    /// Only a presigned link has it.
+    /// Only a presigned link has an expiry.
     expires: Option<Cow<'a, str>>,
 }
 
@@ -95,7 +96,7 @@ fn check_algorithm(sent: &str) -> Result<(), Refusal> {
     }
 }
 
-impl<'a> Sent<'a> {
+impl<'a> RawCredentials<'a> {
     fn in_header(view: &RequestView<'a>) -> Result<Self, Refusal> {
         if parameter(view, "Signature")?.is_some() {
             return Err(malformed("The request is signed both in a header and in its query."));
@@ -111,12 +112,12 @@ impl<'a> Sent<'a> {
             }
         };
         let needed = |name| {
-            entry(name)?.ok_or_else(|| lacks(format!("`{name}` in the authorization header")))
+            entry(name)?.ok_or_else(|| missing(format!("`{name}` in the authorization header")))
         };
         Ok(Self {
             credential: needed("Credential=")?,
             signed_headers: needed("SignedHeaders=")?,
-            date: view.header(&DATE)?.ok_or_else(|| lacks("the x-amz-date header"))?.into(),
+            date: view.header(&DATE)?.ok_or_else(|| missing("the x-amz-date header"))?.into(),
             signature: entry("Signature=")?,
             expires: None,
         })
@@ -124,7 +125,8 @@ impl<'a> Sent<'a> {
 
     fn in_query(view: &RequestView<'a>) -> Result<Self, Refusal> {
         let needed = |name| {
-            parameter(view, name)?.ok_or_else(|| lacks(format!("the query parameter X-Amz-{name}")))
+            parameter(view, name)?
+                .ok_or_else(|| missing(format!("the query parameter X-Amz-{name}")))
         };
         check_algorithm(&needed("Algorithm")?)?;
         Ok(Self {
@@ -151,9 +153,9 @@ fn normalized(path: &str) -> String {
 }
 
 fn canonical_query(view: &RequestView<'_>, sorts: bool) -> Result<String, Refusal> {
-    let spell = |text| urlencoded::encode(&urlencoded::form_decode(text), UNRESERVED);
+    let reencode = |text| urlencoded::encode(&urlencoded::form_decode(text), UNRESERVED);
     let pairs = urlencoded::pairs(view.query.unwrap_or_default().as_bytes())?;
-    let mut pairs: Vec<_> = pairs.map(|(name, value)| [spell(name), spell(value)]).collect();
+    let mut pairs: Vec<_> = pairs.map(|(name, value)| [reencode(name), reencode(value)]).collect();
     pairs.retain(|[name, _]| name != "X-Amz-Signature");
     if sorts {
         pairs.sort();
@@ -170,7 +172,7 @@ fn canonical_headers(view: &RequestView<'_>, signed: &str) -> Result<String, Ref
     names.sort_unstable();
     let line = |name: &&str| {
         let value = header_value(view, name, ",")?
-            .ok_or_else(|| lacks(format!("the signed header {}", quoted(name))))?;
+            .ok_or_else(|| missing(format!("the signed header {}", quoted(name))))?;
         Ok(format!("{name}:{}\n", value.split_ascii_whitespace().collect::<Vec<_>>().join(" ")))
     };
     names.iter().map(line).collect()
@@ -190,8 +192,8 @@ impl SigV4 {
         )
     }
 
-    /// The payload hash, unless it is to be computed from the body.
-    fn stated_hash<'a>(
+    /// The payload hash that the request declares. `None` means that it is computed from the body.
+    fn declared_hash<'a>(
         &self,
         view: &RequestView<'a>,
         is_link: bool,
@@ -220,9 +222,9 @@ impl Engine for SigV4 {
 
     fn read<'a>(&self, view: &RequestView<'a>) -> Result<Credentials<'a>, Refusal> {
         let sent = if begins_with(view, &AUTHORIZATION, "AWS4-") {
-            Sent::in_header(view)?
+            RawCredentials::in_header(view)?
         } else {
-            Sent::in_query(view)?
+            RawCredentials::in_query(view)?
         };
         let timestamp = Timestamp::read(sent.date, &[Unit::Compact], false)?;
         let scope = self.scope(&timestamp.text);
@@ -239,7 +241,7 @@ impl Engine for SigV4 {
                 .ok_or_else(|| malformed("X-Amz-Expires must be seconds."))?;
             extras.window = Some((text.into_owned(), millis));
         }
-        let stated = self.stated_hash(view, extras.is_link)?;
+        let stated = self.declared_hash(view, extras.is_link)?;
         if let Some(hash) = stated.filter(|hash| *hash != UNSIGNED) {
             let digest = Encoding::Hex.decode(hash.as_bytes());
             extras.digests.push((
@@ -262,7 +264,7 @@ impl Engine for SigV4 {
             key_id: Some(key_id.to_owned().into()),
             timestamp: Some(timestamp),
             nonce: None,
-            covers: self.facts().always_signed
+            covers: self.properties().always_signed
                 | Components::TIMESTAMP
                 | Components::BODY.when(stated != Some(UNSIGNED)),
             case: 0,
@@ -273,14 +275,14 @@ impl Engine for SigV4 {
     fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
         let hex = |bytes: &[u8]| const_hex::encode(Hash::Sha256.of(bytes).bytes());
         let mut canonical = Vec::new();
-        super::write_base(input, &mut canonical);
+        write_base(input, &mut canonical);
         if !input.sorts {
             let [sorted, sent] = [true, false].map(|sorts| {
                 canonical_query(input.view, sorts).map(|query| format!("\n{query}\n"))
             });
             canonical = crate::text::replace(&canonical, sorted?.as_bytes(), sent?.as_bytes());
         }
-        let stated = self.stated_hash(input.view, input.credentials.extras().is_link)?;
+        let stated = self.declared_hash(input.view, input.credentials.extras().is_link)?;
         canonical.extend(stated.map_or_else(|| hex(input.view.body), str::to_owned).bytes());
         sink.note("canonical request", &canonical);
         let date = input.credentials.timestamp.as_ref().map_or("", |timestamp| &timestamp.text);

@@ -1,26 +1,26 @@
-//! Checks that a store keeps the rules of [`RateStore`](super::RateStore) and [`ReplayStore`].
+//! Checks that a store follows the rules of [`RateStore`](super::RateStore) and [`ReplayStore`].
 
 mod budgets;
+mod harness;
 mod leases;
-mod probe;
 mod races;
 mod records;
 
 use std::fmt;
 use std::time::Duration;
 
-use self::probe::Probe;
+use self::harness::Harness;
 use super::ReplayStore;
 
 /// Runs every rule against `store`, and stops at the first that it breaks.
 ///
-/// - `pass_time` lets at least that much time pass for the store: it moves a test clock, or
-///   sleeps. It is asked for about 20 seconds in all.
-/// - One owner's share of the store must be between 1,000 and 20,000 records, because the suite
-///   fills it. Names are random, so the store need not be empty.
+/// - `pass_time` must let at least the given time pass for the store, by moving a test clock or by
+///   sleeping. It is asked for about 20 seconds in all.
+/// - The store must limit one owner to between 1,000 and 20,000 records, because the suite fills
+///   that share. Record names are random, so the store need not be empty.
 /// - The races run as Tokio tasks. Use a runtime with several threads, or they prove little.
 ///
-/// A pass cannot show that a store's size is bounded, or that it survives a restart.
+/// The suite cannot show that a store's size is bounded, or that it survives a restart.
 ///
 /// ```
 /// use waxseal::ManualClock;
@@ -37,36 +37,40 @@ use super::ReplayStore;
 ///
 /// # Errors
 ///
-/// When the store gives a wrong answer, or an error.
+/// Fails if the store gives a wrong answer or returns an error.
 pub async fn check(
     store: impl ReplayStore,
     mut pass_time: impl AsyncFnMut(Duration),
 ) -> Result<(), Violation> {
-    let (store, time) = (&Probe::new(store), &mut pass_time);
-    let rule = |rule, result: probe::Outcome| result.map_err(|detail| Violation { rule, detail });
+    let (store, time) = (&Harness::new(store), &mut pass_time);
+    let rule =
+        |rule, result: harness::CheckResult| result.map_err(|detail| Violation { rule, detail });
 
     rule("a record is granted once", records::once(store).await)?;
-    rule("a record lives for all of `keep`", records::kept(store, time).await)?;
+    rule("a record lives for all of `keep`", records::kept_until_expiry(store, time).await)?;
     rule("a number must be above the last", records::increasing(store, time).await)?;
 
     rule("a lease has one holder", leases::exclusive(store).await)?;
     rule("only the holder settles a lease", leases::holder_only(store).await)?;
-    rule("a lease runs out unless renewed", leases::runs_out(store, time).await)?;
-    rule("a commit is kept from its own time", leases::committed(store, time).await)?;
-    rule("a record stays bound to its body", leases::bound(store, time).await)?;
+    rule("a lease runs out unless renewed", leases::expires_unless_renewed(store, time).await)?;
+    rule("a commit is kept from its own time", leases::kept_from_commit(store, time).await)?;
+    rule("a record stays bound to its body", leases::bound_to_body(store, time).await)?;
 
     rule("a budget starts with its burst", budgets::burst(store).await)?;
     rule("a budget refills at its rate", budgets::refills(store, time).await)?;
     rule("two budgets are charged together or not at all", budgets::pairs(store).await)?;
     rule("a replay costs no budget", budgets::replays_are_free(store).await)?;
-    rule("a request over its rate leaves no record", budgets::limited(store).await)?;
+    rule(
+        "a request over its rate leaves no record",
+        budgets::refusal_leaves_no_record(store).await,
+    )?;
     rule("a flood of budgets resets nobody", budgets::flood(store).await)?;
 
     rule("racing claims have one winner", races::claims(store).await)?;
     rule("racing settlements have one winner", races::settlements(store).await)?;
     rule("racing charges stay within the burst", races::charges(store).await)?;
 
-    rule("expired records make room", records::make_room(store, time).await)?;
+    rule("expired records make room", records::expiry_frees_room(store, time).await)?;
     rule("a full share forgets nothing and spares other owners", records::share(store).await)
 }
 

@@ -5,16 +5,16 @@ use std::sync::Arc;
 use tokio::sync::Barrier;
 use tokio::task::JoinSet;
 
-use super::probe::{GRANTED, LONG, Outcome, Probe, fresh, leased, want};
+use super::harness::{CheckResult, GRANTED, Harness, LONG, expect_answer, leased, random_id};
 use crate::store::{Charged, Claim, ClaimKind, Claimed, Settlement};
 
 const RACERS: usize = 16;
 const ROUNDS: usize = 50;
 
 /// Starts the racers together, and counts those that won.
-async fn winners<F>(store: &Probe, racer: impl Fn(Probe, usize) -> F) -> Outcome<usize>
+async fn winners<F>(store: &Harness, racer: impl Fn(Harness, usize) -> F) -> CheckResult<usize>
 where
-    F: Future<Output = Outcome<bool>> + Send + 'static,
+    F: Future<Output = CheckResult<bool>> + Send + 'static,
 {
     tokio::runtime::Handle::try_current().map_err(|_| "the races need a Tokio runtime")?;
     let start = Arc::new(Barrier::new(RACERS));
@@ -33,41 +33,50 @@ where
     Ok(won)
 }
 
-pub(super) async fn claims(store: &Probe) -> Outcome {
-    for claim in (0..ROUNDS).flat_map(|_| store.kinds()) {
+pub(super) async fn claims(store: &Harness) -> CheckResult {
+    for claim in (0..ROUNDS).flat_map(|_| store.record_of_each_kind()) {
         let budget = store.budget(100, false);
         let won = winners(store, |store, index| {
             let (mut claim, budget) = (claim.clone(), budget.clone());
             if let ClaimKind::Lease { token, .. } = &mut claim.kind {
                 *token -= index as u64;
             }
-            async move { Ok(matches!(store.buy(&claim, &budget).await?, Claimed::Granted { .. })) }
+            async move {
+                Ok(matches!(
+                    store.claim_and_charge(&claim, &budget).await?,
+                    Claimed::Granted { .. }
+                ))
+            }
         });
-        want!("counting the winners", won.await?, 1);
-        want!("their budget", store.charge(&budget).await?, Charged::Taken { remaining: 98 });
+        expect_answer!("counting the winners", won.await?, 1);
+        expect_answer!(
+            "their budget",
+            store.charge(&budget).await?,
+            Charged::Taken { remaining: 98 }
+        );
     }
     Ok(())
 }
 
-pub(super) async fn settlements(store: &Probe) -> Outcome {
+pub(super) async fn settlements(store: &Harness) -> CheckResult {
     for _ in 0..ROUNDS {
         let lease = leased(&store.record(LONG), LONG, None);
-        want!("a new lease", store.claim(&lease).await?, GRANTED);
+        expect_answer!("a new lease", store.claim(&lease).await?, GRANTED);
         let won = winners(store, |store, index| {
             let (lease, settlement) =
                 (lease.clone(), [Settlement::Commit, Settlement::Release][index % 2]);
             async move { store.settle(&lease, settlement).await }
         });
-        want!("counting the winners", won.await?, 1);
+        expect_answer!("counting the winners", won.await?, 1);
     }
     Ok(())
 }
 
-pub(super) async fn charges(store: &Probe) -> Outcome {
+pub(super) async fn charges(store: &Harness) -> CheckResult {
     for _ in 0..ROUNDS {
         let (record, shared) = (store.record(LONG), store.budget(5, false));
         let won = winners(store, |store, index| {
-            let (claim, shared) = (Claim { id: fresh(), ..record.clone() }, shared.clone());
+            let (claim, shared) = (Claim { id: random_id(), ..record.clone() }, shared.clone());
             let own = store.budget(1, true);
             async move {
                 let charged = match index % 4 {
@@ -75,14 +84,14 @@ pub(super) async fn charges(store: &Probe) -> Outcome {
                     1 => store.charge_both(&own, &shared).await?,
                     2 => store.charge_both(&shared, &own).await?,
                     _ => {
-                        let claimed = store.buy(&claim, &shared).await?;
+                        let claimed = store.claim_and_charge(&claim, &shared).await?;
                         return Ok(matches!(claimed, Claimed::Granted { .. }));
                     }
                 };
                 Ok(matches!(charged, Charged::Taken { .. }))
             }
         });
-        want!("counting the winners of a burst of 5", won.await?, 5);
+        expect_answer!("counting the winners of a burst of 5", won.await?, 5);
     }
     Ok(())
 }

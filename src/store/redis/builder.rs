@@ -1,4 +1,4 @@
-//! The settings of a Redis store.
+//! The constructors and settings of a Redis store.
 
 use std::fmt;
 use std::sync::Arc;
@@ -9,11 +9,33 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use zeroize::Zeroizing;
 
-use super::RedisStore;
-use super::link::Link;
+use super::manager::ConnectionManager;
 use super::queue::Queue;
 use super::server::Server;
+use super::store::RedisStore;
 use crate::ConfigError;
+
+impl RedisStore {
+    /// Makes a store on one server, with the default settings.
+    ///
+    /// # Errors
+    ///
+    /// Fails unless the URL is `redis://[[user]:password@]host[:port][/database]`, or the same with
+    /// `rediss://` for TLS.
+    pub fn new(url: impl AsRef<str>) -> Result<Self, ConfigError> {
+        Self::builder(url).build()
+    }
+
+    /// Returns a builder for a store on one server.
+    pub fn builder(url: impl AsRef<str>) -> RedisStoreBuilder {
+        RedisStoreBuilder::new([url], false)
+    }
+
+    /// Returns a builder for a store on Redis Cluster, given the URLs of some of its nodes.
+    pub fn cluster_builder(urls: impl IntoIterator<Item = impl AsRef<str>>) -> RedisStoreBuilder {
+        RedisStoreBuilder::new(urls, true)
+    }
+}
 
 /// The settings of a [`RedisStore`].
 #[must_use]
@@ -27,7 +49,7 @@ pub struct RedisStoreBuilder {
 }
 
 impl RedisStoreBuilder {
-    pub(super) fn new(urls: impl IntoIterator<Item = impl AsRef<str>>, cluster: bool) -> Self {
+    fn new(urls: impl IntoIterator<Item = impl AsRef<str>>, cluster: bool) -> Self {
         Self {
             urls: urls.into_iter().map(|url| Zeroizing::new(url.as_ref().to_owned())).collect(),
             cluster,
@@ -44,7 +66,7 @@ impl RedisStoreBuilder {
         self
     }
 
-    /// Sets how long a decision may take, connecting included. The default is one second.
+    /// Sets how long one call to the store may take, including connecting. The default is 1 s.
     pub fn deadline(mut self, deadline: Duration) -> Self {
         self.deadline = deadline;
         self
@@ -77,7 +99,9 @@ impl RedisStoreBuilder {
     ///
     /// # Errors
     ///
-    /// When a URL or certificate cannot be read, or a setting could never work.
+    /// Fails if a URL or certificate cannot be parsed, if certificates are given without
+    /// `rediss://`, if the prefix has a brace, if the deadline is zero or over an hour, or if
+    /// `records_per_key` is zero.
     pub fn build(self) -> Result<RedisStore, ConfigError> {
         if self.prefix.contains(['{', '}']) {
             let prefix = &self.prefix;
@@ -111,9 +135,11 @@ impl RedisStoreBuilder {
                 "a certificate for Redis is not in PEM form",
             ));
         }
-        let link =
-            Link::new(Server::new(&self.urls, self.cluster, self.certificates)?, self.deadline);
-        Ok(RedisStore(Arc::new(Queue::new(link, self.prefix, self.records_per_key))))
+        let manager = ConnectionManager::new(
+            Server::new(&self.urls, self.cluster, self.certificates)?,
+            self.deadline,
+        );
+        Ok(RedisStore(Arc::new(Queue::new(manager, self.prefix, self.records_per_key))))
     }
 }
 

@@ -1,10 +1,11 @@
 -- Makes a batch of decisions in one partition, in order and atomically.
 --
--- ARGV[1] is an owner's share. ARGV[2] is a JSON list of jobs, which name keys by their place in
--- KEYS. The reply has two integers for each job. docs/replicas.md describes what is stored.
+-- ARGV[1] is the most records that one owner (a signing key) may hold. ARGV[2] is a JSON list of
+-- jobs, which refer to Redis keys by their index in KEYS. The reply has two integers for each job,
+-- a code and a value. docs/replicas.md describes what is stored.
 --
--- A full Redis refuses only a script's first write, so housekeeping is written last: otherwise
--- it would let every batch past `maxmemory`.
+-- Shares and budgets are saved last. Redis checks `maxmemory` only at a script's first write, so a
+-- bookkeeping write at the start would let the whole batch past that limit.
 
 local YES, NO, LEASED, OTHER_BODY, LIMITED, FULL = 1, 2, 3, 4, 5, 6
 local UNCHARGED = -1
@@ -15,35 +16,35 @@ local time = call('TIME')
 local second = tonumber(time[1])
 local now = second * 1e6 + time[2] -- microseconds, which a double holds exactly
 local now_ms = floor(now / 1e3)
-local share_size = tonumber(ARGV[1])
+local max_records = tonumber(ARGV[1])
 
 local format = string.format
 local function int(number) return format('%d', number) end
 
--- Shares: an owner's records, counted by the second in which they end.
+-- Shares. A share counts one owner's live records, grouped by the second in which they expire.
 
 local shares = {}
 
-local function share_at(place)
-  local share = shares[place]
+local function load_share(index)
+  local share = shares[index]
   if share then return share end
-  local found = call('HMGET', KEYS[place], 'held', 'first', 'last')
+  local found = call('HMGET', KEYS[index], 'held', 'first', 'last')
   share = { held = tonumber(found[1]) or 0, first = tonumber(found[2]) or NEVER,
-            last = tonumber(found[3]) or 0, added = {}, over = {} }
+            last = tonumber(found[3]) or 0, added = {}, expired = {} }
   if share.first <= second then
     share.first = NEVER
-    local fields = call('HGETALL', KEYS[place])
+    local fields = call('HGETALL', KEYS[index])
     for i = 1, #fields, 2 do
       local ends = tonumber(fields[i])
       if ends and ends <= second then
         share.held = share.held - fields[i + 1]
-        share.over[#share.over + 1] = fields[i]
+        share.expired[#share.expired + 1] = fields[i]
       elseif ends then
         share.first = min(share.first, ends)
       end
     end
   end
-  shares[place] = share
+  shares[index] = share
   return share
 end
 
@@ -52,23 +53,24 @@ local function count(share, ends, change)
   share.added[ends] = (share.added[ends] or 0) + change
 end
 
--- Rounds up by a power of two within a 32nd of the life, so that a share has few fields.
-local function end_of(life_ms)
+-- Returns the Unix second in which a record with this lifetime stops counting. It is rounded up to
+-- a multiple of a power of two, at most a 32nd of the lifetime, so that a share has few fields.
+local function rounded_expiry(life_ms)
   local step = 1
   while step * 64000 < life_ms do step = step * 2 end
   return ceil((now_ms + life_ms) / 1000 / step) * step
 end
 
 local function save_shares()
-  for place, share in pairs(shares) do
+  for index, share in pairs(shares) do
     if next(share.added) then
-      local key, first, last = KEYS[place], share.first, share.last
-      for _, field in ipairs(share.over) do call('HDEL', key, field) end
+      local key, first, last = KEYS[index], share.first, share.last
+      for _, field in ipairs(share.expired) do call('HDEL', key, field) end
       for ends, change in pairs(share.added) do
         call('HINCRBY', key, int(ends), int(change))
         share.first, share.last = min(share.first, ends), max(share.last, ends)
       end
-      if share.first == first and share.last == last and #share.over == 0 then
+      if share.first == first and share.last == last and #share.expired == 0 then
         call('HSET', key, 'held', int(share.held))
       else
         local till = int(share.last)
@@ -79,60 +81,63 @@ local function save_shares()
   end
 end
 
--- Budgets (GCRA): the moment at which each is whole again.
--- A charge is {key, interval, burst}. An anonymous one adds {name, cells key, cell, cap}.
+-- Budgets, by the generic cell rate algorithm (GCRA). Each is stored as the time at which it will
+-- be full again. A charge is {key, interval, burst}. An anonymous charge continues with {name, key
+-- of the overflow cells, its cell, the most budgets that get an entry of their own}.
 
-local rested, spent = {}, {}
+local full_at, changed_budgets = {}, {}
 
-local function rested_at(charge)
-  local place = charge[1]
+local function load_full_at(charge)
+  local index = charge[1]
   if charge[4] then
-    -- A budget without a place may have been spent in its cell, so it starts from there.
-    return tonumber(call('ZSCORE', KEYS[place], charge[4])
+    -- A budget with no entry of its own may have been charged in its overflow cell.
+    return tonumber(call('ZSCORE', KEYS[index], charge[4])
       or call('HGET', KEYS[charge[5]], charge[6]) or 0)
   end
-  rested[place] = tonumber(call('GET', KEYS[place]) or 0)
-  return rested[place]
+  full_at[index] = tonumber(call('GET', KEYS[index]) or 0)
+  return full_at[index]
 end
 
--- Gives the time to spare, which is negative if the budget is spent, and the new moment.
-local function quote(charge)
-  local moment, interval = rested[charge[1]] or rested_at(charge), charge[2]
-  local debt = (moment > now and moment - now or 0) + interval
+-- Works out a charge without making it. Returns the time left in the budget afterwards, which is
+-- negative if the charge does not fit, and the time at which the budget would be full again.
+local function check_budget(charge)
+  local time_full, interval = full_at[charge[1]] or load_full_at(charge), charge[2]
+  local debt = (time_full > now and time_full - now or 0) + interval
   return interval * charge[3] - debt, now + debt
 end
 
-local function spend(charge, moment)
+local function spend(charge, new_full_at)
   local key, name = KEYS[charge[1]], charge[4]
   if not name then
-    rested[charge[1]], spent[charge[1]] = moment, true
+    full_at[charge[1]], changed_budgets[charge[1]] = new_full_at, true
     return
   end
-  local placed = call('ZSCORE', key, name)
-  if not placed then call('ZREMRANGEBYSCORE', key, '-inf', int(now)) end
-  if placed or call('ZCARD', key) < charge[7] then
-    call('ZADD', key, int(moment), name)
+  local has_entry = call('ZSCORE', key, name)
+  if not has_entry then call('ZREMRANGEBYSCORE', key, '-inf', int(now)) end
+  if has_entry or call('ZCARD', key) < charge[7] then
+    call('ZADD', key, int(new_full_at), name)
   else
     key = KEYS[charge[5]]
-    call('HSET', key, charge[6], int(max(moment, tonumber(call('HGET', key, charge[6]) or 0))))
+    call('HSET', key, charge[6], int(max(new_full_at, tonumber(call('HGET', key, charge[6]) or 0))))
   end
-  local life = ceil((moment - now) / 1e3)
+  local life = ceil((new_full_at - now) / 1e3)
   if call('PTTL', key) < life then call('PEXPIRE', key, int(life)) end
 end
 
 local function save_budgets()
-  for place in pairs(spent) do
-    call('SET', KEYS[place], int(rested[place]), 'PX', int(ceil((rested[place] - now) / 1e3)))
+  for index in pairs(changed_budgets) do
+    call('SET', KEYS[index], int(full_at[index]), 'PX', int(ceil((full_at[index] - now) / 1e3)))
   end
 end
 
--- Takes room in `share` and a request from `charge`, where given, or says why not.
+-- Checks that `share` has room for a record and that `charge` fits its budget. Either may be
+-- absent. It changes nothing, and returns the reply and the time to pass to `spend`.
 local function admit(share, charge)
-  if share and share.held >= share_size then return FULL, 0 end
+  if share and share.held >= max_records then return FULL, 0 end
   if not charge then return YES, UNCHARGED end
-  local spare, moment = quote(charge)
+  local spare, new_full_at = check_budget(charge)
   if spare < 0 then return LIMITED, -spare end
-  return YES, floor(spare / charge[2]), moment
+  return YES, floor(spare / charge[2]), new_full_at
 end
 
 -- Deliveries: "<state> <until> <body> <owner> <ends>". The state is a token, "free" or "done".
@@ -145,9 +150,10 @@ local function read_delivery(key)
   return { state = state, till = tonumber(till), body = body, owner = owner, ends = tonumber(ends) }
 end
 
--- Keeps the delivery for at least `life_ms`, and moves its count along with its end.
+-- Stores the delivery for at least `life_ms`, and counts it in the share under its new expiry.
+-- `counted` says that the share already counts it under the old one.
 local function write_delivery(key, delivery, share, counted, life_ms)
-  local ends = max(delivery.ends, end_of(life_ms))
+  local ends = max(delivery.ends, rounded_expiry(life_ms))
   local value = '1'
   if delivery.state ~= 'done' or delivery.body ~= '-' then
     value = table.concat(
@@ -161,32 +167,32 @@ end
 local jobs = {}
 
 function jobs.charge(job)
-  local spare, remaining, moments = math.huge, math.huge, {}
+  local spare, remaining, new_times = math.huge, math.huge, {}
   for i = 2, #job do
     local own
-    own, moments[i] = quote(job[i])
+    own, new_times[i] = check_budget(job[i])
     spare, remaining = min(spare, own), min(remaining, floor(own / job[i][2]))
   end
   if spare < 0 then return LIMITED, -spare end
-  for i = 2, #job do spend(job[i], moments[i]) end
+  for i = 2, #job do spend(job[i], new_times[i]) end
   return YES, remaining
 end
 
--- The other jobs begin {name, record key, share key, charge or false}.
+-- The remaining jobs all start with {name, record key, share key, charge or false}.
 
-local end_by_keep = {}
+local expiry_by_keep = {}
 
 function jobs.once(job)
-  local key, share, charge, keep = KEYS[job[2]], shares[job[3]] or share_at(job[3]), job[4], job[5]
-  local answer, value, moment = admit(share, charge)
+  local key, share, charge, keep = KEYS[job[2]], shares[job[3]] or load_share(job[3]), job[4], job[5]
+  local answer, value, new_full_at = admit(share, charge)
   if answer ~= YES then
     if call('EXISTS', key) == 1 then return NO, 0 end
     return answer, value
   end
   if not call('SET', key, '1', 'NX', 'EX', keep) then return NO, 0 end
-  end_by_keep[keep] = end_by_keep[keep] or end_of(keep * 1000)
-  count(share, end_by_keep[keep], 1)
-  if charge then spend(charge, moment) end
+  expiry_by_keep[keep] = expiry_by_keep[keep] or rounded_expiry(keep * 1000)
+  count(share, expiry_by_keep[keep], 1)
+  if charge then spend(charge, new_full_at) end
   return YES, value
 end
 
@@ -195,29 +201,29 @@ function jobs.increasing(job)
   local key, charge, number = KEYS[job[2]], job[4], job[5]
   local last = call('GET', key)
   if last and number <= last then return NO, 0 end
-  local share = not last and share_at(job[3])
-  local answer, value, moment = admit(share, charge)
+  local share = not last and load_share(job[3])
+  local answer, value, new_full_at = admit(share, charge)
   if answer ~= YES then return answer, value end
   call('SET', key, number)
   if share then count(share, NEVER, 1) end
-  if charge then spend(charge, moment) end
+  if charge then spend(charge, new_full_at) end
   return YES, value
 end
 
 function jobs.lease(job)
-  local key, share, charge = KEYS[job[2]], share_at(job[3]), job[4]
+  local key, share, charge = KEYS[job[2]], load_share(job[3]), job[4]
   local token, term, keep, body, owner = unpack(job, 5)
   local found = read_delivery(key) or { state = 'free', till = 0, body = '-', ends = 0 }
   if found.body ~= '-' and body ~= '-' and found.body ~= body then return OTHER_BODY, 0 end
   if found.state == 'done' then return NO, 0 end
   if found.till > now then return LEASED, found.till - now end
   local counted = found.owner == owner
-  local answer, value, moment = admit(not counted and share, charge)
+  local answer, value, new_full_at = admit(not counted and share, charge)
   if answer ~= YES then return answer, value end
   found.state, found.till, found.owner = token, now + term * 1e3, owner
   if body ~= '-' then found.body = body end
   write_delivery(key, found, share, counted, max(keep, term))
-  if charge then spend(charge, moment) end
+  if charge then spend(charge, new_full_at) end
   return YES, value
 end
 
@@ -225,7 +231,7 @@ function jobs.settle(job)
   local key, token, settlement, life = KEYS[job[2]], unpack(job, 5)
   local found = read_delivery(key)
   if not found or found.state ~= token then return NO, 0 end
-  local share = share_at(job[3])
+  local share = load_share(job[3])
   if settlement == 'renew' then
     found.till = now + life * 1e3
   elseif settlement == 'commit' then

@@ -1,4 +1,4 @@
-//! Gathers the jobs that wait on one partition into one call of the script.
+//! Batches the jobs that wait for one partition into one call of the script.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex};
@@ -6,75 +6,81 @@ use std::sync::{Arc, Mutex};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
-use super::link::Link;
-use super::script::{Call, Job, Reply};
+use super::manager::ConnectionManager;
+use super::script::{Call, Job, Reply, UNREADABLE};
 use crate::store::{Id, StoreError};
 use crate::sync::lock;
 
-/// Redis serves nobody else during a script, so this keeps one well under a millisecond.
-const LARGEST_BATCH: usize = 128;
-/// With two calls under way, Redis works on one while the other's replies are handed out.
+/// Redis serves no other client while a script runs. This limit keeps a run well under 1 ms.
+const MAX_BATCH: usize = 128;
+/// With two calls in flight, Redis runs one while the replies of the other are handed out.
 const CALLS_PER_PARTITION: usize = 2;
 
 type Waiting = (Job, oneshot::Sender<Result<Reply, StoreError>>);
 
 #[derive(Default)]
-struct Lane {
+struct PartitionQueue {
     waiting: VecDeque<Waiting>,
-    senders: usize,
+    workers: usize,
 }
 
 pub(super) struct Queue {
-    pub(super) link: Arc<Link>,
+    pub(super) manager: Arc<ConnectionManager>,
     pub(super) prefix: String,
-    share: u64,
-    lanes: Mutex<HashMap<Id, Lane>>,
+    records_per_key: u64,
+    partitions: Mutex<HashMap<Id, PartitionQueue>>,
 }
 
 impl Queue {
-    pub(super) fn new(link: Link, prefix: String, share: u64) -> Self {
-        Self { link: Arc::new(link), prefix, share, lanes: Mutex::default() }
+    pub(super) fn new(manager: ConnectionManager, prefix: String, records_per_key: u64) -> Self {
+        Self { manager: Arc::new(manager), prefix, records_per_key, partitions: Mutex::default() }
     }
 
-    /// A job never waits for company: batches form only from what arrives during a call.
+    /// Queues a job and waits for its reply. A job is never delayed to fill a batch: a batch holds
+    /// only the jobs that arrived while earlier calls were in flight.
     pub(super) async fn submit(self: &Arc<Self>, job: Job) -> Result<Reply, StoreError> {
         let runtime = Handle::try_current().map_err(StoreError::new)?;
         let partition = job.partition();
         let (reply_to, reply) = oneshot::channel();
-        let start_sender = {
-            let mut lanes = lock(&self.lanes);
-            let lane = lanes.entry(partition).or_default();
-            lane.waiting.push_back((job, reply_to));
-            let start = lane.senders < CALLS_PER_PARTITION;
-            lane.senders += usize::from(start);
+        let start_worker = {
+            let mut partitions = lock(&self.partitions);
+            let queue = partitions.entry(partition).or_default();
+            queue.waiting.push_back((job, reply_to));
+            let start = queue.workers < CALLS_PER_PARTITION;
+            queue.workers += usize::from(start);
             start
         };
-        if start_sender {
-            runtime.spawn(Sender { queue: self.clone(), partition, retired: false }.run());
+        if start_worker {
+            runtime.spawn(Worker { queue: self.clone(), partition, has_stopped: false }.run());
         }
-        match tokio::time::timeout(self.link.deadline, reply).await {
+        match tokio::time::timeout(self.manager.deadline, reply).await {
             Ok(Ok(reply)) => reply,
             Ok(Err(_)) => Err(StoreError::new("the runtime that was calling Redis has stopped")),
-            Err(_) => Err(StoreError::new(self.link.late())),
+            Err(_) => Err(StoreError::new(self.manager.timeout_message())),
         }
     }
 }
 
-/// A task that sends a lane's jobs until none is left.
-struct Sender {
+/// A task that sends one partition's jobs until none is left.
+struct Worker {
     queue: Arc<Queue>,
     partition: Id,
-    retired: bool,
+    has_stopped: bool,
 }
 
-impl Sender {
+impl Worker {
     async fn run(mut self) {
         while let Some(batch) = self.next_batch() {
-            let Queue { link, prefix, share, .. } = &*self.queue;
-            let call = Call::new(prefix, self.partition, *share, batch.iter().map(|(job, _)| job));
-            let numbers = link.run(&call).await.and_then(|numbers| {
+            let Queue { manager, prefix, records_per_key, .. } = &*self.queue;
+            let call = Call::new(
+                prefix,
+                self.partition,
+                *records_per_key,
+                batch.iter().map(|(job, _)| job),
+            );
+            let numbers = manager.run(&call).await.and_then(|numbers| {
                 let whole = numbers.len() == 2 * batch.len();
-                if whole { Ok(numbers) } else { Err(super::UNREADABLE.into()) }
+                if whole { Ok(numbers) } else { Err(UNREADABLE.into()) }
             });
             for (index, (_, reply_to)) in batch.into_iter().enumerate() {
                 let _ = reply_to.send(match &numbers {
@@ -82,41 +88,44 @@ impl Sender {
                     Err(message) => Err(StoreError::new(message.as_str())),
                 });
             }
-            // Lets the callers just woken, and any others that are ready, join the next batch.
+            // Yielding lets the callers that were just woken, and any others, join the next batch.
             tokio::task::yield_now().await;
         }
     }
 
-    /// Retires under the lock that found the lane empty, so that no job is left behind.
+    /// Takes the next batch. If there is none, the worker is removed under the same lock, so that a
+    /// job that arrives later is sure to start a new worker.
     fn next_batch(&mut self) -> Option<Vec<Waiting>> {
-        let mut lanes = lock(&self.queue.lanes);
-        let waiting = &mut lanes.get_mut(&self.partition)?.waiting;
-        // A caller that gave up was refused, and recording it now would make its retry a replay.
+        let mut partitions = lock(&self.queue.partitions);
+        let waiting = &mut partitions.get_mut(&self.partition)?.waiting;
+        // Jobs whose caller gave up are skipped. That request was refused, and recording it would
+        // make its retry look like a replay.
         let wanted = std::iter::from_fn(|| waiting.pop_front()).filter(|job| !job.1.is_closed());
-        let batch: Vec<_> = wanted.take(LARGEST_BATCH).collect();
+        let batch: Vec<_> = wanted.take(MAX_BATCH).collect();
         if batch.is_empty() {
-            retire(&mut lanes, self.partition);
-            self.retired = true;
+            remove_worker(&mut partitions, self.partition);
+            self.has_stopped = true;
             return None;
         }
         Some(batch)
     }
 }
 
-fn retire(lanes: &mut HashMap<Id, Lane>, partition: Id) {
-    if let Some(lane) = lanes.get_mut(&partition) {
-        lane.senders -= 1;
-        if lane.senders == 0 {
-            lanes.remove(&partition);
+fn remove_worker(partitions: &mut HashMap<Id, PartitionQueue>, partition: Id) {
+    if let Some(queue) = partitions.get_mut(&partition) {
+        queue.workers -= 1;
+        if queue.workers == 0 {
+            partitions.remove(&partition);
         }
     }
 }
 
-/// A runtime that stops drops its tasks, and the store may live on in another.
-impl Drop for Sender {
+/// A runtime that stops drops its tasks. The worker count must stay right, because the store may be
+/// used again in another runtime.
+impl Drop for Worker {
     fn drop(&mut self) {
-        if !self.retired {
-            retire(&mut lock(&self.queue.lanes), self.partition);
+        if !self.has_stopped {
+            remove_worker(&mut lock(&self.queue.partitions), self.partition);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Puts jobs into the form that `decide.lua` reads, and reads its replies.
+//! Encodes jobs for `decide.lua`, and decodes its replies.
 
 use std::fmt::Write;
 use std::sync::LazyLock;
@@ -11,13 +11,14 @@ use crate::store::{Charge, Charged, Claim, ClaimKind, Claimed, Id, Settlement};
 const SOURCE: &str = include_str!("decide.lua");
 static DIGEST: LazyLock<String> = LazyLock::new(|| const_hex::encode(Sha1::digest(SOURCE)));
 
-/// Anonymous budgets in a partition. The layer spreads lone ones over 256 partitions, and keeps
-/// those that are paired with an overall cap in one.
-const LONE_BUDGETS: usize = 2048;
-const PAIRED_BUDGETS: usize = 65_536;
-const CELLS: u16 = 1024;
-/// Keeps the script's sums of microseconds exact in a double.
-const CENTURY: Duration = Duration::from_secs(36_500 * 86_400);
+/// The most anonymous budgets that one partition holds. The layer spreads unpaired budgets over 256
+/// partitions. Budgets that are charged as a pair with an overall limit all go into one.
+const MAX_UNPAIRED_BUDGETS: usize = 2048;
+const MAX_PAIRED_BUDGETS: usize = 65_536;
+/// Anonymous budgets beyond those limits share this many cells, chosen by hash.
+const OVERFLOW_CELLS: u16 = 1024;
+/// Durations are capped at a century, so that sums of microseconds stay exact in Lua's doubles.
+const MAX_DURATION: Duration = Duration::from_secs(36_500 * 86_400);
 
 pub(super) enum Job {
     Charge(Charge, Option<Charge>),
@@ -36,34 +37,34 @@ impl Job {
 
 /// One call of the script.
 pub(super) struct Call {
-    stem: String,
-    /// Every key, end to end, and where each ends.
+    key_prefix: String,
+    /// All the Redis keys, concatenated. `ends` has the offset at which each one ends.
     keys: String,
     ends: Vec<usize>,
-    /// The places of keys that many jobs name.
+    /// The kind, name and index of each key that several jobs may use.
     shared: Vec<(char, Option<Id>, usize)>,
     jobs: String,
-    share: u64,
+    records_per_key: u64,
 }
 
 fn millis(duration: Duration) -> u64 {
-    (duration.min(CENTURY).as_nanos() as u64).div_ceil(1_000_000).max(1)
+    (duration.min(MAX_DURATION).as_nanos() as u64).div_ceil(1_000_000).max(1)
 }
 
 impl Call {
     pub(super) fn new<'a>(
         prefix: &str,
         partition: Id,
-        share: u64,
+        records_per_key: u64,
         jobs: impl Iterator<Item = &'a Job>,
     ) -> Self {
         let mut call = Self {
-            stem: format!("{prefix}:v1:{{{partition}}}:"),
+            key_prefix: format!("{prefix}:v1:{{{partition}}}:"),
             keys: String::new(),
             ends: Vec::new(),
             shared: Vec::new(),
             jobs: String::from("["),
-            share,
+            records_per_key,
         };
         for (index, job) in jobs.enumerate() {
             call.jobs.push_str(if index == 0 { "[" } else { ",[" });
@@ -79,23 +80,24 @@ impl Call {
         match job {
             Job::Charge(first, second) => {
                 self.jobs.push_str("\"charge\"");
-                let cap = if second.is_some() { PAIRED_BUDGETS } else { LONE_BUDGETS };
+                let cap = if second.is_some() { MAX_PAIRED_BUDGETS } else { MAX_UNPAIRED_BUDGETS };
                 std::iter::once(first).chain(second).try_for_each(|one| self.charge(one, cap))
             }
             Job::Claim(claim, charge) => {
                 let (charge, keep) = (charge.as_ref(), millis(claim.keep));
                 match claim.kind {
                     ClaimKind::Once => {
-                        self.begin("once", 'r', claim, charge)?;
-                        // Whole seconds repeat within a batch, which saves the script work.
+                        self.start_claim("once", 'r', claim, charge)?;
+                        // The time is rounded up to seconds, so that the script can reuse its
+                        // result across the batch.
                         write!(self.jobs, ",\"{}\"", keep.div_ceil(1000))
                     }
                     ClaimKind::Increasing(number) => {
-                        self.begin("increasing", 'n', claim, charge)?;
+                        self.start_claim("increasing", 'n', claim, charge)?;
                         write!(self.jobs, ",\"{number:020}\"")
                     }
                     ClaimKind::Lease { token, term, body } => {
-                        self.begin("lease", 'r', claim, charge)?;
+                        self.start_claim("lease", 'r', claim, charge)?;
                         let body = body.map_or_else(|| "-".into(), |body| body.to_string());
                         let (term, owner) = (millis(term), claim.owner);
                         write!(self.jobs, r#","{token}",{term},{keep},"{body}","{owner}""#)
@@ -103,7 +105,7 @@ impl Call {
                 }
             }
             Job::Settle { claim, token, settlement } => {
-                self.begin("settle", 'r', claim, None)?;
+                self.start_claim("settle", 'r', claim, None)?;
                 let (name, life) = match *settlement {
                     Settlement::Renew(term) => ("renew", millis(term)),
                     Settlement::Commit => ("commit", millis(claim.keep)),
@@ -114,17 +116,18 @@ impl Call {
         }
     }
 
-    fn begin(
+    fn start_claim(
         &mut self,
         name: &str,
         kind: char,
         claim: &Claim,
         charge: Option<&Charge>,
     ) -> std::fmt::Result {
-        let (record, share) = (self.key(kind, Some(claim.id)), self.share('s', Some(claim.owner)));
+        let (record, share) =
+            (self.key(kind, Some(claim.id)), self.shared_key('s', Some(claim.owner)));
         write!(self.jobs, "\"{name}\",{record},{share}")?;
         match charge {
-            Some(charge) => self.charge(charge, LONE_BUDGETS),
+            Some(charge) => self.charge(charge, MAX_UNPAIRED_BUDGETS),
             None => self.jobs.write_str(",false"),
         }
     }
@@ -133,18 +136,18 @@ impl Call {
         let (name, burst) = (charge.budget, charge.rate.burst());
         let interval = charge.rate.interval().as_nanos().div_ceil(1000).max(1);
         if !charge.anonymous {
-            let key = self.share('b', Some(name));
+            let key = self.shared_key('b', Some(name));
             return write!(self.jobs, ",[{key},{interval},{burst}]");
         }
-        let (key, cells) = (self.share('a', None), self.share('c', None));
+        let (key, cells) = (self.shared_key('a', None), self.shared_key('c', None));
         let [.., high, low] = *name.as_bytes();
-        let cell = u16::from_be_bytes([high, low]) % CELLS;
+        let cell = u16::from_be_bytes([high, low]) % OVERFLOW_CELLS;
         write!(self.jobs, r#",[{key},{interval},{burst},"{name}",{cells},"{cell}",{cap}]"#)
     }
 
-    /// Adds a key, and gives its place as Lua counts.
+    /// Adds a key, and returns its index in Lua's `KEYS`, which starts at 1.
     fn key(&mut self, kind: char, name: Option<Id>) -> usize {
-        self.keys.push_str(&self.stem);
+        self.keys.push_str(&self.key_prefix);
         self.keys.push(kind);
         if let Some(name) = name {
             self.keys.push(':');
@@ -154,22 +157,23 @@ impl Call {
         self.ends.len()
     }
 
-    /// The script caches shares and budgets by place, so each must have only one.
-    fn share(&mut self, kind: char, name: Option<Id>) -> usize {
+    /// Like `key`, but a key that was added before keeps its index. The script caches shares and
+    /// budgets by index, so each must have only one.
+    fn shared_key(&mut self, kind: char, name: Option<Id>) -> usize {
         if let Some(found) = self.shared.iter().find(|key| (key.0, key.1) == (kind, name)) {
             return found.2;
         }
-        let place = self.key(kind, name);
-        self.shared.push((kind, name, place));
-        place
+        let index = self.key(kind, name);
+        self.shared.push((kind, name, index));
+        index
     }
 
-    /// A key on the node that serves this call.
-    pub(super) fn neighbour(&self) -> &str {
-        &self.stem
+    /// A key that is routed to the same cluster node as this call.
+    pub(super) fn probe_key(&self) -> &str {
+        &self.key_prefix
     }
 
-    /// The command, by the script's digest or, for a server that lacks it, with its source.
+    /// Builds `EVALSHA`, or `EVAL` with the source for a server that has not cached the script.
     pub(super) fn command(&self, with_source: bool) -> redis::Cmd {
         let (name, script) = if with_source { ("EVAL", SOURCE) } else { ("EVALSHA", &**DIGEST) };
         let bytes = script.len() + self.keys.len() + self.jobs.len() + 64;
@@ -180,12 +184,15 @@ impl Call {
             command.arg(&self.keys[start..end]);
             start = end;
         }
-        command.arg(self.share).arg(&self.jobs);
+        command.arg(self.records_per_key).arg(&self.jobs);
         command
     }
 }
 
-/// The script's answer to one job. Each reading gives `None` for a reply that does not fit.
+pub(super) const UNREADABLE: &str = "Redis gave a reply that the script cannot have made";
+
+/// The script's reply to one job: a code and a value. Each method returns `None` for a reply that
+/// does not fit its kind of job.
 #[derive(Clone, Copy)]
 pub(super) struct Reply(pub(super) i64, pub(super) i64);
 

@@ -14,10 +14,11 @@ use zeroize::Zeroizing;
 
 use crate::{ConfigError, ConfigErrorKind};
 
-/// For one node. A cluster gets longer, so that a silent node does not hide the others.
-const HANDSHAKE: Duration = Duration::from_secs(3);
+/// The time allowed for connecting to one node. A cluster gets four times as long in all, so that
+/// one silent node does not keep the client from reaching the others.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// Displays as its addresses, which hold no password.
+/// A single server or a cluster. It displays as its addresses, without any password.
 pub(super) struct Server {
     client: Client,
     addresses: String,
@@ -81,7 +82,7 @@ impl Server {
             // The client's own retries would send a script again after a broken connection.
             let mut builder = ClusterClient::builder(nodes)
                 .retries(0)
-                .connection_timeout(HANDSHAKE)
+                .connection_timeout(CONNECT_TIMEOUT)
                 .tcp_settings(tcp());
             if let Some(certificates) = certificates {
                 builder = builder.certs(certificates);
@@ -104,7 +105,8 @@ impl Server {
         matches!(self.client, Client::Cluster(_))
     }
 
-    /// A server's error can quote the command that it refused, password and all.
+    /// Formats an error with the password redacted. A server's error can quote the command that it
+    /// refused, including the password.
     pub(super) fn describe(&self, error: &RedisError) -> String {
         let mut cause = error.to_string();
         if let Some(password) = self.password.as_ref().filter(|password| !password.is_empty()) {
@@ -116,7 +118,8 @@ impl Server {
     pub(super) async fn connect(&self) -> Result<Connection, String> {
         // rustls panics if two providers are compiled in and the program has chosen neither.
         if self.tls && CryptoProvider::get_default().is_none() {
-            // Deprecated for lacking post-quantum key exchange. A program can install another.
+            // This provider is deprecated because it has no post-quantum key exchange. A program
+            // that wants that can install another provider first.
             #[allow(deprecated)]
             let _ = ring::default_provider().install_default();
         }
@@ -124,7 +127,7 @@ impl Server {
             match &self.client {
                 Client::Single(client) => {
                     let config = AsyncConnectionConfig::new()
-                        .set_connection_timeout(Some(HANDSHAKE))
+                        .set_connection_timeout(Some(CONNECT_TIMEOUT))
                         .set_response_timeout(None);
                     let opening = client.get_multiplexed_async_connection_with_config(&config);
                     opening.await.map(Connection::Single)
@@ -134,7 +137,7 @@ impl Server {
                 }
             }
         };
-        let connection = timeout(HANDSHAKE * 4, opening)
+        let connection = timeout(CONNECT_TIMEOUT * 4, opening)
             .await
             .map_err(|_| format!("Redis at {self} did not finish connecting"))?
             .map_err(|error| self.describe(&error))?;
@@ -142,14 +145,19 @@ impl Server {
         Ok(connection)
     }
 
-    /// Asks with `INFO`, because hosted servers often forbid `CONFIG`.
+    /// Warns if Redis may evict keys. It asks with `INFO`, because hosted servers often forbid
+    /// `CONFIG`.
     async fn check_eviction(&self, connection: &Connection) {
-        let reports =
-            match timeout(HANDSHAKE, connection.query(redis::cmd("INFO").arg("memory"))).await {
-                Ok(Ok(Value::Map(nodes))) => nodes.into_iter().map(|(_, report)| report).collect(),
-                Ok(Ok(report)) => vec![report],
-                _ => vec![Value::Nil],
-            };
+        let reports = match timeout(
+            CONNECT_TIMEOUT,
+            connection.query(redis::cmd("INFO").arg("memory")),
+        )
+        .await
+        {
+            Ok(Ok(Value::Map(nodes))) => nodes.into_iter().map(|(_, report)| report).collect(),
+            Ok(Ok(report)) => vec![report],
+            _ => vec![Value::Nil],
+        };
         for report in reports {
             let report = String::from_redis_value(report).unwrap_or_default();
             match report.lines().find_map(|line| line.strip_prefix("maxmemory_policy:")) {

@@ -1,5 +1,5 @@
-// Starts Swagger UI with fields of our own in its Authorize dialog. Swagger UI never learns the
-// secret, so it cannot send, show or store it.
+// Starts Swagger UI with our own fields in its Authorize dialog. Swagger UI never gets the secret,
+// so it cannot send, show or store it.
 
 import { sign } from "./sign.js";
 
@@ -19,7 +19,10 @@ const [settings, spec] = await Promise.all([load("settings.json"), load("openapi
 /** @type {Credentials | undefined} */
 let credentials;
 
-/** Has Swagger UI mark calls. A document that does not name the scheme requires it throughout. */
+/**
+ * Defines the scheme so that Swagger UI adds the MARK header to the calls that require it.
+ * If the document does not name the scheme, every call requires it.
+ */
 function defineScheme() {
   const definitions = spec.swagger
     ? (spec.securityDefinitions ??= {})
@@ -86,7 +89,8 @@ async function requestInterceptor(request) {
     if (!credentials) throw new Error("There is no secret to sign with. Log out and authorize again.");
     return await sign(settings, credentials, { ...request, headers });
   } catch (error) {
-    // Swagger UI shows an error from the fetch, but none from here.
+    // Swagger UI shows errors from the fetch but not from an interceptor, so the fetch is made to
+    // fail.
     return { ...request, headers, userFetch: () => Promise.reject(error) };
   }
 }

@@ -49,7 +49,7 @@ function decodeSecret({ secretEncoding, secretPrefix }, secret) {
     const bytes = DECODERS[secretEncoding](text);
     if (bytes?.length) return bytes;
   } catch {
-    // The decoder's own message might quote the secret.
+    // The decoder's error is dropped, because its message might quote the secret.
   }
   throw new Error(`The secret is empty or not ${secretEncoding}. Log out and authorize again.`);
 }
@@ -81,12 +81,12 @@ async function ask(step, question) {
 }
 
 /**
- * The call as the browser will spell it, with a form or a file turned into bytes.
+ * Returns the call as the browser will send it, with a form or a file turned into bytes.
  * @type {(request: SwaggerRequest) => Promise<Call>}
  */
 async function toCall({ method, url, headers, body }) {
   const given = new Headers(headers);
-  // Only the browser knows the boundary.
+  // The browser must set this content type, because it chooses the multipart boundary.
   if (body instanceof FormData) given.delete("content-type");
   const request = new Request(url, { method, headers: given, body });
   return {
@@ -98,7 +98,7 @@ async function toCall({ method, url, headers, body }) {
 }
 
 /**
- * Text where it can be, so that the curl command shows it.
+ * Returns text if the bytes are UTF-8, so that the curl command can show the body.
  * @type {(bytes: Bytes) => BodyInit | undefined}
  */
 function toBody(bytes) {
@@ -122,7 +122,8 @@ export async function sign(settings, { keyId, secret, passphrase }, request) {
 
   /** @type {Call} */
   const call = await ask("attach", { call: prepared.call, macs, passphrase: hasPassphrase ? passphrase : null });
-  // Swagger UI drops a multipart content type in the usual spellings, and the boundary with it.
+  // Swagger UI drops a multipart content type, and its boundary, unless the header's name is in an
+  // unusual case.
   const headers = call.headers.map(([name, value]) => [
     name === "content-type" && /^multipart\//i.test(value) ? "CONTENT-TYPE" : name,
     value,

@@ -1,22 +1,23 @@
-//! Decimal numbers that never become floats.
+//! Exact decimal numbers, which are never converted to floats.
 
 use std::fmt;
 
 /// A sum of money or a price, kept as the decimal text that was sent.
 ///
-/// It has no `==`, since `1.0` and `1` are the same sum: compare
-/// [minor units](Self::to_minor_units).
+/// It has no `==`, because `1.0` and `1` are different text for the same sum. Compare
+/// [minor units](Self::to_minor_units) instead.
 #[derive(Clone)]
 pub struct Amount {
     text: String,
     negative: bool,
-    /// The value is `digits` × 10^`exponent`. No zero at either end; empty for zero.
+    /// The value is `digits` × 10^`exponent`. `digits` has no zero at either end, and is empty for
+    /// zero.
     digits: String,
     exponent: i64,
 }
 
 impl Amount {
-    /// Takes JSON's syntax for numbers, and leading zeros.
+    /// Parses a number in JSON's syntax. Leading zeros are also accepted.
     pub(super) fn parse(text: &str) -> Option<Self> {
         let unsigned = text.strip_prefix('-').unwrap_or(text);
         let (mantissa, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));
@@ -46,7 +47,7 @@ impl Amount {
     ///
     /// # Errors
     ///
-    /// When the count is not a whole number from 0 to `u128::MAX`. Nothing is ever rounded.
+    /// Fails unless the count is a whole number from 0 to `u128::MAX`. Nothing is ever rounded.
     pub fn to_minor_units(&self, decimals: u32) -> Result<u128, AmountError> {
         if self.digits.is_empty() {
             return Ok(0);
@@ -66,7 +67,7 @@ impl Amount {
 
 impl fmt::Display for Amount {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        // Not `pad`, which would let `{:.2}` cut 1234.5 down to 12.
+        // `pad` is avoided, because with it `{:.2}` would cut 1234.5 down to 12.
         f.write_str(&self.text)
     }
 }
@@ -77,7 +78,7 @@ impl fmt::Debug for Amount {
     }
 }
 
-/// Why an [`Amount`] is no count of minor units.
+/// Why an [`Amount`] cannot be converted to minor units.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum AmountError {

@@ -5,9 +5,20 @@ use serde::{Deserialize, Deserializer};
 use super::members::Members;
 use super::{Amount, Kind, Status};
 
-/// One notification from 0xpay. The [module's page](super) lists the fields of each kind.
+/// One notification from 0xpay. The manual lists
+/// [the fields of each kind](crate::manual::zeroxpay_events#kinds-and-their-fields).
 ///
 /// `Debug` shows every field, card numbers included.
+///
+/// ```
+/// use waxseal::zeroxpay::{Event, Kind};
+///
+/// let body = r#"{"id":"1","kind":"Replenish","status":"Done","ticker":"BTC","amount":"0.5"}"#;
+/// let event: Event = serde_json::from_str(body)?;
+/// assert_eq!(event.kind, Kind::Replenish);
+/// assert_eq!(event.amount.unwrap().to_minor_units(8)?, 50_000_000);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Event {
@@ -23,7 +34,7 @@ pub struct Event {
     pub merchant_id: Option<String>,
     /// Your own text, given when the address, invoice or withdrawal was created.
     pub meta: Option<String>,
-    /// Your own id for a withdrawal or exchange, or the id of the deposit that set it off.
+    /// Your own id for a withdrawal or exchange, or the id of the deposit that triggered it.
     pub local_id: Option<String>,
     /// The asset that `amount` is in, such as `BTC`.
     pub ticker: Option<String>,
@@ -31,7 +42,7 @@ pub struct Event {
     pub amount: Option<Amount>,
     /// 0xpay's fee.
     pub fee: Option<Amount>,
-    /// The sum really paid. It can differ from `amount`, and is the one to go by.
+    /// The sum really paid. It can differ from `amount`, so use this one.
     pub paid_amount: Option<Amount>,
     /// The fee on the parts of a fiat withdrawal that were paid.
     pub paid_fee: Option<Amount>,
@@ -57,7 +68,7 @@ pub struct Event {
     pub card_number: Option<String>,
     /// The id of a withdrawal that 0xpay links to this deposit.
     pub withdraw_id: Option<String>,
-    /// What set off an automatic withdrawal, such as `crypto-replenishment`.
+    /// What triggered an automatic withdrawal, such as `crypto-replenishment`.
     pub caused_by: Option<String>,
     /// An invoice's name.
     pub name: Option<String>,
@@ -97,7 +108,8 @@ impl<'de> Deserialize<'de> for Event {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let members = Members::deserialize(deserializer)?;
         let kind = Kind::from_wire(members.required("kind")?);
-        // A new kind may use a familiar name for something else, and must still be acknowledged.
+        // An unknown kind may use an amount's name for something else, and must still parse so that
+        // it can be acknowledged.
         let is_new_kind = matches!(kind, Kind::Other(_));
         let amount = |name| match members.amount::<D::Error>(name) {
             Err(_) if is_new_kind => Ok(None),

@@ -1,4 +1,5 @@
-//! A JSON object whose values are still text. Serde's own buffering would turn numbers into `f64`.
+//! A JSON object whose values are kept as text, because serde's own buffering would turn numbers
+//! into `f64`.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -11,7 +12,7 @@ use super::Amount;
 pub(super) struct Members(BTreeMap<String, Box<RawValue>>);
 
 impl Members {
-    /// `None` when the member is absent, null or of another shape.
+    /// Returns `None` if the member is absent, null or of another type.
     pub(super) fn get<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
         serde_json::from_str(self.0.get(name)?.get()).ok()
     }
@@ -29,7 +30,8 @@ impl Members {
         self.get(name).or_else(|| Some(vec![self.get(name)?])).unwrap_or_default()
     }
 
-    /// Fails where the others give `None`: an unreadable fee must not pass for no fee.
+    /// Unlike the other getters, this fails for an unreadable value. Otherwise an unreadable fee
+    /// would look like no fee.
     pub(super) fn amount<E: Error>(&self, name: &str) -> Result<Option<Amount>, E> {
         let Some(raw) = self.0.get(name).map(|raw| raw.get()).filter(|raw| *raw != "null") else {
             return Ok(None);
@@ -56,7 +58,8 @@ impl<'de> Visitor<'de> for Members {
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
         while let Some((name, value)) = map.next_entry::<String, _>()? {
-            // Two readers of one body could each pick another copy.
+            // A duplicate is refused, because two parsers of one body could each pick a different
+            // copy.
             if self.0.contains_key(&name) {
                 return Err(Error::custom(format_args!("duplicate field {name:?}")));
             }

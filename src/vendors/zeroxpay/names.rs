@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// Declares an enum whose variants are spelt as on the wire, so that the two cannot drift apart.
+/// Declares an enum whose variants have the names that 0xpay sends, so that each is written once.
 macro_rules! wire_names {
     ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident,)* }) => {
         $(#[$doc])*

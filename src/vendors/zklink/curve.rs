@@ -7,7 +7,8 @@ use ark_ff::{BigInt, BigInteger, MontFp, PrimeField};
 
 use super::Error;
 
-/// The curve of `ark-ed-on-bn254` has a = 1 and so other `x` values; only its fields are usable.
+/// zkLink's form of the curve, with a = -1. The curve in `ark-ed-on-bn254` has a = 1 and therefore
+/// different `x` values, so only that crate's fields are used.
 pub(super) struct Curve;
 
 pub(super) type Point = Affine<Curve>;
@@ -32,7 +33,8 @@ impl TECurveConfig for Curve {
     );
 }
 
-// Never used, but `TECurveConfig` demands it: 2(a + d)/(a - d) and 4/(a - d).
+// `TECurveConfig` requires this, though nothing uses it. The values are 2(a + d)/(a - d) and 4/(a -
+// d).
 impl MontCurveConfig for Curve {
     type TECurveConfig = Self;
 
@@ -55,7 +57,7 @@ pub(super) fn decode_point(mut bytes: [u8; 32]) -> Result<Point, Error> {
     bytes[31] &= 0x7f;
     let y = decode_element(&bytes).ok_or(Error::NotAPoint)?;
     let roots = Point::get_xs_from_y_unchecked(y).ok_or(Error::NotAPoint)?;
-    // Zero has no odd root, so a point with x = 0 gets no second spelling.
+    // For x = 0 neither root is odd, so such a point has only one valid encoding.
     let x = [roots.0, roots.1].into_iter().find(|x| x.into_bigint().is_odd() == x_is_odd);
     let point = Point::new_unchecked(x.ok_or(Error::NotAPoint)?, y);
     if !point.is_in_correct_subgroup_assuming_on_curve() {

@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use super::schnorr::MAX_MESSAGE_LEN;
+/// A longer message is refused with [`Error::MessageTooLong`].
+pub(super) const MAX_MESSAGE_LEN: usize = 92;
 
 /// Why a key or a signature was refused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

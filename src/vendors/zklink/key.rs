@@ -9,8 +9,21 @@ use super::{Error, Signature, offload};
 
 /// A zkLink public key, known to be in the prime-order subgroup and not the identity.
 ///
-/// Parse one from 64 hex digits, with or without `0x`; it displays as lowercase hex without.
+/// Parse one from 64 hex digits, with or without `0x`. It displays as lowercase hex with no `0x`.
 /// Parsing costs a scalar multiplication, so keep the parsed key.
+///
+/// ```
+/// use waxseal::zklink::{PublicKey, Signature};
+///
+/// let key: PublicKey = "1bb827c4b857532a993b94c96ac024284ad46a8c2b0e69118777794e2dd41b9a".parse()?;
+/// let signature: Signature = concat!(
+///     "64414d05e1ecede5761d1cc700d0b30cc468a710f579f705961925887c66ee21",
+///     "8bf968aee9ba97f95842e41f669a6e2415cbe239f88711c578bc812eb057f102",
+/// )
+/// .parse()?;
+/// key.verify_blocking(b"withdraw 25 USDT, nonce 7", &signature)?;
+/// # Ok::<(), waxseal::zklink::Error>(())
+/// ```
 #[derive(Clone, PartialEq, Eq)]
 pub struct PublicKey {
     point: Point,
@@ -22,7 +35,7 @@ impl PublicKey {
     ///
     /// # Errors
     ///
-    /// [`Error::WrongLength`], [`Error::NotAPoint`], [`Error::OutsideSubgroup`] or
+    /// Fails with [`Error::WrongLength`], [`Error::NotAPoint`], [`Error::OutsideSubgroup`] or
     /// [`Error::IdentityKey`].
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
         let found = bytes.len();
@@ -40,7 +53,8 @@ impl PublicKey {
     ///
     /// # Errors
     ///
-    /// Those of [`verify_blocking`](Self::verify_blocking), and [`Error::Unavailable`].
+    /// Fails like [`verify_blocking`](Self::verify_blocking), and with [`Error::Unavailable`] if no
+    /// Tokio runtime is running.
     pub async fn verify(&self, message: &[u8], signature: &Signature) -> Result<(), Error> {
         let (point, message, signature) = (self.point, Message::new(message)?, signature.clone());
         offload::run(move || schnorr::verify(&point, &message, &signature)).await?
@@ -50,8 +64,8 @@ impl PublicKey {
     ///
     /// # Errors
     ///
-    /// [`Error::MessageTooLong`], [`Error::NotAPoint`] or [`Error::OutsideSubgroup`] for the
-    /// signature's `R`, or [`Error::Mismatch`].
+    /// Fails with [`Error::Mismatch`] if the signature is wrong, with [`Error::MessageTooLong`], or
+    /// with [`Error::NotAPoint`] or [`Error::OutsideSubgroup`] if the signature's `R` is invalid.
     pub fn verify_blocking(&self, message: &[u8], signature: &Signature) -> Result<(), Error> {
         schnorr::verify(&self.point, &Message::new(message)?, signature)
     }

@@ -9,7 +9,8 @@ use tokio::sync::Semaphore;
 
 use super::Error;
 
-/// More checks than cores would finish no sooner, and file and DNS calls need the pool too.
+/// One permit for each core. More checks at once would finish no sooner, and file and DNS calls
+/// need the pool too.
 static CORES: LazyLock<Semaphore> =
     LazyLock::new(|| Semaphore::new(available_parallelism().map_or(1, NonZero::get)));
 
@@ -19,7 +20,8 @@ pub(super) async fn run<T: Send + 'static>(
     let runtime = Handle::try_current().map_err(|_| Error::Unavailable)?;
     let permit = CORES.acquire().await.map_err(|_| Error::Unavailable)?;
     let task = runtime.spawn_blocking(move || {
-        // Held by the work, not the future: a caller who hangs up frees no core.
+        // The closure holds the permit, because it keeps running even if the caller's future is
+        // dropped.
         let _permit = permit;
         work()
     });
@@ -40,7 +42,8 @@ mod tests {
         for _ in 0..available_parallelism().unwrap().get() {
             let (release, wait) = mpsc::channel::<()>();
             releases.push(release);
-            // Unconstrained, or Tokio's budget would stop the polling on a large machine.
+            // Without `unconstrained`, Tokio's cooperative budget would stop the polling on many
+            // cores.
             let work = tokio::task::unconstrained(run(move || wait.recv()));
             assert_eq!(work.now_or_never(), None);
         }

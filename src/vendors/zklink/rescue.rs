@@ -10,7 +10,7 @@ type State = [Fq; 3];
 
 const HALF_ROUNDS: usize = 44;
 
-/// The most bits that always stay below the modulus.
+/// Any number of this many bits is below the modulus.
 const BITS_PER_ELEMENT: usize = 253;
 
 /// The inverse of 5 modulo p - 1.
@@ -37,7 +37,7 @@ const MIX: [State; 3] = [
 
 /// One key to add at the start, and one after each half round.
 static ROUND_KEYS: LazyLock<[State; HALF_ROUNDS + 1]> = LazyLock::new(|| {
-    // Hashed as ASCII text, not decoded.
+    // The seed is hashed as ASCII text, and is not decoded from hex.
     const SEED: &[u8] = b"096b36a5804bfacef1691e173c366a47ff5ba84a44f26ddd7e8d9f79d5b42df0";
     let constants = (0..=u32::MAX).filter_map(|n| {
         let mut hasher = blake2s_simd::Params::new().personal(b"Rescue_f").to_state();

@@ -4,15 +4,14 @@ use ark_ec::AffineRepr;
 use ark_ff::{BigInteger, PrimeField};
 
 use super::curve::{Fq, Fr, Point, decode_point};
+use super::error::MAX_MESSAGE_LEN;
 use super::rescue::{from_bits, sponge};
 use super::{Error, Signature};
-
-pub(super) const MAX_MESSAGE_LEN: usize = 92;
 
 /// The bits that each of two state elements gives to the challenge.
 const CHALLENGE_HALF_BITS: usize = 125;
 
-/// A message padded with zeros to the one length that is ever hashed.
+/// A message padded with zeros to the fixed length that is hashed.
 pub(super) struct Message([u8; MAX_MESSAGE_LEN]);
 
 impl Message {

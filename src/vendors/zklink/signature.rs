@@ -1,4 +1,4 @@
-//! A signature as it arrives.
+//! A parsed signature that is not yet verified.
 
 use std::fmt;
 use std::str::FromStr;
@@ -21,7 +21,7 @@ impl Signature {
     ///
     /// # Errors
     ///
-    /// [`Error::WrongLength`] or [`Error::ScalarTooLarge`].
+    /// Fails with [`Error::WrongLength`] or [`Error::ScalarTooLarge`].
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
         let ([r, s], []) = bytes.as_chunks() else {
             return Err(Error::WrongLength { expected: 64, found: bytes.len() });

@@ -42,7 +42,7 @@ async fn it_fails_while_redis_is_down_and_recovers_by_itself() {
 #[ignore = "needs redis-server"]
 async fn a_dead_node_fails_only_its_own_partitions_until_it_is_back() {
     let mut nodes = RedisServer::start_cluster();
-    let store = patient(RedisStore::cluster_builder(nodes.iter().map(RedisServer::url)));
+    let store = with_long_deadline(RedisStore::cluster_builder(nodes.iter().map(RedisServer::url)));
     for number in 0..30 {
         assert_eq!(store.claim(&spread(number), None).await.unwrap(), GRANTED);
     }
@@ -66,36 +66,36 @@ async fn a_dead_node_fails_only_its_own_partitions_until_it_is_back() {
 #[ignore = "needs redis-server"]
 async fn a_moved_slot_is_followed() {
     let nodes = RedisServer::start_cluster();
-    let store = patient(RedisStore::cluster_builder([nodes[0].url()]));
+    let store = with_long_deadline(RedisStore::cluster_builder([nodes[0].url()]));
     assert_eq!(store.claim(&spread(1), None).await.unwrap(), GRANTED);
     let slot = nodes[0].cli(&format!("CLUSTER KEYSLOT {}", once(1).partition));
-    let heir = &nodes[if slot.parse::<u16>().unwrap() <= 5460 { 1 } else { 0 }];
-    let before: usize = heir.cli("DBSIZE").parse().unwrap();
-    heir.cli("CLUSTER BUMPEPOCH");
-    for node in [heir].into_iter().chain(&nodes) {
+    let successor = &nodes[if slot.parse::<u16>().unwrap() <= 5460 { 1 } else { 0 }];
+    let before: usize = successor.cli("DBSIZE").parse().unwrap();
+    successor.cli("CLUSTER BUMPEPOCH");
+    for node in [successor].into_iter().chain(&nodes) {
         assert_eq!(
-            node.cli(&format!("CLUSTER SETSLOT {slot} NODE {}", heir.cli("CLUSTER MYID"))),
+            node.cli(&format!("CLUSTER SETSLOT {slot} NODE {}", successor.cli("CLUSTER MYID"))),
             "OK"
         );
     }
     assert_eq!(store.claim(&once(1), None).await.unwrap(), GRANTED);
-    assert_eq!(heir.cli("DBSIZE"), (before + 2).to_string());
+    assert_eq!(successor.cli("DBSIZE"), (before + 2).to_string());
 }
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn the_heir_of_a_dead_node_is_found() {
+async fn the_successor_of_a_dead_node_is_found() {
     let mut nodes = RedisServer::start_cluster();
-    let store = patient(RedisStore::cluster_builder(nodes.iter().map(RedisServer::url)));
+    let store = with_long_deadline(RedisStore::cluster_builder(nodes.iter().map(RedisServer::url)));
     assert_eq!(store.claim(&once(1), None).await.unwrap(), GRANTED);
     nodes.sort_by_key(|node| node.cli("DBSIZE") == "0");
-    let [dead, heir, other] = &mut nodes;
+    let [dead, successor, other] = &mut nodes;
     dead.kill();
     store.claim(&once(2), None).await.unwrap_err();
-    let slot = heir.cli(&format!("CLUSTER KEYSLOT {}", once(1).partition));
-    let handover = format!("CLUSTER SETSLOT {slot} NODE {}", heir.cli("CLUSTER MYID"));
-    heir.cli("CLUSTER BUMPEPOCH");
-    assert_eq!([heir.cli(&handover), other.cli(&handover)], ["OK", "OK"]);
+    let slot = successor.cli(&format!("CLUSTER KEYSLOT {}", once(1).partition));
+    let handover = format!("CLUSTER SETSLOT {slot} NODE {}", successor.cli("CLUSTER MYID"));
+    successor.cli("CLUSTER BUMPEPOCH");
+    assert_eq!([successor.cli(&handover), other.cli(&handover)], ["OK", "OK"]);
     assert_eq!(once_recovered(&store, &once(2)).await, GRANTED);
 }
 
@@ -149,7 +149,7 @@ async fn a_lost_reply_is_an_error_and_never_a_replay() {
         RedisStore::builder(url(relay(single.port(), cut.clone()).await)),
         RedisStore::cluster_builder([url(relays[0])]),
     ];
-    for store in builders.map(patient) {
+    for store in builders.map(with_long_deadline) {
         cut.store(true, Ordering::SeqCst);
         store.claim(&once(1), None).await.unwrap_err();
         assert_eq!(once_recovered(&store, &once(1)).await, Claimed::Seen);
@@ -227,12 +227,12 @@ async fn a_flood_of_addresses_is_capped_and_resets_nobody() {
     };
     let admitted = join_all((0..5000).map(taken)).await.into_iter().filter(|&it| it).count();
     assert_eq!(admitted, 2048 + 1024);
-    let stem = format!("waxseal:v1:{{{}}}", once(0).partition);
-    assert_eq!(server.cli(&format!("ZCARD {stem}:a")), "2048");
-    assert_eq!(server.cli(&format!("HLEN {stem}:c")), "1024");
+    let key_prefix = format!("waxseal:v1:{{{}}}", once(0).partition);
+    assert_eq!(server.cli(&format!("ZCARD {key_prefix}:a")), "2048");
+    assert_eq!(server.cli(&format!("HLEN {key_prefix}:c")), "1024");
     assert_eq!(server.cli("DBSIZE"), "2");
 
-    // With places free again, those who spent a cell are still over their rate.
-    server.cli(&format!("DEL {stem}:a"));
+    // Even when entries are free again, an address that used up an overflow cell stays limited.
+    server.cli(&format!("DEL {key_prefix}:a"));
     assert!(!join_all((2048..5000).map(taken)).await.contains(&true));
 }

@@ -5,14 +5,15 @@ use std::collections::BTreeMap;
 
 use super::*;
 
-const STEM: &str = "shop:v1:{0000000000000000000000000000000a}";
+const KEY_PREFIX: &str = "shop:v1:{0000000000000000000000000000000a}";
 
 fn lease(number: u64, body: Option<u64>) -> Claim {
     let kind = ClaimKind::Lease { token: u64::MAX, term: HOUR, body: body.map(Id::numbered) };
     Claim { kind, keep: HOUR * 2, ..once(number) }
 }
 
-/// Every key with its value and life. Names lose their zeros, and times become hours from now.
+/// Returns every key with its value and time to live. Leading zeros are cut from names, and times
+/// are given in hours from now.
 fn dump(server: &RedisServer) -> BTreeMap<String, String> {
     let now: f64 = server.cli("TIME").lines().next().unwrap().parse().unwrap();
     let hours = |seconds: f64| (seconds / 3600.0).round();
@@ -32,7 +33,7 @@ fn dump(server: &RedisServer) -> BTreeMap<String, String> {
             life if !(0.0..1e9).contains(&life) => "for good".to_owned(),
             life => format!("for {}h", hours(life)),
         };
-        let name: Vec<_> = key.strip_prefix(STEM).unwrap().split(':').map(word).collect();
+        let name: Vec<_> = key.strip_prefix(KEY_PREFIX).unwrap().split(':').map(word).collect();
         let value: Vec<_> = value.split_whitespace().map(word).collect();
         (name.join(":"), format!("{} {life}", value.join(" ")))
     };
@@ -43,7 +44,7 @@ fn dump(server: &RedisServer) -> BTreeMap<String, String> {
 #[ignore = "needs redis-server"]
 async fn version_1_writes_these_keys_and_values() {
     let server = RedisServer::start("");
-    let store = patient(RedisStore::builder(server.url()).prefix("shop"));
+    let store = with_long_deadline(RedisStore::builder(server.url()).prefix("shop"));
     let owned = |owner, claim| Claim { owner: Id::numbered(owner), ..claim };
     let steps = [
         (owned(0xb1, once(1)), None),
@@ -64,7 +65,8 @@ async fn version_1_writes_these_keys_and_values() {
     store.charge(&pair).await.unwrap();
 
     let mut found = dump(&server);
-    // The leases may end in one step of the count or in two.
+    // The leases may expire under one field of the share or under two, so only its totals are
+    // checked.
     assert!(found.remove(":s:#b").unwrap().contains(" held 4 first s+2h last s+2h "));
     let wanted = [
         (":a", "#9 us+24h for 24h"),
@@ -85,8 +87,9 @@ async fn version_1_writes_these_keys_and_values() {
 #[ignore = "needs redis-server"]
 async fn a_share_frees_what_has_ended_and_keeps_the_rest() {
     let server = RedisServer::start("");
-    let store = patient(RedisStore::builder(server.url()).prefix("shop").records_per_key(3));
-    let share = format!("{STEM}:s:{}", once(0).owner);
+    let store =
+        with_long_deadline(RedisStore::builder(server.url()).prefix("shop").records_per_key(3));
+    let share = format!("{KEY_PREFIX}:s:{}", once(0).owner);
     server.cli(&format!("HSET {share} 1000 2 9000000000 1 held 3 first 1000 last 9000000000"));
     for (number, wanted) in [(1, GRANTED), (2, GRANTED), (3, Claimed::Full)] {
         assert_eq!(store.claim(&once(number), None).await.unwrap(), wanted);

@@ -4,13 +4,15 @@ mod failures;
 mod format;
 mod setup;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use test_redis_server::RedisServer;
 
 use super::*;
 use crate::Rate;
-use crate::store::{Id, conformance};
+use crate::store::{Charge, Charged, Claim, ClaimKind, Claimed, Id, RateStore, ReplayStore};
+use crate::store::{Settlement, conformance};
 
 const SECOND: Duration = Duration::from_secs(1);
 const HOUR: Duration = Duration::from_secs(3600);
@@ -25,13 +27,13 @@ fn budget(number: u64, rate: Rate, anonymous: bool) -> Charge {
     Charge { partition: Id::numbered(0xa), budget: Id::numbered(number), rate, anonymous }
 }
 
-/// With a deadline that a busy machine keeps.
-fn patient(builder: RedisStoreBuilder) -> RedisStore {
+/// Builds the store with a deadline that is long enough for a busy machine.
+fn with_long_deadline(builder: RedisStoreBuilder) -> RedisStore {
     builder.deadline(SECOND * 10).build().unwrap()
 }
 
 fn connect(server: &RedisServer) -> RedisStore {
-    patient(RedisStore::builder(server.url()))
+    with_long_deadline(RedisStore::builder(server.url()))
 }
 
 fn allow_only_the_documented_user(server: &RedisServer, more: &str) {
@@ -42,7 +44,7 @@ fn allow_only_the_documented_user(server: &RedisServer, more: &str) {
 }
 
 async fn conforms(builder: RedisStoreBuilder) {
-    let store = patient(builder.records_per_key(1000));
+    let store = with_long_deadline(builder.records_per_key(1000));
     conformance::check(store, tokio::time::sleep).await.unwrap();
 }
 

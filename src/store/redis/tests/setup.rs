@@ -42,7 +42,10 @@ async fn bad_credentials_and_certificates_fail_closed() {
         if identified {
             builder = builder.client_certificate(server.file("leaf.crt"), server.file("leaf.key"));
         }
-        patient(builder).claim(&once(1), None).await.map_err(|error| format!("{error:?}"))
+        with_long_deadline(builder)
+            .claim(&once(1), None)
+            .await
+            .map_err(|error| format!("{error:?}"))
     };
     let wrong = ask("hunter2", "ca.crt", true).await.unwrap_err();
     assert!(wrong.contains("WRONGPASS") && !wrong.contains("hunter2"), "{wrong}");
@@ -56,7 +59,7 @@ async fn bad_credentials_and_certificates_fail_closed() {
 fn a_password_quoted_by_the_server_is_hidden() {
     let store = RedisStore::new("redis://:hunter2@127.0.0.1").unwrap();
     let error = std::io::Error::other("unknown command AUTH hunter2").into();
-    assert!(store.0.link.server.describe(&error).ends_with("AUTH [password]"));
+    assert!(store.0.manager.server.describe(&error).ends_with("AUTH [password]"));
 }
 
 #[derive(Clone, Default)]
@@ -77,7 +80,7 @@ async fn logged_on_first_use(builder: RedisStoreBuilder) -> String {
     let writer = log.clone();
     let subscriber = tracing_subscriber::fmt().with_writer(move || writer.clone()).finish();
     let _guard = tracing::subscriber::set_default(subscriber);
-    patient(builder).claim(&once(1), None).await.unwrap();
+    with_long_deadline(builder).claim(&once(1), None).await.unwrap();
     String::from_utf8(log.0.lock().unwrap().clone()).unwrap()
 }
 

@@ -1,37 +1,15 @@
-//! Compiling a definition that spells its message out.
+//! Compiles a definition whose message is a template, as opposed to one that names a standard.
 
 use super::analysis::{self, values};
 use super::fields::{self, SOURCE};
 use super::reader::{Item, Result, Table};
-use super::safety::Accepted;
+use super::safety::AcceptedRisks;
 use super::templates::Templates;
 use super::{guards, handshakes};
 use crate::crypto::{Encoding, Hash, KeySpec, Method};
 use crate::request::json;
 use crate::scheme::plan::{Atom, Case, Condition, Fields, Origin, Pick, Place, Plan, Source};
 use crate::scheme::{Allow, Components, Definition, Probes, Window};
-
-pub(super) const FIELDS: &[&str] = &[
-    "algorithm",
-    "message",
-    "secret",
-    "signature",
-    "key_id",
-    "timestamp",
-    "nonce",
-    "client_window",
-    "passphrase",
-    "body_digest",
-    "constant",
-    "parts",
-    "each",
-    "either_port",
-    "unsafe",
-    "allow",
-    "delivery_id",
-    "handshake",
-    "probes",
-];
 
 pub(super) fn compile(
     root: &Table<'_>,
@@ -42,32 +20,32 @@ pub(super) fn compile(
     let (mut fields, encoding, window) = credentials(root)?;
     if (encoding == Encoding::Text) != (key_spec.method == Method::Token) {
         return Err(root
-            .need("signature")?
+            .required("signature")?
             .error("the encoding \"text\" and the algorithm \"token\" go together"));
     }
     let mut carried = fields.credentials().fold(Components::NONE, |all, (field, _)| all | field);
     let hash = if let Method::Hmac(hash) = key_spec.method { hash } else { Hash::Sha256 };
     let templates = Templates::new(root, carried, hash)?;
-    fields.passphrase = root.maybe("passphrase", |item| passphrase(item, &templates))?;
+    fields.passphrase = root.optional("passphrase", |item| passphrase(item, &templates))?;
     let (mut message, at) = message(root, key_spec.method, &templates)?;
     let handshakes = root.all("handshake", |item| handshakes::compile(item, &templates))?;
     templates.check_all_used()?;
 
-    let accepted = Accepted::read(root)?;
+    let accepted = AcceptedRisks::read(root)?;
     accepted.check_message(&message, key_spec.method, &fields, &at)?;
-    let each = root.maybe("each", |item| item.parse(json::Path::parse))?;
-    // With `each`, what looks like the body is one item of it.
-    let outside_items = Components::BODY.when(each.is_some());
+    let each = root.optional("each", |item| item.parse(json::Path::parse))?;
+    // With `each`, `{body}` stands for one item, so the body as a whole is not covered.
+    let not_covered = Components::BODY.when(each.is_some());
     let covers: Vec<Components> = message
         .iter()
         .enumerate()
         .map(|(index, case)| {
             let no_body = Components::BODY.when(analysis::has_no_body(case, &message[..index]));
-            (analysis::covers(&case.nodes, &fields) | no_body).without(outside_items)
+            (analysis::covers(&case.nodes, &fields) | no_body).without(not_covered)
         })
         .collect();
-    let reach = covers.iter().map(|covers| analysis::with_carried(*covers, &fields));
-    let (always_signed, sometimes_signed) = reach
+    let signed_by_case = covers.iter().map(|covers| analysis::with_carried(*covers, &fields));
+    let (always_signed, sometimes_signed) = signed_by_case
         .fold((Components::ALL, Components::NONE), |(all, any), case| (all & case, any | case));
     accepted.check_coverage((carried | Components::BODY).without(always_signed), &at)?;
     carried |= Components::PASSPHRASE
@@ -85,19 +63,19 @@ pub(super) fn compile(
     let nonce_increases = fields.nonce.as_ref().is_some_and(|nonce| nonce.increases_to.is_some());
     if is_webhook && nonce_increases {
         return Err(root
-            .need("nonce")?
+            .required("nonce")?
             .error("a webhook's retries come out of order, so its nonce cannot be increasing"));
     }
     if each.is_some() && fields.nonce.is_some() {
         return Err(root
-            .need("nonce")?
+            .required("nonce")?
             .error("a [nonce] would name a batch by its first item, so it cannot go with `each`"));
     }
-    if is_webhook && analysis::blurs_nonce(&message) {
+    if is_webhook && analysis::normalizes_nonce(&message) {
         return Err(at.error("the {nonce} names a delivery, so it must be signed as it is sent, with no filter that changes its spelling"));
     }
     let nonce_is_malleable = fields.nonce.as_ref().is_some_and(|nonce| {
-        !message.iter().all(|case| guards::fix_nonce(&case.nodes, &nonce.source))
+        !message.iter().all(|case| guards::nonce_is_unambiguous(&case.nodes, &nonce.source))
     });
     let plan = plan(fields, message, covers, accepted.unsigned(), each, is_webhook);
     let definition =
@@ -122,25 +100,25 @@ pub(super) fn compile(
 }
 
 fn credentials(root: &Table<'_>) -> Result<(Fields, Encoding, Window)> {
-    let (signature, encoding) = fields::signature(&root.need("signature")?)?;
-    let (timestamp, window) = root.maybe("timestamp", fields::timestamp)?.unzip();
-    let (client_window, longest) = root.maybe("client_window", fields::client_window)?.unzip();
+    let (signature, encoding) = fields::signature(&root.required("signature")?)?;
+    let (timestamp, window) = root.optional("timestamp", fields::timestamp)?.unzip();
+    let (client_window, longest) = root.optional("client_window", fields::client_window)?.unzip();
     let mut window = window.unwrap_or(Window::around(Window::DEFAULT));
     if let Some(longest) = longest {
         if timestamp.is_none() || window.is_deadline || longest < window.past {
             let message = "[client_window] needs a [timestamp] that is no deadline, and a `max` of at least its `window`";
-            return Err(root.need("client_window")?.error(message));
+            return Err(root.required("client_window")?.error(message));
         }
         window.longest = longest;
     }
     let fields = Fields {
         signature,
-        key_id: root.maybe("key_id", |item| fields::source(&item.table(&[SOURCE])?))?,
+        key_id: root.optional("key_id", |item| fields::source(&item.table(&[SOURCE])?))?,
         timestamp,
-        nonce: root.maybe("nonce", fields::nonce)?,
+        nonce: root.optional("nonce", fields::nonce)?,
         window: client_window,
         passphrase: None,
-        digest: root.maybe("body_digest", fields::body_digest)?,
+        digest: root.optional("body_digest", fields::body_digest)?,
         constants: root.all("constant", fields::constant)?,
     };
     Ok((fields, encoding, window))
@@ -155,7 +133,7 @@ fn passphrase<'a>(item: &Item<'a>, templates: &Templates<'a>) -> Result<(Source,
     Ok((fields::source(&table)?, form))
 }
 
-/// The message, and where to report a mistake in it.
+/// Compiles the message. It also returns the item at which errors in the message are reported.
 fn message<'a>(
     root: &Table<'a>,
     method: Method,
@@ -166,11 +144,11 @@ fn message<'a>(
             Err(message.error("a token is the secret itself, and has no `message`"))
         }
         (Method::Token, None) => {
-            let at = root.need("algorithm")?;
+            let at = root.required("algorithm")?;
             Ok((templates.compile_text("{secret}", &at)?, at))
         }
         _ => {
-            let at = root.need("message")?;
+            let at = root.required("message")?;
             Ok((templates.compile(&at)?, at))
         }
     }
@@ -223,7 +201,8 @@ fn may_be_unsigned(root: &Table<'_>, definition: &Definition) -> Result<Componen
         && !definition
             .sometimes_signed
             .has_any(Components::HOST | Components::PATH | Components::QUERY);
-    // Whether the method and path are signed is fixed here, and no choice of the sender's.
+    // Here the definition decides whether the method and path are signed. The sender has no choice,
+    // so leaving them out needs no opt-in.
     let fixed = Components::METHOD | Components::PATH | Components::QUERY.when(ignores_url);
     Ok(allowed.into_iter().fold(fixed, |all, allow| all | allow.excuses()))
 }
@@ -241,6 +220,6 @@ fn webhook_settings(root: &Table<'_>, definition: &mut Definition) -> Result<()>
         return Err(id.error("`delivery_id` is read from the body, which must be signed"));
     }
     definition.delivery_id = root.all("delivery_id", |item| item.parse(json::Path::parse))?;
-    definition.probes = root.maybe("probes", |item| item.choice(PROBES))?;
+    definition.probes = root.optional("probes", |item| item.choice(PROBES))?;
     Ok(())
 }

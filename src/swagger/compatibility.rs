@@ -1,4 +1,4 @@
-//! Whether a browser can sign in a scheme, and what the page must know to do so.
+//! Checks that a browser can sign with a scheme, and collects the settings that the page needs.
 
 use http::HeaderName;
 use serde::Serialize;
@@ -42,7 +42,7 @@ const FORBIDDEN: &[&str] = &[
 #[serde(rename_all = "camelCase")]
 pub(super) struct Settings<'a> {
     name: &'a str,
-    /// WebCrypto's name for it.
+    /// The hash, by its name in WebCrypto.
     hash: &'static str,
     secret_encoding: &'static str,
     secret_prefix: &'a str,
@@ -52,14 +52,14 @@ pub(super) struct Settings<'a> {
 
 pub(super) fn settings(scheme: &Definition) -> Result<Settings<'_>, ConfigError> {
     scheme.check_complete()?;
-    let unfit = |why: String| {
+    let unsupported = |why: String| {
         ConfigError::conflict(
             "scheme",
             format!("a browser cannot sign in the scheme {}: {why}", scheme.name),
         )
     };
-    let hash = hash(scheme).map_err(unfit)?;
-    check_trial_call(scheme).map_err(unfit)?;
+    let hash = hash(scheme).map_err(unsupported)?;
+    check_trial_call(scheme).map_err(unsupported)?;
     let encoding = scheme.key_spec.encoding.unwrap_or(SecretEncoding::Utf8);
     Ok(Settings {
         name: &scheme.name,
@@ -86,6 +86,7 @@ fn hash(scheme: &Definition) -> Result<&'static str, String> {
     })
 }
 
+/// Signs a dummy call, to find out whether the scheme needs something that a browser cannot do.
 fn check_trial_call(scheme: &Definition) -> Result<(), String> {
     let call = Call {
         method: "POST".into(),
@@ -94,7 +95,8 @@ fn check_trial_call(scheme: &Definition) -> Result<(), String> {
         body: String::new(),
     };
     let mut draft = call.draft(scheme).map_err(|error| error.0)?;
-    // A scheme may need more than this call has. A real call that lacks it is told so.
+    // Errors are ignored, because the scheme may need something that the dummy call lacks, such as
+    // a body. A real call that lacks it gets the error.
     let signing_context = signing::signing_context(scheme, "trial").map_err(|error| error.0)?;
     let _ = signing::add_credentials(scheme, &mut draft, &signing_context);
     if matches!(Message::of(scheme, &draft.view()), Ok(None)) {
@@ -113,7 +115,7 @@ fn forbidden_header(scheme: &Definition, draft: &DraftRequest) -> Option<HeaderN
     let is_reserved = |name: &&HeaderName| {
         ["proxy-", "sec-"].iter().any(|start| name.as_str().starts_with(start))
     };
-    // The standards take the host from the URL, and Cavage has had its date moved.
+    // The standards take the host from the URL, and Cavage's `Date` is replaced by `X-Date`.
     let is_replaced = |name: &HeaderName| {
         scheme.is_standard
             && (name == "host" || name == "date" && draft.headers.contains_key(X_DATE))

@@ -1,0 +1,124 @@
+//! Compiles the text of a scheme file, with its parameters, into a `Definition`.
+
+use toml::de::DeTable;
+
+use super::fields;
+use super::file::check_size;
+use super::reader::{Item, Result, Table, error_at};
+use super::templated;
+use super::top_level::{COMMON, STANDARD, TEMPLATED};
+use crate::crypto::{Hash, KeySpec, Method, SecretEncoding};
+use crate::scheme::Definition;
+use crate::scheme::standards::{self, Standard};
+use crate::{ConfigError, text};
+
+/// Compiles a scheme file. `params` override the file's own parameters, and a later one overrides
+/// an earlier one.
+pub(crate) fn compile(saved: &str, params: Vec<(String, String)>) -> Result<Definition> {
+    check_size(saved.len())?;
+    // Line endings are normalized, so that a line break in a template signs the same on any system.
+    let file = saved.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+    let document = DeTable::parse(&file).map_err(|error| {
+        let offset = error.span().map_or(0, |span| span.start);
+        let line =
+            file.split('\n').nth(file.bytes().take(offset).filter(|byte| *byte == b'\n').count());
+        let hint = match line.unwrap_or_default() {
+            line if line.contains(['“', '”', '‘', '’']) => "; use straight quotes",
+            line if line.contains('\u{a0}') => "; the line has a non-breaking space",
+            _ => "",
+        };
+        error_at(&file, offset, format_args!("{}{hint}", error.message()))
+    })?;
+    let root = Table::root(&file, document.get_ref());
+    // The version is checked first. A later version's fields would be reported as unknown, which
+    // would hide the real problem.
+    if let Some(version) = root.get("version").filter(|version| version.number(1..=1).is_err()) {
+        return Err(version.error("this release reads `version = 1` only"));
+    }
+    let is_standard = root.get("standard").is_some();
+    let root =
+        root.deny_unknown_fields(&[COMMON, if is_standard { STANDARD } else { TEMPLATED }])?;
+    root.required("version")?;
+    let name = root.required("name")?;
+    let is_webhook = root.required("kind")?.choice(&[("api", false), ("webhook", true)])?;
+    let mut definition = match is_standard {
+        true => standard(&root, &name, is_webhook, &params)?,
+        false => templated::compile(&root, &name, is_webhook, key_spec(&root, &params)?)?,
+    };
+    definition.retention =
+        root.optional("retention", fields::positive_duration)?.unwrap_or(definition.retention);
+    definition.about.description = root.text_or("description", "")?;
+    definition.about.checked = root.text_or("checked", "")?;
+    definition.about.notes.extend(root.all("notes", |note| Ok(note.text()?.to_owned()))?);
+    Ok(Definition { toml: Some(saved.to_owned()), params, ..definition })
+}
+
+const KEY_PARAMS: &[&str] = &["alg", "secret_encoding"];
+
+fn invalid_param(message: String) -> ConfigError {
+    ConfigError::invalid("param", message)
+}
+
+/// Sets one of [`KEY_PARAMS`]. It returns `false` if `name` is not one of them.
+fn set_key_param(
+    key_spec: &mut KeySpec,
+    name: &str,
+    value: &str,
+) -> std::result::Result<bool, String> {
+    match name {
+        "alg" => key_spec.method = Method::from_name(value)?,
+        "secret_encoding" => {
+            key_spec.encoding = Some(text::choose(name, value, SecretEncoding::NAMES)?)
+        }
+        _ => return Ok(false),
+    }
+    Ok(true)
+}
+
+fn key_spec(root: &Table<'_>, params: &[(String, String)]) -> Result<KeySpec> {
+    let mut key_spec = KeySpec::new(root.required("algorithm")?.parse(Method::from_name)?);
+    if let Some(secret) = root.optional("secret", |item| item.table(&[&["encoding", "prefix"]]))? {
+        key_spec.encoding =
+            secret.optional("encoding", |item| item.choice(SecretEncoding::NAMES))?;
+        key_spec.prefix = secret.optional("prefix", Item::text)?.map(Into::into);
+    }
+    for (name, value) in params {
+        if !set_key_param(&mut key_spec, name, value).map_err(invalid_param)? {
+            return Err(invalid_param(text::unknown(
+                "parameter",
+                name,
+                KEY_PARAMS.iter().copied(),
+            )));
+        }
+    }
+    Ok(key_spec)
+}
+
+fn standard(
+    root: &Table<'_>,
+    name: &Item<'_>,
+    is_webhook: bool,
+    params: &[(String, String)],
+) -> Result<Definition> {
+    let mut standard: Box<dyn Standard> = root.required("standard")?.choice(standards::NAMES)?();
+    let mut key_spec = KeySpec::new(Method::Hmac(Hash::Sha256));
+    let mut set = |name: &str, value: &str| {
+        if standard.keys_choose_algorithm() && set_key_param(&mut key_spec, name, value)? {
+            return standards::check_method(key_spec.method);
+        }
+        let shared = KEY_PARAMS.iter().filter(|_| standard.keys_choose_algorithm());
+        match standard.params().contains(&name) {
+            true => standard.set(name, value),
+            false => Err(text::unknown(
+                "parameter",
+                name,
+                standard.params().iter().chain(shared).copied(),
+            )),
+        }
+    };
+    for item in root.optional("params", Item::any_table)?.iter().flat_map(Table::items) {
+        item.parse(|value| set(item.name, value))?;
+    }
+    params.iter().try_for_each(|(name, value)| set(name, value)).map_err(invalid_param)?;
+    name.parse(|name| standards::define(name, is_webhook, standard, key_spec))
+}

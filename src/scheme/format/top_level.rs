@@ -1,0 +1,35 @@
+//! The names of the fields at the top level of a scheme file.
+
+/// The fields that every file may have.
+pub(super) const COMMON: &[&str] =
+    &["version", "name", "kind", "description", "checked", "notes", "retention"];
+
+/// The further fields of a file that names a standard.
+pub(super) const STANDARD: &[&str] = &["standard", "params"];
+
+/// The further fields of a file that gives its message as a template.
+pub(super) const TEMPLATED: &[&str] = &[
+    "algorithm",
+    "message",
+    "secret",
+    "signature",
+    "key_id",
+    "timestamp",
+    "nonce",
+    "client_window",
+    "passphrase",
+    "body_digest",
+    "constant",
+    "parts",
+    "each",
+    "either_port",
+    "unsafe",
+    "allow",
+    "delivery_id",
+    "handshake",
+    "probes",
+];
+
+pub(super) fn contains(name: &str) -> bool {
+    [COMMON, STANDARD, TEMPLATED].iter().any(|fields| fields.contains(&name))
+}

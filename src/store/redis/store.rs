@@ -1,0 +1,74 @@
+//! `RedisStore`, which turns each call of the store traits into a job for the Lua script.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::queue::Queue;
+use super::script::{Job, Reply, UNREADABLE};
+use crate::store::contract::ONE_OR_TWO;
+use crate::store::{Answer, Charge, Charged, Claim, ClaimKind, Claimed, RateStore, ReplayStore};
+use crate::store::{Settlement, StoreError};
+
+/// Keeps records, leases and budgets in Redis or Valkey. Clones share one connection.
+///
+/// It connects on first use and again after any failure, so it can be made while Redis is down.
+/// Until Redis answers, every call fails and the layer refuses with 503. Redis must run with
+/// `maxmemory-policy noeviction`. Each new connection checks that, and warns through `tracing`. The
+/// manual explains [how to set up replicas](crate::manual::replicas).
+///
+/// ```
+/// use waxseal::store::RedisStore;
+/// use waxseal::{Secret, VerifyLayer, schemes};
+///
+/// let store = RedisStore::builder("rediss://app:password@redis.example").prefix("shop").build()?;
+/// let layer = VerifyLayer::builder(schemes::stripe())
+///     .keys(Secret::new("an-example-secret")?)
+///     .store(store)
+///     .endpoint("stripe-payments")
+///     .build()?;
+/// # Ok::<(), waxseal::ConfigError>(())
+/// ```
+#[derive(Clone)]
+pub struct RedisStore(pub(super) Arc<Queue>);
+
+impl RedisStore {
+    fn ask<T>(&self, job: Job, read: fn(Reply) -> Option<T>) -> Answer<'_, T>
+    where
+        T: Copy + Unpin + Send + 'static,
+    {
+        Answer::later(async move {
+            read(self.0.submit(job).await?).ok_or_else(|| StoreError::new(UNREADABLE))
+        })
+    }
+}
+
+impl RateStore for RedisStore {
+    fn charge<'a>(&'a self, charges: &'a [Charge]) -> Answer<'a, Charged> {
+        let job = match charges {
+            [only] => Job::Charge(only.clone(), None),
+            [first, second] => Job::Charge(first.clone(), Some(second.clone())),
+            _ => return Answer::later(async { Err(StoreError::new(ONE_OR_TWO)) }),
+        };
+        self.ask(job, Reply::charged)
+    }
+}
+
+impl ReplayStore for RedisStore {
+    fn claim<'a>(&'a self, claim: &'a Claim, charge: Option<&'a Charge>) -> Answer<'a, Claimed> {
+        self.ask(Job::Claim(claim.clone(), charge.cloned()), Reply::claimed)
+    }
+
+    fn settle<'a>(&'a self, claim: &'a Claim, settlement: Settlement) -> Answer<'a, bool> {
+        let ClaimKind::Lease { token, .. } = claim.kind else { return Answer::ready(false) };
+        self.ask(Job::Settle { claim: claim.clone(), token, settlement }, Reply::settled)
+    }
+}
+
+impl fmt::Debug for RedisStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RedisStore")
+            .field("server", &format_args!("{}", self.0.manager.server))
+            .field("prefix", &self.0.prefix)
+            .finish_non_exhaustive()
+    }
+}
