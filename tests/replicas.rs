@@ -28,7 +28,8 @@ fn limited() -> Key {
     Key::new("limited", secret("another-secret")).with_tier("hundred")
 }
 
-/// A test runs itself again to get a replica. In that process, this serves and never returns.
+/// A test starts a replica by running its own program again. In that child process, this function
+/// serves and never returns.
 async fn serve_if_replica() {
     let Ok(url) = std::env::var(REDIS) else { return };
     let store = RedisStore::builder(url).deadline(Duration::from_secs(4)).build().unwrap();

@@ -60,7 +60,7 @@ impl Flawed {
         *self.store.lock().unwrap() = Self::new(self.flaw, &self.clock).store();
     }
 
-    fn bend(&self, claim: &Claim) -> Claim {
+    fn apply_flaw(&self, claim: &Claim) -> Claim {
         let mut claim = claim.clone();
         match (self.flaw, &mut claim.kind) {
             (Flaw::RecordsPerOwner, _) => claim.id = claim.owner,
@@ -106,7 +106,7 @@ impl RateStore for Flawed {
 impl ReplayStore for Flawed {
     fn claim<'a>(&'a self, claim: &'a Claim, charge: Option<&'a Charge>) -> Answer<'a, Claimed> {
         Answer::later(async move {
-            let (store, claim) = (self.store(), self.bend(claim));
+            let (store, claim) = (self.store(), self.apply_flaw(claim));
             if self.flaw == Flaw::ReadsThenWrites && claim.kind == ClaimKind::Once {
                 let unseen = !self.names.lock().unwrap().contains(&claim.id);
                 tokio::task::yield_now().await;
@@ -140,7 +140,7 @@ impl ReplayStore for Flawed {
 
     fn settle<'a>(&'a self, claim: &'a Claim, settlement: Settlement) -> Answer<'a, bool> {
         Answer::later(async move {
-            let mut claim = self.bend(claim);
+            let mut claim = self.apply_flaw(claim);
             if self.flaw == Flaw::CommitKeepsOldExpiry {
                 claim.keep = Duration::ZERO;
             }

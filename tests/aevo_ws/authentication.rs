@@ -19,7 +19,7 @@ async fn each_form_of_auth_authenticates_the_connection() {
 }
 
 #[tokio::test]
-async fn a_signed_message_speaks_for_itself_alone() {
+async fn a_messages_own_signature_applies_to_that_message_only() {
     let mut client = Client::of(&endpoint(layer())).await;
     assert_eq!(client.ask(signed("status", "")).await["data"]["key"], "alice");
     assert_eq!(client.code(STATUS).await, "missing-credentials");
@@ -31,7 +31,7 @@ async fn a_signed_message_speaks_for_itself_alone() {
 }
 
 #[tokio::test]
-async fn data_is_verified_and_delivered_as_it_was_spelled() {
+async fn data_is_verified_and_delivered_exactly_as_sent() {
     let mut client = Client::of(&endpoint(layer())).await;
     let data = r#"{ "b": 1.50, "a": "\u00e9 é" }"#;
     assert_eq!(client.ask(signed("order", data)).await["data"]["data"], data);
@@ -40,7 +40,7 @@ async fn data_is_verified_and_delivered_as_it_was_spelled() {
 }
 
 #[tokio::test]
-async fn bad_credentials_never_fall_back_to_the_connections() {
+async fn a_message_with_bad_credentials_is_refused_on_an_authenticated_connection() {
     let mut client = Client::logged_in(&endpoint(layer())).await;
     let at = |millis, key, secret| credentials_at(millis, key, secret, "status", "");
     for (credentials, code) in [
@@ -58,7 +58,7 @@ async fn bad_credentials_never_fall_back_to_the_connections() {
 }
 
 #[tokio::test]
-async fn an_auth_that_fails_ends_the_one_before() {
+async fn a_failed_auth_ends_the_earlier_authentication() {
     let endpoint = endpoint(layer());
     let mut with_both = credentials_at(NOW_MS, "alice", "wrong", "auth", "");
     with_both["secret"] = SECRET.into();
@@ -76,7 +76,7 @@ async fn an_auth_that_fails_ends_the_one_before() {
 }
 
 #[tokio::test]
-async fn a_secret_is_taken_only_if_the_layer_takes_one() {
+async fn a_bare_secret_is_accepted_only_if_the_layer_has_that_scheme() {
     let mut client =
         Client::of(&endpoint(VerifyLayer::builder(schemes::aevo()).keys(keys()))).await;
     let reply = client.ask(auth_by_secret()).await;

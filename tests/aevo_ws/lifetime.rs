@@ -1,4 +1,4 @@
-//! What closes a connection: the deadline, and keys that stop being good.
+//! What closes a connection: the authentication deadline, and a key that becomes invalid.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -31,7 +31,7 @@ async fn one_authentic_message_lifts_the_deadline() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_key_that_stops_being_good_closes_busy_and_idle_connections() {
+async fn a_key_that_becomes_invalid_closes_busy_and_idle_connections() {
     type Change = fn(&KeyMap, &ManualClock);
     let changes: [(Change, &str); 3] = [
         (|keys, _| assert!(keys.revoke("alice")), "bad-signature"),

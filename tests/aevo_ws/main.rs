@@ -6,10 +6,10 @@ mod authentication;
 mod example;
 mod frames;
 mod lifetime;
-mod outside;
 #[path = "../clients/web/run.rs"]
 mod run;
 mod sharing;
 #[path = "../support/mod.rs"]
 mod support;
+mod vectors;
 mod wire;

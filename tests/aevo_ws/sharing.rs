@@ -19,7 +19,7 @@ async fn a_signature_passes_once_across_connections() {
 }
 
 #[tokio::test]
-async fn the_window_is_the_layers() {
+async fn the_layers_window_applies() {
     let mut client = Client::of(&endpoint(layer().window(Duration::from_secs(5)))).await;
     for (age, code) in [(4_000, "ok"), (6_000, "stale-timestamp")] {
         let credentials = credentials_at(NOW_MS - age, "alice", SECRET, "status", "");
@@ -62,7 +62,7 @@ async fn guessing_spends_the_failure_budget() {
 }
 
 #[tokio::test]
-async fn a_lenient_layer_does_not_open_the_socket() {
+async fn a_lenient_layer_admits_no_unsigned_message() {
     let layer = layer().report_only().allow_unsigned(Rate::per_second(9));
     assert_eq!(Client::of(&endpoint(layer)).await.code(STATUS).await, "missing-credentials");
 }

@@ -1,4 +1,5 @@
-//! A server and its clients, joined in memory so that paused time can run ahead.
+//! A server and its clients. They are connected in memory, so that Tokio's paused clock can
+//! advance.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 

@@ -1,4 +1,4 @@
-//! Each usual mistake gets its cause, and nothing else gets one.
+//! Each usual mistake is diagnosed, and no cause is reported for any other failure.
 
 use std::collections::BTreeSet;
 

@@ -14,7 +14,7 @@ async fn finish_background_work() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn it_is_off_by_default_and_when_on_is_limited_and_goes_to_the_log_alone() {
+async fn diagnosis_is_off_by_default_and_when_on_is_rate_limited_and_only_logged() {
     let (mut sender, logs) = (Sender::honest("stripe"), Logs::capture());
     sender.key.push(b'\n');
     let diagnosed = || logs.text().matches("secret-whitespace").count();

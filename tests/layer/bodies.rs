@@ -8,7 +8,7 @@ use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
 use waxseal::schemes;
 
-use crate::support::bodies::{chunked, piped, untouchable};
+use crate::support::bodies::{chunked, must_not_be_read, piped};
 use crate::support::*;
 
 #[tokio::test]
@@ -24,7 +24,7 @@ async fn a_body_may_reach_the_cap_but_not_pass_it() {
 }
 
 #[tokio::test]
-async fn what_the_head_gives_away_is_refused_with_no_body_read() {
+async fn a_fault_in_the_head_is_refused_before_the_body_is_read() {
     let rig = Rig::new(schemes::aevo());
     let cases = [
         (rig.post_dated(-999, "{}"), "stale-timestamp"),
@@ -35,20 +35,20 @@ async fn what_the_head_gives_away_is_refused_with_no_body_read() {
     ];
     for (request, expected) in cases {
         assert_eq!(
-            send_body(&rig.app(), with_body(&request, untouchable())).await.code(),
+            send_body(&rig.app(), with_body(&request, must_not_be_read())).await.code(),
             expected
         );
     }
     let rig = Rig::new(schemes::rfc9421());
     let declared = with_header(rig.sign("GET", "/", ""), "content-length", "1");
     assert_eq!(
-        send_body(&rig.app(), with_body(&declared, untouchable())).await.code(),
+        send_body(&rig.app(), with_body(&declared, must_not_be_read())).await.code(),
         "unsigned-body"
     );
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_trickle_does_not_put_off_the_deadline() {
+async fn a_slow_upload_does_not_extend_the_deadline() {
     let rig = Rig::new(schemes::stasis());
     let (sender, body) = piped();
     let slow = start(&rig.app(), with_body(&rig.post("{}"), body)).await;
@@ -123,7 +123,7 @@ async fn an_abandoned_upload_gives_its_bytes_back() {
         let (sender, body) = piped();
         sender.send(vec![0; 999].into()).unwrap();
         start(&app, with_body(&rig.post(""), body)).await.abort();
-        settle().await;
+        run_ready_tasks().await;
     }
     patient.send("}".into()).unwrap();
     drop(patient);
@@ -140,7 +140,7 @@ async fn with_several_schemes_or_a_handshake_the_body_is_read_early_only_if_it_m
         of(schemes::woocommerce()).add_scheme(schemes::github()),
     ];
     for builder in builders {
-        let unsigned = with_body(&request("POST", "/", ""), untouchable());
+        let unsigned = with_body(&request("POST", "/", ""), must_not_be_read());
         assert_eq!(send_body(&echo(builder), unsigned).await.code(), "missing-credentials");
     }
 }
@@ -176,7 +176,7 @@ async fn a_future_that_is_never_polled_leaves_no_record() {
         let [dropped, first, second] =
             [(); 3].map(|()| service.call(signed.clone().map(Body::from)));
         drop(dropped);
-        settle().await;
+        run_ready_tasks().await;
         assert_eq!(first.await.unwrap().status(), 200);
         assert_eq!(second.await.unwrap().status(), 409);
     }

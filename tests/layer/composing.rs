@@ -1,4 +1,4 @@
-//! The order among tower-http's layers that the manual gives.
+//! The layer among tower-http's layers, in the order that the manual gives.
 
 use tower::ServiceBuilder;
 use tower_http::cors::CorsLayer;
@@ -48,7 +48,7 @@ async fn a_handler_that_logs_its_headers_shows_no_secret() {
 }
 
 #[tokio::test]
-async fn an_outer_layers_proof_does_not_count_for_an_inner_one() {
+async fn an_outer_layers_verified_does_not_count_for_an_inner_one() {
     let outer = Rig::new(schemes::stasis());
     let inner = Rig::new(schemes::hashdit()).builder().allow_unsigned(waxseal::Rate::per_second(1));
     let app = echo(inner).layer(outer.builder().build().unwrap());

@@ -37,7 +37,7 @@ impl Endpoint {
             self.rig.pass_seconds(1);
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
-        settle().await;
+        run_ready_tasks().await;
     }
 }
 
@@ -71,10 +71,10 @@ async fn a_panic_releases_the_delivery() {
 async fn a_handler_runs_on_when_its_client_hangs_up() {
     let endpoint = Endpoint::new();
     start(&endpoint.app, endpoint.delivery("wait")).await.abort();
-    settle().await;
+    run_ready_tasks().await;
     assert_eq!(endpoint.retry().await.code(), "delivery-in-progress");
     endpoint.handler.open_gate();
-    settle().await;
+    run_ready_tasks().await;
     assert_eq!(
         (endpoint.handler.finished(), endpoint.retry().await.code()),
         (1, "duplicate-delivery")
@@ -105,7 +105,7 @@ async fn an_unknown_outcome_holds_the_lease_until_it_expires() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_holder_that_lost_its_lease_cannot_settle_anothers() {
+async fn a_holder_that_lost_its_lease_cannot_settle_the_next_holders() {
     let endpoint = Endpoint::new();
     let stalled = start(&endpoint.app, endpoint.delivery("wait")).await;
     // The process stood still, so no renewal was made.
@@ -164,7 +164,7 @@ async fn an_api_handler_stops_when_its_client_hangs_up() {
     let app = handler.behind(rig.builder().build().unwrap());
     start(&app, with_header(rig.post(""), "do", "wait")).await.abort();
     handler.open_gate();
-    settle().await;
+    run_ready_tasks().await;
     assert_eq!((handler.started(), handler.finished()), (1, 0));
 }
 

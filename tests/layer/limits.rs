@@ -1,4 +1,4 @@
-//! Each stated limit admits what reaches it, and refuses what is just past it.
+//! Each documented limit accepts a value at the limit, and refuses one just past it.
 
 use waxseal::{Allow, Key, Scheme, schemes};
 

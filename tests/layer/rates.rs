@@ -90,7 +90,7 @@ async fn with_no_rates_a_tier_is_only_a_label() {
 }
 
 #[tokio::test]
-async fn an_address_that_keeps_failing_is_turned_away_before_its_body_is_read() {
+async fn an_address_that_keeps_failing_is_refused_before_its_body_is_read() {
     let rig = Rig::new(schemes::hashdit());
     let app =
         echo(rig.builder().failure_budget(Rate::per_minute(2)).signed_rate(Rate::per_hour(2)));
@@ -98,14 +98,14 @@ async fn an_address_that_keeps_failing_is_turned_away_before_its_body_is_read() 
     for _ in 0..2 {
         assert_eq!(code(&app, &tampered(&from("192.0.2.1"))).await, "bad-signature");
     }
-    let reply = send_body(&app, with_body(&from("192.0.2.1"), bodies::untouchable())).await;
+    let reply = send_body(&app, with_body(&from("192.0.2.1"), bodies::must_not_be_read())).await;
     assert_eq!(
         (reply.status, reply.code(), reply.header("retry-after")),
         (429, "too-many-failures", "30")
     );
     rig.pass_seconds(30);
     assert_eq!(code(&app, &from("192.0.2.1")).await, "ok");
-    // Being over a rate is no failure.
+    // A rate-limited request does not count against the failure budget.
     for expected in ["ok", "rate-limited", "rate-limited", "rate-limited"] {
         assert_eq!(code(&app, &from("192.0.2.2")).await, expected);
     }

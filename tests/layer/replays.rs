@@ -1,4 +1,4 @@
-//! What an API request is known by, and for how long.
+//! How an API request is identified, and how long it is remembered.
 
 use std::time::Duration;
 
@@ -29,7 +29,7 @@ async fn of_many_copies_at_once_exactly_one_is_handled() {
 }
 
 #[tokio::test]
-async fn no_respelling_gives_a_second_pass() {
+async fn a_reencoded_copy_is_still_a_replay() {
     let rig = Rig::new(schemes::zeroxpay());
     let twins: KeyMap = [key(), Key::new("twin", secret(SECRET))].into_iter().collect();
     let (app, signed) = (echo(rig.builder().keys(twins)), rig.post("{}"));
@@ -99,7 +99,7 @@ async fn a_record_lives_as_long_as_its_timestamp_passes_and_no_longer() {
     assert_eq!(code(&app, &ahead).await, "ok");
     rig.clock.advance(Duration::from_millis(120_999));
     assert_eq!(code(&app, &ahead).await, "replayed");
-    // For a slow store and for replicas whose clocks lag.
+    // The record has a margin, for a slow store and for replicas whose clocks lag.
     rig.pass_seconds(9);
     assert_eq!((code(&app, &ahead).await, store.len()), ("stale-timestamp", 1));
     rig.pass_seconds(3);
@@ -188,7 +188,7 @@ async fn a_store_that_fails_or_hangs_lets_nothing_through() {
 }
 
 #[tokio::test]
-async fn digits_moved_into_a_nonce_give_no_second_pass_and_lock_nobody_out() {
+async fn digits_moved_into_a_nonce_are_a_replay_and_lock_nobody_out() {
     let rig = Rig::new(schemes::bitfinex());
     let (app, signer) =
         (echo(rig.builder().signed_rate(waxseal::Rate::per_minute(1))), rig.signer(key()));
@@ -202,7 +202,7 @@ async fn digits_moved_into_a_nonce_give_no_second_pass_and_lock_nobody_out() {
 }
 
 #[tokio::test]
-async fn only_a_nonce_that_could_be_respelled_costs_a_second_record() {
+async fn only_an_ambiguous_nonce_costs_a_second_record() {
     let cases = [
         (schemes::hashdit(), 1),
         (schemes::ex876(), 1),

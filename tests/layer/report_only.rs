@@ -1,4 +1,4 @@
-//! The mode that refuses nothing.
+//! Report-only mode, which refuses nothing.
 
 use axum::body::Bytes;
 use axum::{Extension, Router};
@@ -7,7 +7,7 @@ use waxseal::{Refusal, Verified, schemes};
 use crate::support::*;
 
 #[tokio::test]
-async fn what_would_be_refused_passes_whole_and_with_no_proof() {
+async fn a_request_that_would_be_refused_passes_unchanged_and_without_verified() {
     let rig = Rig::new(schemes::stasis());
     let handler =
         async |who: Option<Verified>, refusal: Option<Extension<Refusal>>, body: Bytes| {
@@ -40,7 +40,7 @@ async fn what_would_be_refused_passes_whole_and_with_no_proof() {
 }
 
 #[tokio::test]
-async fn a_handler_that_demands_proof_is_still_protected() {
+async fn a_handler_that_takes_verified_is_still_protected() {
     let rig = Rig::new(schemes::stasis());
     let app = Router::new()
         .fallback(async |_: Verified| ())

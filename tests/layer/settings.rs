@@ -10,7 +10,7 @@ use waxseal::{Key, KeyLookup, KeyMap, Rate, Scheme, Secret, VerifyLayer, schemes
 use crate::support::*;
 
 #[test]
-fn each_fails_the_build_with_its_cause() {
+fn an_impossible_setting_fails_the_build_with_its_cause() {
     let of = |scheme| Rig::new(scheme).builder();
     let (api, webhook) = (|| of(schemes::stasis()), || of(schemes::stripe()));
     let by_id = || KeyLookup::new(async |_| Ok::<_, Infallible>(None));
@@ -101,7 +101,7 @@ fn errors_from_outside_the_builder_have_a_kind_too() {
 }
 
 #[test]
-fn their_nearest_neighbours_build() {
+fn the_nearest_valid_settings_build() {
     let of = |scheme| Rig::new(scheme).builder();
     let year = Duration::from_secs(366 * 86_400);
     of(schemes::stripe()).retention(year).lease(year, year).build().unwrap();
@@ -113,7 +113,7 @@ fn their_nearest_neighbours_build() {
 }
 
 #[tokio::test]
-async fn the_short_constructor_refuses_everything_with_the_cause() {
+async fn a_misconfigured_layer_from_new_refuses_everything_with_the_cause() {
     let app = axum::Router::new()
         .fallback(async || ())
         .layer(VerifyLayer::new(schemes::square(), secret(SECRET)));

@@ -12,15 +12,15 @@ use waxseal::store::{Answer, Charge, Charged, Claim, Claimed, RateStore, ReplayS
 use crate::support::*;
 
 #[derive(Clone, Default)]
-struct Witness(Arc<Mutex<Option<Claim>>>);
+struct RecordingStore(Arc<Mutex<Option<Claim>>>);
 
-impl RateStore for Witness {
+impl RateStore for RecordingStore {
     fn charge<'a>(&'a self, _: &'a [Charge]) -> Answer<'a, Charged> {
         unreachable!("no rate is set")
     }
 }
 
-impl ReplayStore for Witness {
+impl ReplayStore for RecordingStore {
     fn claim<'a>(&'a self, claim: &'a Claim, _: Option<&'a Charge>) -> Answer<'a, Claimed> {
         *self.0.lock().unwrap() = Some(claim.clone());
         Answer::ready(Claimed::Granted { remaining: None })
@@ -46,12 +46,12 @@ fn within(name: Name, scope: Name) -> Name {
 
 /// The partition, owner and id, and the milliseconds that the record is kept.
 async fn claimed(rig: &Rig, request: &Request<Bytes>) -> ([Name; 3], u128) {
-    let witness = Witness::default();
+    let store = RecordingStore::default();
     assert_eq!(
-        code(&echo(rig.builder().store(witness.clone()).endpoint("shop")), request).await,
+        code(&echo(rig.builder().store(store.clone()).endpoint("shop")), request).await,
         "ok"
     );
-    let claim = witness.0.lock().unwrap().take().unwrap();
+    let claim = store.0.lock().unwrap().take().unwrap();
     ([claim.partition, claim.owner, claim.id].map(|id| *id.as_bytes()), claim.keep.as_millis())
 }
 

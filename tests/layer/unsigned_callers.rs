@@ -17,7 +17,7 @@ fn from(address: &str) -> Request<Bytes> {
 }
 
 #[tokio::test]
-async fn they_are_served_at_their_own_rate_and_known_as_unsigned() {
+async fn unsigned_callers_are_served_at_their_own_rate_and_known_as_unsigned() {
     let (app, rig) = (echo(one_a_minute()), Rig::new(schemes::hashdit()));
     let reply = send(&app, &from("192.0.2.1")).await;
     assert_eq!((reply.header("caller"), &*reply.body), ("unsigned", &b"a body"[..]));
@@ -103,7 +103,7 @@ async fn the_ipv6_prefix_and_the_key_can_be_chosen() {
 }
 
 #[tokio::test]
-async fn one_cap_covers_them_all_and_a_refused_caller_does_not_drain_it() {
+async fn the_total_rate_covers_all_unsigned_callers_and_a_refused_one_does_not_drain_it() {
     let app = echo(one_a_minute().unsigned_total(Rate::per_minute(2)));
     for (host, expected) in [(1, "ok"), (1, "rate-limited"), (1, "rate-limited"), (2, "ok")] {
         assert_eq!(code(&app, &from(&format!("192.0.2.{host}"))).await, expected);

@@ -110,7 +110,7 @@ async fn a_handler_whose_caller_gave_up_runs_on_under_a_renewed_lease() {
     }
     assert_eq!(succeed(&verifier, &delivery).await, "delivery-in-progress");
     gate.notify_one();
-    settle().await;
+    run_ready_tasks().await;
     assert_eq!(succeed(&verifier, &delivery).await, "duplicate-delivery");
 }
 
@@ -120,7 +120,7 @@ async fn a_delivery_that_is_dropped_while_the_store_answers_is_still_handled() {
     let builder = rig.builder().store(FlakyStore::default()).endpoint("shop");
     let verifier = builder.build_verifier().unwrap();
     let first = futures_util::FutureExt::now_or_never(succeed(&verifier, &delivery));
-    settle().await;
+    run_ready_tasks().await;
     assert_eq!((first, &*succeed(&verifier, &delivery).await), (None, "duplicate-delivery"));
 }
 

@@ -1,4 +1,4 @@
-//! What a delivery is known by.
+//! How a webhook delivery is identified.
 
 use waxseal::store::MemoryStore;
 use waxseal::{Allow, Key, KeyMap, schemes};
@@ -78,7 +78,7 @@ async fn an_equal_body_with_nothing_else_signed_is_flagged_or_dropped() {
 }
 
 #[tokio::test]
-async fn dropping_one_of_several_signatures_gives_no_second_pass() {
+async fn a_copy_with_one_of_several_signatures_dropped_is_still_a_duplicate() {
     let rig = Rig::new(schemes::stripe());
     let app = echo(rig.builder().keys(Key::from(secret("old")).add_secret(secret("new"))));
     assert_eq!(code(&app, &by_hand::stripe(&["old", "new"], NOW, "{}")).await, "ok");
@@ -190,7 +190,7 @@ async fn an_id_is_known_wherever_it_stands_and_belongs_to_its_key() {
 }
 
 #[tokio::test]
-async fn a_copy_under_a_harmless_method_cannot_swallow_a_delivery() {
+async fn a_copy_sent_with_a_safe_method_cannot_mark_a_delivery_done() {
     let rig = Rig::new(schemes::stripe());
     let app = rig.app();
     for (method, expected) in

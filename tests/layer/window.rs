@@ -7,7 +7,7 @@ use waxseal::schemes;
 use crate::support::*;
 
 #[tokio::test]
-async fn it_holds_to_the_second_on_both_sides_in_each_unit() {
+async fn the_window_holds_to_the_second_on_both_sides_in_each_unit() {
     let windows = [
         (schemes::stasis(), 60),
         (schemes::ex876(), 60),
@@ -174,7 +174,7 @@ async fn a_layer_that_is_built_again_can_keep_the_first_fence() {
 }
 
 #[tokio::test]
-async fn another_unit_is_suspected_only_if_it_lands_within_a_day() {
+async fn a_wrong_unit_is_reported_only_if_another_unit_gives_a_time_within_a_day() {
     let rig = Rig::new(schemes::zeroxpay());
     for (millis, expected) in
         [(86_399_999, "wrong-timestamp-unit"), (86_400_000, "future-timestamp")]

@@ -48,7 +48,7 @@ async fn the_records_that_the_release_wrote_still_count() {
     assert_eq!(rows.len(), 16);
     for row in &rows {
         assert_eq!(outcome(row, &restored).await, row.text("expect"), "{}", row.text("id"));
-        // So it is the record that decides, and not some fault in the request.
+        // This shows that the record caused the answer, and not some fault in the request.
         assert_eq!(outcome(row, &empty).await, "ok", "{}", row.text("id"));
     }
 }

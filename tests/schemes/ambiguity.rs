@@ -63,7 +63,7 @@ fn api(message: &str, more: &str) -> Rig {
 }
 
 #[tokio::test]
-async fn no_other_spelling_of_a_nonce_gives_a_second_pass() {
+async fn a_copy_with_an_altered_nonce_is_still_a_replay() {
     let cases = [
         ("{header:a}{nonce}.{body}", "xyn.", [("x", "yn"), ("xy", "n")]),
         ("{nonce | lower}.{body}", "n.", [("", "n"), ("", "N")]),
@@ -89,7 +89,7 @@ async fn a_parameter_cannot_move_into_an_added_pair() {
 }
 
 #[tokio::test]
-async fn a_separator_cannot_slide_along_itself() {
+async fn a_field_cannot_end_in_part_of_a_separator() {
     let rig = api("{nonce}::{body}", "");
     let honest = rig.post(":x");
     let slid =

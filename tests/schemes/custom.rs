@@ -45,7 +45,7 @@ fn signed(seconds: u64, body: &'static str) -> Request<Bytes> {
 }
 
 #[tokio::test]
-async fn it_gets_the_window_replays_rates_and_body_limits() {
+async fn a_custom_scheme_gets_the_window_replay_protection_rates_and_body_limits() {
     let rig = Rig::new(Scheme::custom("backwards", Backwards).unwrap());
     let app = echo(rig.builder().signed_rate(Rate::per_hour(1)).max_body(8));
     let cases = [
@@ -64,7 +64,7 @@ async fn it_gets_the_window_replays_rates_and_body_limits() {
 }
 
 #[tokio::test]
-async fn its_own_sentence_reaches_the_client() {
+async fn a_custom_schemes_error_reaches_the_client() {
     let app = Rig::new(Scheme::custom("backwards", Backwards).unwrap()).app();
     let reply = send(&app, &with_header(request("POST", "/", ""), "auth", "noon 00")).await;
     assert_eq!((reply.code(), reply.detail()), ("malformed-credentials", "The time is no number."));
@@ -93,7 +93,7 @@ impl CustomScheme for InBody {
 }
 
 #[tokio::test]
-async fn it_can_read_the_body_and_no_stand_in_for_a_secret_shows() {
+async fn a_custom_scheme_can_read_the_body_and_no_placeholder_secret_shows() {
     let (rig, keys) =
         (Rig::new(Scheme::custom("in-body", InBody).unwrap()), waxseal::KeyMap::new());
     let app = echo(rig.builder().keys(keys.clone()));
@@ -124,7 +124,7 @@ impl CustomScheme for Joined {
 }
 
 #[tokio::test]
-async fn neither_its_nonce_nor_its_signature_passes_twice() {
+async fn neither_a_custom_schemes_nonce_nor_its_signature_passes_twice() {
     let keys = waxseal::KeyMap::from_iter([key(), waxseal::Key::new("other", secret("another"))]);
     let app = echo(Rig::new(Scheme::custom("joined", Joined).unwrap()).builder().keys(keys));
     for (nonce, body, expected) in

@@ -11,7 +11,7 @@ fn answering(rig: &Rig) -> Router {
 }
 
 #[tokio::test]
-async fn signed_ones_are_answered_only_when_right_and_opted_into() {
+async fn a_signed_handshake_is_answered_only_if_it_is_valid_and_opted_into() {
     let zoom = format!(
         r#"{{"plainToken":"a\"b","encryptedToken":"{}"}}"#,
         by_hand::hmac_sha256(SECRET, "a\"b")
@@ -43,7 +43,7 @@ async fn signed_ones_are_answered_only_when_right_and_opted_into() {
 }
 
 #[tokio::test]
-async fn unsigned_ones_never_reach_the_handler() {
+async fn an_unsigned_handshake_never_reaches_the_handler() {
     let cases = [
         (schemes::dropbox(), request("GET", "/?challenge=abc", ""), "abc"),
         (
@@ -111,7 +111,7 @@ async fn a_probe_with_a_bad_signature_gets_the_401_that_it_expects() {
 #[cfg(feature = "public-key")]
 #[tokio::test]
 async fn discords_pings_are_answered() {
-    let (private, public) = crate::specimen::keys("discord");
+    let (private, public) = crate::sample::keys("discord");
     let rig = Rig::new(schemes::discord());
     let app = echo(rig.builder().keys(public).answer_handshakes());
     let event = r#"{"type":1,"event":{}}"#;

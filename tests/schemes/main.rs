@@ -8,7 +8,7 @@ mod custom;
 mod format;
 mod handshakes;
 mod properties;
-mod specimen;
+mod sample;
 mod standards;
 #[cfg(feature = "public-key")]
 mod table;

@@ -4,17 +4,18 @@ use axum::body::Bytes;
 use fastrand::Rng;
 use http::{HeaderName, HeaderValue, Request};
 
-use crate::specimen::{self, Specimen};
+use crate::sample::{self, Sample};
 use crate::support::*;
 
-/// A letter or digit that differs from `byte` in either case, and is of its kind if it has one.
+/// A byte that differs from `byte` even when case is ignored: a digit for a digit, and otherwise a
+/// hex letter.
 fn other(byte: u8, random: &mut Rng) -> u8 {
     let mut draw =
         || if byte.is_ascii_digit() { random.u8(b'0'..=b'9') } else { random.u8(b'a'..=b'f') };
     std::iter::repeat_with(&mut draw).find(|new| !new.eq_ignore_ascii_case(&byte)).unwrap()
 }
 
-/// `text` once for each of its bytes, with that byte changed.
+/// One copy of `text` for each of its bytes, with that byte changed.
 fn each_change(text: &[u8], random: &mut Rng) -> Vec<(usize, Vec<u8>)> {
     let changed =
         |at: usize| (at, [&text[..at], &[other(text[at], random)], &text[at + 1..]].concat());
@@ -27,7 +28,7 @@ fn with_value(request: &Request<Bytes>, name: &HeaderName, value: &[u8]) -> Requ
     request
 }
 
-/// Every change of one byte, with the name that a coverage has for its part.
+/// Every request that differs in one byte, with the name that `Coverage` has for the changed part.
 fn changes(request: &Request<Bytes>, random: &mut Rng) -> Vec<(&'static str, Request<Bytes>)> {
     let mut all = Vec::new();
     for (_, method) in each_change(request.method().as_str().as_bytes(), random) {
@@ -69,15 +70,15 @@ fn changes(request: &Request<Bytes>, random: &mut Rng) -> Vec<(&'static str, Req
 #[tokio::test]
 async fn changing_any_byte_that_a_scheme_claims_refuses_the_request() {
     let mut random = Rng::with_seed(1);
-    for specimen in specimen::all() {
-        let Specimen { rig, request, .. } = &specimen;
+    for sample in sample::all() {
+        let Sample { rig, request, .. } = &sample;
         let coverage = rig.scheme.coverage();
         let mut claimed = [coverage.signed(), vec!["credential"]].concat();
-        // Our signer covers all that a standard lets it.
+        // The signer covers every part that a standard allows it to.
         if rig.scheme.toml().unwrap().contains("\nstandard =") {
             claimed.extend(["method", "path", "query", "body"]);
         }
-        let app = specimen.app();
+        let app = sample.app();
         for (part, changed) in
             changes(request, &mut random).iter().filter(|(part, _)| claimed.contains(part))
         {
@@ -85,13 +86,13 @@ async fn changing_any_byte_that_a_scheme_claims_refuses_the_request() {
             assert!(matches!(reply.status, 400 | 401), "{:?}, {part}: {changed:?}", rig.scheme);
         }
         if claimed.contains(&"host") {
-            assert_eq!(code(&specimen.app_at("apx.example.com"), request).await, "bad-signature");
+            assert_eq!(code(&sample.app_at("apx.example.com"), request).await, "bad-signature");
         }
         assert_eq!(code(&app, request).await, "ok", "{:?}", rig.scheme);
     }
 }
 
-fn respellings(request: &Request<Bytes>) -> Vec<Request<Bytes>> {
+fn reencodings(request: &Request<Bytes>) -> Vec<Request<Bytes>> {
     let (target, body) = (request.uri().to_string(), str::from_utf8(request.body()).unwrap());
     let mut all = vec![request.clone(), with_header(request.clone(), "x-extra", "1")];
     for (name, value) in request.headers() {
@@ -132,21 +133,21 @@ fn respellings(request: &Request<Bytes>) -> Vec<Request<Bytes>> {
 }
 
 #[tokio::test]
-async fn no_change_or_respelling_gets_a_second_pass() {
+async fn no_changed_or_reencoded_copy_is_accepted() {
     let mut random = Rng::with_seed(2);
-    for specimen in specimen::all()
-        .filter(|specimen| !specimen.rig.scheme.toml().unwrap().contains("\"token\""))
+    for sample in
+        sample::all().filter(|sample| !sample.rig.scheme.toml().unwrap().contains("\"token\""))
     {
-        let (app, request) = (specimen.app(), &specimen.request);
+        let (app, request) = (sample.app(), &sample.request);
         assert_eq!(send(&app, request).await.header("seen"), "false");
         let changed =
             changes(request, &mut random).into_iter().filter(|(part, _)| *part != "credential");
-        for again in respellings(request).into_iter().chain(changed.map(|(_, request)| request)) {
+        for again in reencodings(request).into_iter().chain(changed.map(|(_, request)| request)) {
             assert_ne!(
                 send(&app, &again).await.header("seen"),
                 "false",
                 "{:?}: {again:?}",
-                specimen.rig.scheme
+                sample.rig.scheme
             );
         }
     }
@@ -157,16 +158,16 @@ async fn no_change_or_respelling_gets_a_second_pass() {
 async fn a_request_gets_one_answer_whether_or_not_its_key_and_body_must_be_waited_for() {
     let mut random = Rng::with_seed(4);
     let answer = |reply: Reply| (reply.status, reply.headers, reply.body);
-    for specimen in specimen::all() {
-        let (signed, scheme) = (&specimen.request, &specimen.rig.scheme);
-        let mut all = respellings(signed);
+    for sample in sample::all() {
+        let (signed, scheme) = (&sample.request, &sample.rig.scheme);
+        let mut all = reencodings(signed);
         all.extend(changes(signed, &mut random).into_iter().map(|(_, it)| it).step_by(5));
         all.extend(
             signed.headers().keys().map(|name| without_header(signed.clone(), name.as_str())),
         );
         all.push(request("POST", "/v1/pay", "{}"));
         random.shuffle(&mut all);
-        let (long, short) = (specimen.app(), specimen.app_with_key_at_hand());
+        let (long, short) = (sample.app(), sample.app_with_fixed_key());
         for request in all {
             let expected = answer(send(&long, &request).await);
             let body = match random.u8(..4) {
@@ -202,8 +203,8 @@ async fn arbitrary_headers_never_cause_a_panic_or_a_server_error() {
         b"99999999999999999999999",
     ];
     let mut random = Rng::with_seed(3);
-    for specimen in specimen::all() {
-        let (app, headers) = (specimen.app(), specimen.request.headers());
+    for sample in sample::all() {
+        let (app, headers) = (sample.app(), sample.request.headers());
         for _ in 0..100 {
             let (name, value) = headers.iter().nth(random.usize(..headers.len())).unwrap();
             let mut value = value.as_bytes().to_vec();
@@ -214,8 +215,8 @@ async fn arbitrary_headers_never_cause_a_panic_or_a_server_error() {
                     random.choice(PIECES).unwrap().iter().copied(),
                 );
             }
-            let reply = send(&app, &with_value(&specimen.request, name, &value)).await;
-            assert!(reply.status < 500, "{:?}: {reply:?}", specimen.rig.scheme);
+            let reply = send(&app, &with_value(&sample.request, name, &value)).await;
+            assert!(reply.status < 500, "{:?}: {reply:?}", sample.rig.scheme);
         }
     }
 }

@@ -37,7 +37,7 @@ const ALL: &[&str] = &["@method", "@path", "@query", "@authority"];
 const DATED: &str = ";created=1700000000";
 
 #[tokio::test]
-async fn the_verifier_sets_the_least_that_is_covered() {
+async fn the_verifier_requires_a_minimum_coverage() {
     let (plain, strict) = (Rig::new(schemes::rfc9421()), Rig::new(schemes::recommended()));
     let with_nonce = format!("{DATED};nonce=\"n\"");
     let cases = [
@@ -97,7 +97,7 @@ async fn a_signature_header_belongs_to_the_standard_that_it_is_written_in() {
 }
 
 #[tokio::test]
-async fn what_is_left_out_is_refused_by_name() {
+async fn an_unsupported_feature_is_refused_by_name() {
     let aws = Rig::new(schemes::aws_sigv4("eu-west-1", "s3").unwrap());
     let chunked =
         with_header(aws.post(""), "x-amz-content-sha256", "STREAMING-AWS4-HMAC-SHA256-PAYLOAD");
@@ -160,7 +160,7 @@ async fn a_public_key_accepts_only_its_own_signature() {
             .with_param("secret_encoding", "hex")
             .unwrap(),
     );
-    let [(private, public), (stranger, _)] = [(); 2].map(|()| crate::specimen::keys("discord"));
+    let [(private, public), (stranger, _)] = [(); 2].map(|()| crate::sample::keys("discord"));
     let app = echo(rig.builder().keys(public));
     assert_eq!(code(&app, &rig.post_as(&stranger, "{}")).await, "bad-signature");
     assert_eq!(code(&app, &rig.post_as(&private, "{}")).await, "ok");

@@ -47,7 +47,7 @@ fn generate() -> String {
 }
 
 #[test]
-fn it_is_up_to_date() {
+fn the_table_of_schemes_is_up_to_date() {
     let page = std::fs::read_to_string(PAGE).unwrap().replace("\r\n", "\n");
     let (written, generated) = page.split_once(MARK).unwrap();
     if std::env::var_os("WAXSEAL_UPDATE").is_some() {

@@ -6,7 +6,7 @@ use axum::body::{Body, Bytes};
 use futures_util::stream;
 use tokio::sync::mpsc;
 
-/// A body in these chunks, of undeclared length, that makes its reader wait before each.
+/// A body of undeclared length that yields these chunks, and is pending before each one.
 pub fn chunked(chunks: Vec<Bytes>) -> Body {
     Body::from_stream(stream::unfold(chunks.into_iter(), |mut chunks| async {
         tokio::task::yield_now().await;
@@ -14,7 +14,7 @@ pub fn chunked(chunks: Vec<Bytes>) -> Body {
     }))
 }
 
-/// A body that gets what is sent to it, and ends when the sender is dropped.
+/// A body that yields what is sent on the channel, and ends when the sender is dropped.
 pub fn piped() -> (mpsc::UnboundedSender<Bytes>, Body) {
     let (sender, mut receiver) = mpsc::unbounded_channel();
     let chunks = stream::poll_fn(move |cx| {
@@ -24,7 +24,7 @@ pub fn piped() -> (mpsc::UnboundedSender<Bytes>, Body) {
 }
 
 /// A body that fails the test if it is read.
-pub fn untouchable() -> Body {
+pub fn must_not_be_read() -> Body {
     Body::from_stream(stream::poll_fn(|_| -> std::task::Poll<Option<Result<Bytes, Infallible>>> {
         panic!("the body was read")
     }))

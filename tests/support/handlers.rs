@@ -1,4 +1,4 @@
-//! A handler that does as a test tells it, and counts its runs.
+//! A handler whose behaviour the test controls, and that counts its runs.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -9,7 +9,8 @@ use http::{HeaderMap, StatusCode};
 use tokio::sync::Semaphore;
 use waxseal::{OutcomeUnknown, VerifyLayer};
 
-/// Obeys the unsigned header `do`: `fail`, `panic`, `unknown`, or `wait` for the gate to open.
+/// The unsigned header `do` chooses what it does: `fail`, `panic`, answer with an `unknown`
+/// outcome, or `wait` until `open_gate` is called.
 #[derive(Clone)]
 pub struct Handler(Arc<(AtomicUsize, AtomicUsize, Semaphore)>);
 

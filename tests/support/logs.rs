@@ -1,4 +1,4 @@
-//! What is logged on this thread.
+//! Captures what is logged on the current thread.
 
 use std::io::Write;
 use std::sync::{Arc, Mutex, Once};
@@ -9,7 +9,8 @@ thread_local!(static LINES: Logs = Logs::default());
 pub struct Logs(Arc<Mutex<Vec<u8>>>);
 
 impl Logs {
-    /// The subscriber is global, since `tracing` caches across threads that nobody listens.
+    /// The subscriber is global. With one for each thread, `tracing` could cache an event as
+    /// disabled because another thread has no subscriber.
     pub fn capture() -> Self {
         static INSTALL: Once = Once::new();
         INSTALL.call_once(|| {

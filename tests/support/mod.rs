@@ -1,4 +1,4 @@
-//! What the test programs share: a router that echoes, and ways to send to it.
+//! Helpers for all the test programs: a router that echoes, and functions that send to it.
 #![allow(dead_code, reason = "each test program uses its own part")]
 
 pub mod bodies;
@@ -36,7 +36,7 @@ pub fn key() -> Key {
     Key::new("app-1", secret(SECRET)).with_passphrase(secret("open-sesame"))
 }
 
-/// A scheme with a key and a clock, from which both ends are made.
+/// A scheme and a manual clock, from which a test makes a layer and a matching signer.
 #[derive(Clone)]
 pub struct Rig {
     pub scheme: Scheme,
@@ -108,17 +108,17 @@ pub fn tampered(request: &Request<Bytes>) -> Request<Bytes> {
 }
 
 /// Lets every task that can run do so.
-pub async fn settle() {
+pub async fn run_ready_tasks() {
     for _ in 0..50 {
         tokio::task::yield_now().await;
     }
 }
 
-/// Sends in a task of its own, and returns once the request waits for something.
+/// Sends the request in a task of its own, and returns once that task is blocked.
 pub async fn start(app: &Router, request: Request<impl Into<Body>>) -> JoinHandle<Reply> {
     let (app, request) = (app.clone(), request.map(Into::into));
     let task = tokio::spawn(async move { send_body(&app, request).await });
-    settle().await;
+    run_ready_tasks().await;
     task
 }
 

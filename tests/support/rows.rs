@@ -1,4 +1,4 @@
-//! Requests that someone else's code signed, one JSON object a line.
+//! Test vectors: requests that other people's code signed, stored as one JSON object a line.
 
 use std::path::Path;
 
@@ -10,7 +10,7 @@ use waxseal::{Key, ManualClock, Scheme, Secret, VerifyLayer, VerifyLayerBuilder,
 
 pub struct Row(pub Value);
 
-/// The rows of a file, given from the top of the project.
+/// Reads the rows of a file, whose path is relative to the top of the repository.
 pub fn read(path: &str) -> Vec<Row> {
     let text = std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(path));
     let text = text.unwrap_or_else(|error| panic!("{path}: {error}"));
@@ -71,7 +71,7 @@ impl Row {
             .unwrap()
     }
 
-    /// What is wrong with the layer's verdict on this row, if anything.
+    /// Sends the request, and describes the layer's verdict if that is not the expected one.
     pub async fn fault(&self) -> Option<String> {
         let request = self.request();
         let reply = super::send(&super::echo(self.builder()), &request).await;
@@ -87,7 +87,7 @@ impl Row {
     }
 }
 
-/// Checks every row, and gives how many there were.
+/// Checks every row, and returns the number of rows.
 pub async fn check(rows: impl IntoIterator<Item = Row>) -> usize {
     let (mut faults, mut count) = (Vec::new(), 0);
     for row in rows {

@@ -19,7 +19,7 @@ async fn visit(scheme: Scheme, host: &str) -> (String, Value) {
     (origin, serde_json::from_str(&printed).unwrap())
 }
 
-/// In the clear, in hex, or within base64 or JSON at any depth.
+/// Whether the secret appears in the clear, in hex, or inside base64 or JSON at any depth.
 fn holds_secret(value: &Value) -> bool {
     match value {
         Value::String(text) => {

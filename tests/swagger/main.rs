@@ -1,11 +1,11 @@
 //! Swagger UI that signs: its routes, its OpenAPI helper, and the page in a real browser.
 
 mod browser;
+mod compatibility;
 mod document;
 #[allow(dead_code, reason = "its `main` is not run")]
 #[path = "../../examples/swagger.rs"]
 mod example;
-mod fitness;
 mod routes;
 #[path = "../clients/web/run.rs"]
 mod run;

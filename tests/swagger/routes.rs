@@ -36,7 +36,7 @@ async fn the_two_steps_and_an_hmac_make_a_request_that_passes() {
 }
 
 #[tokio::test]
-async fn a_bad_question_is_told_why() {
+async fn a_bad_signing_request_is_refused_with_its_cause() {
     let app = docs("/docs", &schemes::stasis()).unwrap();
     let with = |name: &str, value: Value| {
         let mut call = call();
@@ -61,7 +61,7 @@ async fn a_bad_question_is_told_why() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_question_that_never_ends_is_dropped() {
+async fn a_signing_request_that_never_ends_is_dropped() {
     let app = docs("/docs", &schemes::stasis()).unwrap();
     let endless = Body::from_stream(futures_util::stream::pending::<std::io::Result<Bytes>>());
     let reply = send_body(&app, request("POST", "/docs/prepare", "").map(|_| endless)).await;

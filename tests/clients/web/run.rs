@@ -3,7 +3,7 @@
 use std::process::Stdio;
 use std::time::Duration;
 
-/// Fails unless the script succeeds, and gives what it printed.
+/// Runs the script and returns what it printed. It panics if the script fails.
 pub async fn python(script: &str, arguments: &[&str], secret: &str) -> String {
     let interpreter = std::env::var("WAXSEAL_PYTHON").unwrap_or("python3".into());
     let run = tokio::process::Command::new(&interpreter)

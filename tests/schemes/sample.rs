@@ -9,14 +9,14 @@ use waxseal::{Allow, Key, KeyLookup, Keys, Scheme, schemes};
 
 use crate::support::*;
 
-pub struct Specimen {
+pub struct Sample {
     pub rig: Rig,
     pub request: Request<Bytes>,
     verifying_key: Key,
 }
 
 /// Every scheme, with the standards in each of their forms.
-pub fn all() -> impl Iterator<Item = Specimen> {
+pub fn all() -> impl Iterator<Item = Sample> {
     let aws = |service| schemes::aws_sigv4("eu-west-1", service).unwrap();
     let plain = schemes::names()
         .filter(|name| *name != "aws-sigv4")
@@ -28,10 +28,10 @@ pub fn all() -> impl Iterator<Item = Specimen> {
         schemes::cavage_kong(),
         schemes::cavage_apisix(),
     ];
-    plain.chain(forms).map(Specimen::of)
+    plain.chain(forms).map(Sample::of)
 }
 
-impl Specimen {
+impl Sample {
     fn of(scheme: Scheme) -> Self {
         let (kind, body) = match scheme.name() {
             "adyen" => (
@@ -50,7 +50,7 @@ impl Specimen {
         Self { request: signer.sign(request).unwrap(), rig, verifying_key }
     }
 
-    /// As lenient as a layer can be, so that only the signature stands in a changed request's way.
+    /// The layer is as lenient as possible, so that only the signature can stop a changed request.
     pub fn app_at(&self, host: &str) -> Router {
         let key = self.verifying_key.clone();
         let any_id = KeyLookup::with_head(move |_, _| {
@@ -59,8 +59,8 @@ impl Specimen {
         self.app_with(any_id.into(), host)
     }
 
-    /// As `app`, but with nothing to wait for.
-    pub fn app_with_key_at_hand(&self) -> Router {
+    /// Like `app`, but the key needs no lookup, so the layer never has to wait.
+    pub fn app_with_fixed_key(&self) -> Router {
         self.app_with(Keys::for_any_id(self.verifying_key.clone()), HOST)
     }
 
