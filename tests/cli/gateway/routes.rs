@@ -125,6 +125,16 @@ fn a_refusal_is_logged_counted_and_diagnosed() {
     assert_eq!(gateway.outcome(get("/metrics", &[])), "404 no-route");
 }
 
+/// The gateway turns the layer's own log lines off by the name of a module in the library.
+#[test]
+fn a_refusal_has_one_line_in_the_log() {
+    let gateway = Gateway::start(API);
+    for path in ["/api/first", "/api/second"] {
+        gateway.ask(get(path, &[]));
+        assert_eq!(gateway.logged("")["path"], path);
+    }
+}
+
 #[test]
 fn a_path_in_the_log_is_truncated_and_escaped() {
     let gateway = Gateway::start(API);
