@@ -1,4 +1,5 @@
-//! The gateway with real servers: nginx in front of it, Python as its upstream, and Redis as its store.
+//! The gateway with real servers: nginx in front of it, Python as its upstream, and Redis as its
+//! store.
 
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;

@@ -1,4 +1,5 @@
-//! Handles one request: chooses its route, passes it through the route's layer, and logs the result.
+//! Handles one request: chooses its route, passes it through the route's layer, and logs the
+//! result.
 
 use std::convert::Infallible;
 use std::pin::Pin;
@@ -49,7 +50,8 @@ pub async fn handle(
     response.map(|body| ResponseBody { body, client })
 }
 
-/// Returns the request's route, unless the request is one that servers could read in different ways.
+/// Returns the request's route, unless the request is one that servers could read in different
+/// ways.
 fn choose_route(request: &Request<Incoming>, gateway: &Gateway) -> Result<Arc<Route>, Problem> {
     let (uri, headers) = (request.uri(), request.headers());
     let mut hosts = headers.get_all(HOST).iter().map(|host| host.as_bytes());

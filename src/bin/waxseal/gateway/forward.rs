@@ -37,8 +37,8 @@ pub async fn forward(
         Ok(response) => response,
         Err((problem, cause)) => problem.respond(cause),
     };
-    // The layer keeps a webhook's response until it has settled the lease. Storing the client in the
-    // response holds its connection permit that long, so that a shutdown waits for the lease.
+    // The layer keeps a webhook's response until it has settled the lease. Storing the client in
+    // the response holds its connection permit that long, so that a shutdown waits for the lease.
     if route.is_webhook {
         response.extensions_mut().insert(client);
     }

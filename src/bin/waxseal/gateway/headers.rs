@@ -126,7 +126,7 @@ fn headers_to_remove(head: &Parts, route: &Route, client: &Client) -> Names {
     })
 }
 
-/// Filters the `Trailer` header, since hyper sends only the trailers that it list_contains. A trailer may
+/// Filters the `Trailer` header, since hyper sends only the trailers that it lists. A trailer may
 /// not have the name of a header, or it could replace a value that was verified.
 fn announce_trailers(headers: &mut HeaderMap) {
     let names = list_items(headers, TRAILER).filter_map(|name| HeaderName::from_bytes(name).ok());

@@ -83,7 +83,8 @@ pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, mut workers: Wo
 async fn reject(mut stream: TcpStream, _permit: OwnedSemaphorePermit) -> io::Result<u64> {
     stream.write_all(Problem::TooManyConnections.raw_response().as_bytes()).await?;
     stream.shutdown().await?;
-    // Closing with the request unread would reset the connection, and the client could lose the 503.
+    // Closing with the request unread would reset the connection, and the client could lose the
+    // 503.
     tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
 }
 

@@ -1,7 +1,7 @@
 //! Keeps idle connections to an upstream for reuse.
 //!
 //! hyper-util's pooling client is not used because of its cost. In the loopback benchmark it took
-//! about 15% more CPU time for each request than this pool.
+//! 12% to 15% more CPU time for each request than this pool.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};

@@ -101,7 +101,8 @@ impl Problem {
         metrics::count_error(self.describe().1);
     }
 
-    /// Counts the problem and builds its response. `cause` is logged, and is not sent to the client.
+    /// Counts the problem and builds its response. `cause` is logged, and is not sent to the
+    /// client.
     pub fn respond(self, cause: Option<String>) -> Response<Body> {
         self.count();
         let (status, code, detail) = self.describe();
@@ -115,7 +116,8 @@ impl Problem {
         response
     }
 
-    /// Returns a complete HTTP response, to write to a connection on which no request has been parsed.
+    /// Returns a complete HTTP response, to write to a connection on which no request has been
+    /// parsed.
     pub fn raw_response(self) -> String {
         let (status, body) = (self.describe().0, self.body());
         let length = body.len();

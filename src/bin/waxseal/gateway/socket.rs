@@ -19,8 +19,8 @@ pub struct Socket {
     client: Arc<Client>,
     header_timeout: Duration,
     idle_timeout: Duration,
-    /// The timer fires no later than the earliest possible deadline, and the real deadline is checked
-    /// then. A request therefore never has to reset it.
+    /// The timer fires no later than the earliest possible deadline, and the real deadline is
+    /// checked then. A request therefore never has to reset it.
     timer: Pin<Box<Sleep>>,
     is_lingering: bool,
 }
@@ -50,7 +50,8 @@ impl Socket {
             if deadline <= now {
                 if activity.phase == Phase::Head {
                     Problem::HeaderTimeout.count();
-                    // The 408 is best effort. The connection is closed even if it cannot be written.
+                    // The 408 is best effort. The connection is closed even if it cannot be
+                    // written.
                     let _ = self.stream.try_write(Problem::HeaderTimeout.raw_response().as_bytes());
                 }
                 return Poll::Ready(io::ErrorKind::TimedOut.into());
@@ -113,8 +114,8 @@ impl AsyncWrite for Socket {
         true
     }
 
-    /// TCP has nothing to flush. The timeout is checked here because this may be the only method that
-    /// hyper calls while a response is stalled.
+    /// TCP has nothing to flush. The timeout is checked here because this may be the only method
+    /// that hyper calls while a response is stalled.
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(match self.poll_timeout(cx) {
             Poll::Ready(error) => Err(error),
@@ -122,8 +123,8 @@ impl AsyncWrite for Socket {
         })
     }
 
-    /// After an error response, this discards input for up to [`Self::LINGER`]. Closing a socket with
-    /// unread input resets the connection, and the client could then lose the response.
+    /// After an error response, this discards input for up to [`Self::LINGER`]. Closing a socket
+    /// with unread input resets the connection, and the client could then lose the response.
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if !self.is_lingering {
             ready!(Pin::new(&mut self.stream).poll_shutdown(cx))?;

@@ -2,7 +2,7 @@
 //!
 //! Each thread has its own single-threaded runtime, so a request and its upstream connection never
 //! wake another thread. tokio's multi-thread runtime is not used because of its cost. In the
-//! loopback benchmark it took at least 9% more CPU time for each request.
+//! loopback benchmark it took 9% to 30% more CPU time for each request.
 
 use std::cell::Cell;
 use std::io;

@@ -92,7 +92,8 @@ pub struct UpstreamTable {
 #[derive(Deserialize, Hash)]
 #[serde(deny_unknown_fields)]
 pub struct RedisTable<'a> {
-    /// The URLs may contain passwords, so they are borrowed from the file's bytes, which are zeroed.
+    /// The URLs may contain passwords, so they are borrowed from the file's bytes, which are
+    /// zeroed.
     #[serde(borrow)]
     pub url: Option<Vec<&'a str>>,
     pub url_env: Option<Vec<Spanned<String>>>,

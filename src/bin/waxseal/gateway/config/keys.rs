@@ -1,4 +1,5 @@
-//! Builds a route's keys. Entries with the same id, or with no id, are one key with several secrets.
+//! Builds a route's keys. Entries with the same id, or with no id, are one key with several
+//! secrets.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};

@@ -124,7 +124,8 @@ fn parse_duration(text: &str) -> Option<Duration> {
     if text.contains(',') {
         return None;
     }
-    // The file allows any white space around the unit and any number of leading zeros. jiff does not.
+    // The file allows any white space around the unit and any number of leading zeros. jiff does
+    // not.
     let mut text = text.split_whitespace().collect::<Vec<_>>().join(" ");
     if text.starts_with('0') {
         text = format!("0{}", text.trim_start_matches('0'));
