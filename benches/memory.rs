@@ -4,6 +4,7 @@ mod support;
 
 use std::convert::Infallible;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
 
 use axum::body::{Body, Bytes};
 use axum::extract::ConnectInfo;
@@ -36,6 +37,30 @@ async fn peak_for_a_body(chunk: usize, declares_length: bool) -> f64 {
     (HEAP.peak_usage() - before) as f64 / whole.len() as f64
 }
 
+/// Records expire by moka's own timers here, so this waits in real time.
+async fn expiry() {
+    let brief = Duration::from_secs(1);
+    let layer =
+        stripe().window(brief * 2).retention(brief).lease(brief, brief).store_timeout(brief);
+    let (mut app, before) = (behind(layer), HEAP.current_usage());
+    let mut send = async |count| {
+        time(&mut app, batch(count, || delivery(event("id", 64))), StatusCode::OK).await;
+        HEAP.current_usage().saturating_sub(before) / KIB
+    };
+    let mut filled = 0;
+    for _ in 0..1000 {
+        filled = send(1000).await;
+    }
+    let mut left = filled;
+    for _ in 0..200 {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+        left = send(1).await;
+    }
+    println!(
+        "a million records of 9 s take {filled} KiB, and {left} KiB after 20 s of light traffic"
+    );
+}
+
 async fn run() {
     for (name, chunk, declared) in [
         ("one chunk", MIB, true),
@@ -58,6 +83,9 @@ async fn run() {
             (HEAP.current_usage() - before) as f64 / 1e6 / f64::from(millions)
         );
     }
+
+    drop(app);
+    expiry().await;
 
     let (mut app, before) =
         (behind(stripe().allow_unsigned(Rate::per_day(2))), HEAP.current_usage());

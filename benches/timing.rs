@@ -1,34 +1,49 @@
-//! Whether the time of a comparison tells how much of a signature is right, after dudect.
+//! Whether the time of a refusal tells how much of a signature is right, after dudect.
 //!
-//! Two classes of wrong signature are timed in random order: wrong in the first byte, and wrong
-//! only in the last. Welch's t beyond 10 is a leak. A comparison that leaves early must show one.
+//! Two classes of wrong signature go through a `Verifier` in random order: wrong in the first
+//! byte, and wrong only in the last. Welch's t beyond 10 is a leak. As a control, the same run with
+//! one comparison that stops at the first difference must show a leak.
 
-#[allow(dead_code, unused_imports, reason = "only the comparison is timed")]
-#[path = "../src/crypto/hash.rs"]
-mod hash;
+mod support;
 
+use std::convert::Infallible;
 use std::hint::black_box;
 use std::time::Instant;
+
+use futures_util::FutureExt;
+use hmac::Mac;
+use waxseal::{Secret, Verifier, schemes};
+
+use crate::support::*;
 
 const SAMPLES: usize = 2_000_000;
 const LEAK: f64 = 10.0;
 
-fn leaves_early(ours: &[u8], sent: &[u8]) -> bool {
+fn compare_with_early_exit(ours: &[u8], sent: &[u8]) -> bool {
     ours.iter().zip(sent).all(|(ours, sent)| black_box(ours) == sent)
 }
 
 /// The greatest |t| over several cuts of the slow tail, which is mostly interrupts.
-fn greatest_t(right: &[u8], compare: impl Fn(&[u8]) -> bool) -> f64 {
+fn greatest_t(adds_leak: bool) -> f64 {
+    let verifier = Verifier::new(schemes::github(), Secret::new(SECRET).unwrap()).unwrap();
+    let right: [u8; 32] = keyed().chain_update("{}").finalize().into_bytes().into();
     let mut random = fastrand::Rng::with_seed(1);
     let inputs = (0..SAMPLES).map(|_| {
-        let (class, mut sent) = (random.usize(..2), <[u8; 32]>::try_from(right).unwrap());
+        let (class, mut sent) = (random.usize(..2), right);
         sent[class * 31] ^= random.u8(1..);
         (class, sent)
     });
     let timed = inputs.collect::<Vec<_>>().into_iter().map(|(class, sent)| {
+        let signature = format!("sha256={}", const_hex::encode(sent));
+        let request = http::Request::post("/").header("x-hub-signature-256", signature);
+        let request = request.body("{}").unwrap();
+        let handler = async |_, _| Ok::<_, Infallible>(http::Response::new(""));
         let start = Instant::now();
-        (0..8).for_each(|_| assert!(!black_box(compare(black_box(&sent)))));
-        (start.elapsed().as_nanos() as f64, class)
+        let response = verifier.handle(request, handler).now_or_never();
+        black_box(adds_leak && compare_with_early_exit(&right, &sent));
+        let time = start.elapsed();
+        assert_eq!(response.unwrap().unwrap().status(), 401);
+        (time.as_nanos() as f64, class)
     });
     let mut samples: Vec<(f64, usize)> = timed.collect();
     samples.sort_by(|a, b| a.0.total_cmp(&b.0));
@@ -48,9 +63,7 @@ fn greatest_t(right: &[u8], compare: impl Fn(&[u8]) -> bool) -> f64 {
 }
 
 fn main() {
-    let tag = hash::Hash::Sha256.of(b"a message");
-    let ours = greatest_t(tag.bytes(), |sent| tag.matches(sent));
-    let control = greatest_t(tag.bytes(), |sent| leaves_early(tag.bytes(), sent));
+    let (ours, control) = (greatest_t(false), greatest_t(true));
     println!("waxseal: |t| = {ours:.1}\nearly exit: |t| = {control:.1}");
     assert!(control > LEAK, "the check did not catch a known leak");
     assert!(ours < LEAK, "the comparison leaks");

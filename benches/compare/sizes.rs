@@ -9,7 +9,7 @@ use hmac::Mac;
 use http::{Request, StatusCode};
 use waxseal::{KeyMap, Secret};
 
-use crate::peers;
+use super::peers;
 use crate::support::*;
 
 type Make = fn(usize) -> Request<Bytes>;

@@ -1,10 +1,12 @@
 //! What a second thread, and ten times the records, do to the rate.
 
 use std::sync::Barrier;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use axum::Router;
 use http::StatusCode;
+use waxseal::ManualClock;
+use waxseal::store::MemoryStore;
 
 use crate::support::*;
 
@@ -52,6 +54,32 @@ pub async fn records() {
     let times = interleaved(2, 301, run).await;
     println!(
         "\na million records {:.0} ns, ten million {:.0} ns: {:.2} times",
+        times[0],
+        times[1],
+        times[1] / times[0]
+    );
+}
+
+/// Under steady traffic, a claim searches several time slices and not just one.
+pub async fn steady_traffic() {
+    let spread = |seconds: u64| async move {
+        let clock = ManualClock::from_unix_millis(0);
+        let store = MemoryStore::with_capacity_and_clock(24_000_000, clock.clone());
+        let retention = Duration::from_secs(1000);
+        let mut app = behind(stripe().store(store).endpoint("shop").retention(retention));
+        for _ in 0..1000 {
+            time(&mut app, batch(1000, || delivery(event("id", 64))), StatusCode::OK).await;
+            clock.advance(Duration::from_secs(seconds));
+        }
+        app
+    };
+    let mut apps = [spread(0).await, spread(1).await];
+    let run = async |index: usize| {
+        time(&mut apps[index], batch(200, || delivery(event("id", KIB))), StatusCode::OK).await
+    };
+    let times = interleaved(2, 301, run).await;
+    println!(
+        "a million records from one moment {:.0} ns, from a whole retention {:.0} ns: {:.2} times",
         times[0],
         times[1],
         times[1] / times[0]

@@ -1,12 +1,11 @@
 //! Rates over loopback under wrk: the layer beside a bare router, and the gateway beside nginx.
 //!
-//! `cargo bench --features cli --bench loopback`. Needs `wrk` and `nginx`.
+//! `cargo bench --bench loopback`. Needs `wrk` and `nginx`.
 
-#[path = "../support/mod.rs"]
 mod support;
 
 use std::net::{TcpListener, TcpStream};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
@@ -61,6 +60,14 @@ fn nginx(directory: &Path, upstream: u16, directives: &str) -> (u16, Process) {
     )
 }
 
+/// The program belongs to another package, so cargo does not build it for this benchmark.
+fn build_gateway() -> PathBuf {
+    let arguments = "build --release --package waxseal --features cli --bin waxseal";
+    assert!(Command::new(env!("CARGO")).args(arguments.split(' ')).status().unwrap().success());
+    // This benchmark is in `release/deps`.
+    std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("waxseal")
+}
+
 fn gateway(directory: &Path, upstream: u16) -> (u16, Process) {
     let (port, file) = (free_port(), directory.join("gateway.toml"));
     let config = format!(
@@ -68,7 +75,7 @@ fn gateway(directory: &Path, upstream: u16) -> (u16, Process) {
         [[route]]\npath = '/hook'\nscheme = 'stripe'\nkeys = [{{ secret_env = 'SECRET' }}]"
     );
     std::fs::write(&file, config).unwrap();
-    let mut command = Command::new(env!("CARGO_BIN_EXE_waxseal"));
+    let mut command = Command::new(build_gateway());
     command.args(["serve", "--config"]).arg(file).env("SECRET", SECRET);
     (port, launch(&mut command, port))
 }
@@ -102,7 +109,7 @@ fn wrk(file: &Path, port: u16) -> f64 {
         "-c64",
         "-d1s",
         "-s",
-        "benches/loopback/deliveries.lua",
+        "loopback.lua",
         &format!("http://127.0.0.1:{port}"),
         "--",
     ]);

@@ -1,13 +1,16 @@
 //! waxseal beside its peers and the limit. `cargo bench --bench compare [-- PART...]`
 
-mod peers;
-mod sizes;
-mod store;
-#[path = "../support/mod.rs"]
+mod compare {
+    pub mod api;
+    pub mod peers;
+    pub mod sizes;
+    pub mod store;
+}
 mod support;
 
 use http::StatusCode;
 
+use crate::compare::{api, peers, sizes, store};
 use crate::support::*;
 
 async fn refusals() {
@@ -56,6 +59,9 @@ fn main() {
     if wants("sizes") {
         runtime().block_on(sizes::run());
     }
+    if wants("api") {
+        api::run();
+    }
     if wants("refusals") {
         runtime().block_on(refusals());
     }
@@ -64,5 +70,6 @@ fn main() {
     }
     if wants("records") {
         runtime().block_on(store::records());
+        runtime().block_on(store::steady_traffic());
     }
 }
