@@ -101,14 +101,16 @@ mod wiping {
         let needles = [&der[32..], &text[40..]];
         let scheme = schemes::rfc9421();
 
-        for (ending, loads) in [("", true), ("AAAAAAAA", false), ("AAAAAAA!", false)] {
+        // The long endings give the buffers a size that the error message does not reuse.
+        let (bad_der, bad_base64) = ("A".repeat(600), "A".repeat(599) + "!");
+        for (ending, loads) in [("", true), (&*bad_der, false), (&*bad_base64, false)] {
             let body = str::from_utf8(&text).unwrap();
             let pem =
                 ["-----BEGIN PRIVATE KEY-----\n", body, ending, "\n-----END PRIVATE KEY-----"];
             let pem = Zeroizing::new(pem.concat());
             assert_eq!(Signer::new(scheme.clone(), key(&pem)).is_ok(), loads);
             drop(pem);
-            assert!(!heap_contains(&needles), "with the ending {ending:?}");
+            assert!(!heap_contains(&needles), "with an ending of {:?}", ending.chars().last());
         }
 
         drop(std::hint::black_box(der.to_vec()));

@@ -215,7 +215,7 @@ impl<'a> Search<'a> {
         }
         let (view, engine) = (attempt.draft.view(), &self.scheme.engine);
         self.spend(view.body.len() * 3);
-        // An edit may have broken credentials that travel in the query or the body.
+        // An edit may have broken credentials that are sent in the query or the body.
         let mut credentials =
             engine.read(&view).or_else(|_| engine.read(&baseline.draft.view())).ok()?;
         if let Some((timestamp, text)) =
