@@ -1,4 +1,7 @@
 //! One request and its response: verify the request, then either refuse it or run the handler.
+//!
+//! The pipeline and the handler each get a box of their own. As one future they would take over
+//! two kilobytes, and glibc's allocator is several times slower for anything above one.
 
 use std::sync::Arc;
 
@@ -38,12 +41,11 @@ where
                 Ok(pass) => pass,
                 Err(response) => return Ok(*response),
             };
-        let handling = async {
+        let handling = Box::pin(async {
             let mut response = handler(Request::from_parts(head, body)).await?.map(Body::new);
             rate_fields.into_iter().for_each(|fields| fields.add_to(response.headers_mut()));
             Ok(response)
-        };
-        let handling = std::pin::pin!(handling);
+        });
         match &delivery {
             Some(delivery) => lease::hold(&shared, progress.scheme, delivery, handling).await,
             None => handling.await,
@@ -136,7 +138,7 @@ async fn run_pipeline(
     let request = Incoming { policy, schemes: &policy.schemes, head, view: target.view() };
     let mut buffer = shared.buffer(std::mem::take(body), head);
 
-    let outcome = verify::verify(&request, &mut buffer, progress).await;
+    let outcome = Box::pin(verify::verify(&request, &mut buffer, progress)).await;
 
     *body = match &outcome {
         Ok(_) => buffer.into_body(),

@@ -82,7 +82,7 @@ async fn renew_until_longest(policy: &Policy, delivery: &Delivery) {
 /// A failure here is only logged, because the handler's answer stands whatever the store says. At
 /// worst, the delivery is handled again.
 async fn settle(policy: &Policy, delivery: &Delivery, settlement: Settlement) {
-    let Some(lease) = &delivery.lease else { return };
+    let Some(lease) = delivery.lease() else { return };
     match policy.store.settle(lease, settlement).within(policy.options.store_timeout).await {
         Ok(true) => {}
         Ok(false) => tracing::warn!(

@@ -59,7 +59,10 @@ impl Tier {
     }
 
     fn fields(&self, remaining: u32, reset: Duration) -> Option<RateFields> {
-        let state = format!("\"{}\";r={remaining};t={}", self.name, whole_seconds(reset));
+        // `format!` would cost more than the rate check itself.
+        let (mut r, mut t) = (itoa::Buffer::new(), itoa::Buffer::new());
+        let (remaining, reset) = (r.format(remaining), t.format(whole_seconds(reset)));
+        let state = ["\"", &self.name, "\";r=", remaining, ";t=", reset].concat();
         Some(RateFields(Box::new([self.policy.clone(), state.try_into().ok()?])))
     }
 

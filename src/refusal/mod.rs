@@ -45,6 +45,8 @@ struct Inner {
 
 impl Reason {
     /// Makes a refusal for this reason. `detail` tells an honest client what to change.
+    // This moves every path that ends in a refusal out of the way of accepted requests.
+    #[cold]
     pub(crate) fn because(self, detail: impl Into<String>) -> Refusal {
         Refusal(Box::new(Inner {
             reason: self,

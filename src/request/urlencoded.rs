@@ -32,9 +32,7 @@ pub(crate) fn form_decode(text: &[u8]) -> Cow<'_, [u8]> {
     if !text.contains(&b'+') {
         return decode(text);
     }
-    let spaced: Vec<u8> =
-        text.iter().map(|byte| if *byte == b'+' { b' ' } else { *byte }).collect();
-    decode(&spaced).into_owned().into()
+    decode(&crate::text::replace(text, b"+", b" ")).into_owned().into()
 }
 
 /// Escapes every byte but letters, digits and those in `keep`, in upper-case hex.

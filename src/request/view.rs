@@ -29,7 +29,6 @@ impl<'a> RequestView<'a> {
     }
 
     /// A server may answer these with success unread, which would swallow the real delivery.
-    #[inline]
     pub(crate) fn check_delivery(&self) -> Result<(), Refusal> {
         match matches!(self.method, "GET" | "HEAD" | "OPTIONS" | "TRACE") && !self.body.is_empty() {
             true => Err(Reason::MalformedRequest
@@ -78,7 +77,6 @@ impl<'a> RequestView<'a> {
     }
 
     /// A header that may appear once at most.
-    #[inline]
     pub(crate) fn header(&self, name: &HeaderName) -> Result<Option<&'a str>, Refusal> {
         let mut values = self.headers.get_all(name).into_iter();
         match (values.next(), values.next()) {

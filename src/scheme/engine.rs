@@ -108,7 +108,6 @@ pub(crate) struct Credentials<'a> {
 pub(crate) struct Signatures<'a>(Option<Cow<'a, str>>, Vec<Cow<'a, str>>);
 
 impl<'a> Signatures<'a> {
-    #[inline]
     pub(crate) fn push(&mut self, signature: Cow<'a, str>) {
         if let Some(earlier) = self.0.replace(signature) {
             self.1.push(earlier);

@@ -19,7 +19,7 @@ pub trait RateStore: Send + Sync + 'static {
     /// of them, and `wait` is the longest wait.
     ///
     /// A budget starts with its burst and earns one request back every
-    /// [`Rate::interval`]. However many [anonymous](Charge::anonymous) budgets arrive, the
+    /// [`Rate::interval`]. However many [anonymous](field@Charge::anonymous) budgets arrive, the
     /// store's size stays bounded and no spent budget is reset.
     fn charge<'a>(&'a self, charges: &'a [Charge]) -> Answer<'a, Charged>;
 }

@@ -28,7 +28,7 @@ pub(crate) struct Admission<'a> {
     policy: &'a Policy,
     verified: Verified,
     freshness: Option<Freshness>,
-    record: Option<Record>,
+    record: Option<Box<Record>>,
     /// It is `None` if the key has no rate.
     charge: Option<(&'a Tier, Charge)>,
 }
@@ -42,9 +42,13 @@ pub(crate) struct Admitted {
     pub(crate) delivery: Option<Delivery>,
 }
 
-pub(crate) struct Delivery {
+pub(crate) struct Delivery(Option<Box<Record>>);
+
+impl Delivery {
     /// The lease to settle when the handler ends. A copy that is flagged as seen before has none.
-    pub(crate) lease: Option<Claim>,
+    pub(crate) fn lease(&self) -> Option<&Claim> {
+        self.0.as_ref().map(|record| &record.claim)
+    }
 }
 
 impl<'a> Admission<'a> {
@@ -81,27 +85,25 @@ impl<'a> Admission<'a> {
         self.record.as_ref().is_some_and(|record| record.is_lease() || record.alias.is_some())
     }
 
-    pub(super) async fn admit(&mut self) -> Result<Admitted, Refusal> {
+    pub(super) async fn admit(mut self) -> Result<Admitted, Refusal> {
         self.recheck_window()?;
-        let (policy, charge) = (self.policy, self.charge.as_ref());
+        let Self { policy, mut verified, record, ref charge, .. } = self;
         let mut delivery = None;
-        if let Some(record) = &self.record {
-            let claimed = claim(policy, record, charge.map(|(_, charge)| charge)).await;
-            let tier = charge.map(|(tier, _)| *tier);
+        if let Some(record) = record {
+            let claimed = claim(policy, &record, charge.as_ref().map(|(_, charge)| charge)).await;
+            let tier = charge.as_ref().map(|(tier, _)| *tier);
             match claimed.map_err(store_unavailable)? {
                 Claimed::Granted { remaining } => {
-                    let lease = record.is_lease().then(|| record.claim.clone());
-                    return Ok(Admitted {
-                        verified: self.verified.clone(),
-                        rate_fields: tier.zip(remaining).and_then(|(tier, left)| tier.report(left)),
-                        delivery: lease.map(|lease| Delivery { lease: Some(lease) }),
-                    });
+                    let rate_fields =
+                        tier.zip(remaining).and_then(|(tier, left)| tier.report(left));
+                    let delivery = record.is_lease().then(|| Delivery(Some(record)));
+                    return Ok(Admitted { verified, rate_fields, delivery });
                 }
                 Claimed::Seen if record.on_duplicate == OnDuplicate::Flag => {
-                    self.verified.mark_seen();
-                    delivery = record.is_lease().then_some(Delivery { lease: None });
+                    verified.mark_seen();
+                    delivery = record.is_lease().then_some(Delivery(None));
                 }
-                refused => return Err(refusal(refused, record, tier)),
+                refused => return Err(refusal(refused, &record, tier)),
             }
         }
         // No record was written, so nothing has been charged yet.
@@ -109,7 +111,7 @@ impl<'a> Admission<'a> {
             Some((tier, charge)) => spend(policy, tier, slice::from_ref(charge)).await?,
             None => None,
         };
-        Ok(Admitted { verified: self.verified.clone(), rate_fields, delivery })
+        Ok(Admitted { verified, rate_fields, delivery })
     }
 
     /// Checks that the timestamp is still in the window, and makes the record outlast the window.
@@ -117,7 +119,8 @@ impl<'a> Admission<'a> {
         let Some(freshness) = self.freshness else { return Ok(()) };
         let (policy, now) = (self.policy, self.policy.now());
         freshness.recheck(now)?;
-        let Some(Record { claim, replayable_until: Some(until), .. }) = &mut self.record else {
+        let Some(Record { claim, replayable_until: Some(until), .. }) = self.record.as_deref_mut()
+        else {
             return Ok(());
         };
         let elapsed = clock::millis(policy.clock.elapsed());

@@ -65,7 +65,7 @@ pub(crate) async fn verify(
     let body_read = read_body(key_found, &mut body).await?;
 
     // The block ends the life of its large values before the next wait.
-    let mut admission = {
+    let admission = {
         // 4. Authenticate: compare the signature in constant time.
         let authenticated = authenticate(body_read)?;
 

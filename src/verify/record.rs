@@ -84,7 +84,10 @@ struct Identity {
 
 impl Record {
     /// It gives `None` for a request that may be repeated freely.
-    pub(super) fn of(request: &Authenticated<'_>, owner: Owner) -> Result<Option<Self>, Refusal> {
+    pub(super) fn of(
+        request: &Authenticated<'_>,
+        owner: Owner,
+    ) -> Result<Option<Box<Self>>, Refusal> {
         let (inspected, credentials) = (request.inspected(), request.credentials());
         let (accepted, scheme) = (inspected.scheme(), inspected.scheme().definition());
         let is_presigned_read = credentials.extras().is_link && inspected.view().is_read();
@@ -99,12 +102,12 @@ impl Record {
         let needs_retention = outlasts_window || replayable_until.is_none();
         let keep = if needs_retention { accepted.retention } else { Duration::ZERO };
         let needs_alias = scheme.nonce_is_malleable && on_duplicate == OnDuplicate::RefuseNonce;
-        Ok(Some(Self {
+        Ok(Some(Box::new(Self {
             claim: Claim { partition: owner.partition, owner: owner.id, id, keep, kind },
             alias: needs_alias.then(|| name_by_mac(request)),
             on_duplicate,
             replayable_until,
-        }))
+        })))
     }
 
     pub(super) fn is_lease(&self) -> bool {

@@ -1,6 +1,4 @@
-//! Refusals of requests whose signed bytes a different request could have.
-
-use memchr::memmem;
+//! Guards, which refuse a request if a different request could have the same signed bytes.
 
 use crate::request::{RequestView, urlencoded};
 use crate::text::quoted;
@@ -9,15 +7,16 @@ use crate::{Reason, Refusal};
 /// A check on one value of a message.
 #[derive(Clone, PartialEq)]
 pub(crate) enum Guard {
-    /// The value is ended by this separator, so it must not hold it.
+    /// This separator ends the value, so the value must not contain it.
     Excludes(String),
-    /// Nothing separates the method from its neighbour. `true`: that neighbour begins with `/`.
+    /// Nothing separates the method from the field next to it, so it must be a usual method. If the
+    /// flag is set, a `/` follows it, and any method in capital letters will do.
     PlainMethod(bool),
-    /// Nothing separates this body from the target before it.
+    /// Nothing separates the body from the target before it, so a `GET` or `HEAD` must have none.
     NoBodyOnRead,
-    /// This body follows header lines that begin so.
+    /// The body follows signed header lines that begin with this text, so it must not.
     NotAHeaderLine(String),
-    /// The value stands before the body, and when empty is dropped along with this separator.
+    /// The value stands before the body. When it is empty, this separator is left out too.
     OptionalBeforeBody(String),
     /// The query is decoded whole, so an escaped `&` or `=` signs like a real one.
     DecodedQuery,
@@ -28,11 +27,18 @@ pub(super) fn ambiguous(detail: impl std::fmt::Display) -> Refusal {
         .because(format!("{detail}, so a different request would have the same signature."))
 }
 
-fn contains(bytes: &[u8], text: &str) -> bool {
-    memmem::find(bytes, text.as_bytes()).is_some()
+/// Where `separator` first occurs. `memmem` takes longer to set up than most fields take to search.
+fn find(bytes: &[u8], separator: &str) -> Option<usize> {
+    let Some(&first) = separator.as_bytes().first() else { return Some(0) };
+    memchr::memchr_iter(first, bytes).find(|&at| bytes[at..].starts_with(separator.as_bytes()))
 }
 
-/// Whether an end of `bytes` makes the separator beside it begin early or late, as `a:` does `::`.
+fn contains(bytes: &[u8], separator: &str) -> bool {
+    find(bytes, separator).is_some()
+}
+
+/// Whether the separator next to `bytes` could be read as beginning earlier or later. With the
+/// separator `::`, that is so for the value `a:`.
 fn overlaps(bytes: &[u8], separator: &str) -> bool {
     let separator = separator.as_bytes();
     (1..separator.len()).any(|shift| {
@@ -55,7 +61,7 @@ impl Guard {
         signed: &[u8],
         view: &RequestView<'_>,
     ) -> Result<(), Refusal> {
-        // None of these is the start of another.
+        // None of these is a prefix of another.
         const METHODS: [&str; 7] = ["GET", "POST", "PUT", "PATCH", "DELETE", "HEAD", "OPTIONS"];
         let fault = match self {
             Self::Excludes(separator)
@@ -108,8 +114,8 @@ impl Guard {
     }
 }
 
-/// Refuses a decoded pair that signs like two, where pairs are written `name` `assign` `value`
-/// with `join` between them.
+/// Refuses a decoded pair that could be read as two. In the signed bytes, `assign` stands between
+/// a name and its value, and `join` stands between pairs.
 pub(super) fn check_pair(
     name: &[u8],
     value: &[u8],
@@ -123,7 +129,7 @@ pub(super) fn check_pair(
             shown()
         )));
     }
-    match memmem::find(value, join.as_bytes()) {
+    match find(value, join) {
         Some(at) if contains(&value[at..], assign) => {
             Err(ambiguous(format!("The value of {} has {assign:?} after {join:?}", shown())))
         }

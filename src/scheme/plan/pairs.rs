@@ -1,4 +1,4 @@
-//! Parameters or headers, gathered, sorted and joined.
+//! Gathers parameters or headers, and sorts and joins them.
 
 use std::borrow::Cow;
 
@@ -18,7 +18,7 @@ pub(crate) enum Origin {
     Form,
     /// The members of the body, or of the object at this path.
     Json(Option<json::Path>),
-    /// The headers whose names begin so, in lower case.
+    /// The headers whose names begin with this lower-case text.
     Headers(String),
     /// The headers that this header lists.
     Listed(HeaderName),
@@ -57,7 +57,7 @@ pub(crate) struct Pairs {
     pub(crate) skip_empty: bool,
     pub(crate) each: Vec<Node>,
     pub(crate) join: String,
-    /// What stands between a name and its value, where pairs could be confused.
+    /// The text between a name and its value. It is set if one pair could be read as two.
     pub(crate) guarded_assign: Option<String>,
 }
 
@@ -79,35 +79,48 @@ impl Pairs {
         for (name, nodes) in &self.add {
             let mut value = Vec::new();
             writer.write(nodes, &mut value)?;
-            // The sender does not choose these two, and must learn nothing of them.
+            // The secret and the passphrase are not guarded: a refusal would tell a sender about them.
             if ![writer.input.secret, writer.input.passphrase].contains(&&*value) {
                 guard(name.as_bytes(), &value)?;
             }
             pairs.push((name.as_bytes().into(), value.into()));
         }
-        let sort = if writer.input.sorts || self.from.iter().any(Origin::is_headers) {
-            self.sort
-        } else {
-            Sort::None
-        };
-        match sort {
+        self.sort(&mut pairs, writer);
+        let mut text = Vec::with_capacity(256);
+        for (index, pair) in pairs.iter().enumerate() {
+            if index > 0 {
+                text.extend_from_slice(self.join.as_bytes());
+            }
+            self.write_pair(pair, writer, &mut text)?;
+        }
+        Ok(text)
+    }
+
+    fn write_pair(
+        &self,
+        (name, value): &Pair<'_>,
+        writer: &Writer<'_>,
+        text: &mut Vec<u8>,
+    ) -> Result<(), Refusal> {
+        Writer { pair: (name, value), ..*writer }.write(&self.each, text)
+    }
+
+    fn sort(&self, pairs: &mut Vec<Pair<'_>>, writer: &Writer<'_>) {
+        // Headers have no order as sent, so they are sorted even when a diagnosis asks otherwise.
+        let sorts = writer.input.sorts || self.from.iter().any(Origin::is_headers);
+        match if sorts { self.sort } else { Sort::None } {
             Sort::Name => pairs.sort_by(|a, b| a.0.cmp(&b.0)),
             Sort::NameThenValue => pairs.sort(),
-            Sort::Text | Sort::None => {}
+            // A pair that cannot be written fails again when it is written for the message.
+            Sort::Text => pairs.sort_by_cached_key(|pair| {
+                let mut text = Vec::new();
+                self.write_pair(pair, writer, &mut text).map(|()| text).ok()
+            }),
+            Sort::None => {}
         }
-        let mut texts = Vec::with_capacity(pairs.len());
         if self.unique {
             pairs.dedup();
         }
-        for (name, value) in &pairs {
-            let mut text = Vec::new();
-            Writer { pair: (name, value), ..*writer }.write(&self.each, &mut text)?;
-            texts.push(text);
-        }
-        if sort == Sort::Text {
-            texts.sort();
-        }
-        Ok(texts.join(self.join.as_bytes()))
     }
 
     fn gather<'a>(
@@ -118,6 +131,7 @@ impl Pairs {
     ) -> Result<Vec<Pair<'a>>, Refusal> {
         let view = writer.input.view;
         let is_signature = |place: Place| writer.signature_places().contains(&place);
+        // A scheme that signs a form or JSON reads the one that the content type names.
         let either = self.from.contains(&Origin::Form) && self.from.contains(&Origin::Json(None));
         let mut pairs = Vec::new();
         for origin in &self.from {

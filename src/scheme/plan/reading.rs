@@ -26,7 +26,6 @@ fn missing(source: &Source) -> Refusal {
 
 impl<'p, 'a> Reader<'p, 'a> {
     /// As [`Source::each`].
-    #[inline]
     fn each(
         &mut self,
         source: &'p Source,
@@ -41,7 +40,6 @@ impl<'p, 'a> Reader<'p, 'a> {
         text.map_or(Ok(()), |text| source.pick(text, &mut found)).map(|()| Components::NONE)
     }
 
-    #[inline]
     fn optional(
         &mut self,
         field: Components,
@@ -99,7 +97,6 @@ impl<'p, 'a> Reader<'p, 'a> {
 }
 
 impl Plan {
-    #[inline(never)]
     pub(super) fn read_credentials<'a>(
         &self,
         view: &RequestView<'a>,
@@ -158,7 +155,6 @@ impl Plan {
     }
 
     /// A sender that lists the signed headers must list those that hold its credentials.
-    #[inline]
     fn check_list(&self, view: &RequestView<'_>) -> Result<(), Refusal> {
         let Some(list) = &self.header_list else { return Ok(()) };
         let listed = pairs::listed(view, list)?;

@@ -64,7 +64,6 @@ impl fmt::Display for Place {
     }
 }
 
-#[cold]
 pub(crate) fn malformed(what: impl fmt::Display, fault: impl fmt::Display) -> Refusal {
     let sentence = format!("{what} {fault}.");
     Reason::MalformedCredentials.because(
@@ -195,7 +194,6 @@ impl Source {
         }
     }
 
-    #[inline]
     pub(super) fn pick<'a>(
         &self,
         text: &'a str,
@@ -317,7 +315,6 @@ impl Source {
 }
 
 /// As `strip_prefix`, whose call of `memcmp` costs more than these few bytes do.
-#[inline(always)]
 pub(super) fn after<'a>(mut text: &'a [u8], start: &str) -> Option<&'a [u8]> {
     for wanted in start.as_bytes() {
         text = text.split_first().filter(|(sent, _)| *sent == wanted)?.1;
@@ -326,7 +323,6 @@ pub(super) fn after<'a>(mut text: &'a [u8], start: &str) -> Option<&'a [u8]> {
 }
 
 /// Takes the next entry that is not blank off `rest`.
-#[inline(always)]
 pub(super) fn next_entry<'a>(rest: &mut &'a [u8], separators: &str) -> Option<&'a [u8]> {
     while !rest.is_empty() {
         let end = match separators.as_bytes() {
@@ -343,7 +339,6 @@ pub(super) fn next_entry<'a>(rest: &mut &'a [u8], separators: &str) -> Option<&'
 }
 
 /// `bytes` as the stretch of `text` that it is. Separators are ASCII, so no cut splits a character.
-#[inline]
 pub(super) fn part_of<'a>(text: &'a str, bytes: &[u8]) -> &'a str {
     let start = json::offset(text.as_bytes(), bytes);
     text.get(start..start + bytes.len()).unwrap_or_default()

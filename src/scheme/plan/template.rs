@@ -60,7 +60,6 @@ pub(crate) struct Case {
 
 impl Case {
     /// The first case that applies. The last has no conditions.
-    #[inline]
     pub(crate) fn choose(cases: &[Self], view: &RequestView<'_>) -> Result<usize, Refusal> {
         if cases.len() < 2 {
             return Ok(0);
@@ -88,15 +87,11 @@ impl<'a> Writer<'a> {
         Self { input, signature, pair: (&[], &[]) }
     }
 
-    #[inline]
     pub(crate) fn write(&self, nodes: &[Node], sink: &mut dyn Sink) -> Result<(), Refusal> {
         for node in nodes {
             match node {
                 Node::Text(text) => sink.put("", text.as_bytes()),
-                Node::Value(value) => match self.as_sent(value) {
-                    Some(bytes) => sink.put(&value.label, bytes),
-                    None => self.write_value(value, sink)?,
-                },
+                Node::Value(value) => self.write_value(value, sink)?,
             }
         }
         Ok(())
@@ -111,23 +106,6 @@ impl<'a> Writer<'a> {
         Ok(bytes)
     }
 
-    /// The bytes of the commonest values, where nothing is done to them.
-    #[inline]
-    fn as_sent(&self, value: &Value) -> Option<&'a [u8]> {
-        let is_plain = value.filters.is_empty()
-            && value.guards.is_empty()
-            && value.prefix.is_empty()
-            && value.suffix.is_empty();
-        match value.atom {
-            Atom::Timestamp if is_plain => {
-                Some(self.input.credentials.timestamp.as_ref()?.text.as_bytes())
-            }
-            Atom::Body if is_plain && !self.signature?.is_in_body() => Some(self.input.view.body),
-            _ => None,
-        }
-    }
-
-    #[inline(never)]
     fn write_value(&self, value: &Value, sink: &mut dyn Sink) -> Result<(), Refusal> {
         let (bytes, filters) = match (&value.atom, value.filters.as_slice()) {
             // A nested hash streams too, as it may hold the body.

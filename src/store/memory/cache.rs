@@ -48,12 +48,12 @@ impl SliceCache {
         }
     }
 
-    /// Makes an empty slice, which lives at least until the second `end`.
-    pub(super) fn create(&self, end: Second, now: Second) -> Arc<Mutex<Slice>> {
+    /// Takes ownership of a new slice, and keeps it at least until the second `end`.
+    pub(super) fn insert(&self, slice: Slice, end: Second, now: Second) -> Arc<Mutex<Slice>> {
         let has_timer = self.follows_system_clock && end != NEVER;
         // `now` is rounded down and was read earlier, so the timer can only be late.
         let time_to_live = has_timer.then(|| Duration::from_secs(end.saturating_sub(now).into()));
-        let slice = Arc::<Mutex<Slice>>::default();
+        let slice = Arc::new(Mutex::new(slice));
         let cached = CachedSlice { slice: slice.clone(), end, time_to_live };
         self.slices.insert(self.next_key.fetch_add(1, Relaxed), cached);
         slice
@@ -89,7 +89,7 @@ mod tests {
     fn slices_left(follows_system_clock: bool) -> usize {
         let cache = SliceCache::new(follows_system_clock);
         for end in [7, 3600, NEVER] {
-            cache.create(end, 7);
+            cache.insert(Slice::new(1), end, 7);
         }
         cache.slices.iter().count()
     }
@@ -102,7 +102,7 @@ mod tests {
     #[test]
     fn a_slice_lives_as_long_as_the_cache_holds_it() {
         let cache = SliceCache::new(false);
-        let slice = Arc::downgrade(&cache.create(10, 0));
+        let slice = Arc::downgrade(&cache.insert(Slice::new(1), 10, 0));
         cache.maintain(9);
         assert!(slice.upgrade().is_some() && cache.slices.entry_count() == 1);
         cache.maintain(10);

@@ -13,7 +13,7 @@ mod slice;
 mod tests;
 
 use std::fmt;
-use std::sync::{Arc, MutexGuard};
+use std::sync::{Arc, LazyLock, MutexGuard};
 use std::time::Duration;
 
 use self::budgets::{Budgets, Slot};
@@ -30,8 +30,13 @@ use crate::crypto::Id;
 
 /// A smaller shard would not fill as evenly as its neighbours.
 const MIN_SHARD_CAPACITY: usize = 16_384;
-/// Many shards keep each table small, so that growing one never stalls a request for long.
-const MAX_SHARDS: usize = 256;
+
+/// There are enough shards that cores seldom meet, and few enough to stay in their caches.
+fn max_shards() -> usize {
+    static CORES: LazyLock<usize> =
+        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    (4 * *CORES).clamp(16, 256)
+}
 
 /// Keeps replay records, webhook leases and rate budgets in this process. Clones share them.
 ///
@@ -97,7 +102,7 @@ impl MemoryStore {
     pub(crate) fn build(capacity: usize, clock: Option<Arc<dyn Clock>>) -> Self {
         let cache = SliceCache::new(clock.is_none());
         let clock = clock.unwrap_or_else(clock::system);
-        let count = (capacity / MIN_SHARD_CAPACITY).clamp(1, MAX_SHARDS);
+        let count = (capacity / MIN_SHARD_CAPACITY).clamp(1, max_shards());
         let shard = |index| {
             let capacity = capacity / count + usize::from(index < capacity % count);
             Shard::new(capacity, (index * 256 / count) as u8)

@@ -15,6 +15,9 @@ use crate::sync::lock;
 /// expired records in memory for longer, and narrower ones leave more slices to search.
 const MAX_OVERSTAY_DIVISOR: u32 = 3;
 
+/// A slice gets one table for each this many records that its shard has room for.
+const RECORDS_PER_TABLE: usize = 65_536;
+
 pub(super) struct Shard {
     /// The slices that have not ended, oldest first.
     slices: SmallVec<[SliceHandle; 5]>,
@@ -175,7 +178,8 @@ impl Shard {
         // The stagger takes up to a quarter off the overstay.
         let stagger = (u64::from(max_overstay) * u64::from(self.stagger) / 1024) as Second;
         let end = expires.saturating_add(max_overstay - stagger);
-        let slice = cache.create(end, now);
+        let slice =
+            cache.insert(Slice::new((self.capacity / RECORDS_PER_TABLE).clamp(1, 64)), end, now);
         lock(&slice).insert(entry);
         self.slices.push(SliceHandle { slice: Arc::downgrade(&slice), end, len: 1 });
     }

@@ -2,6 +2,7 @@
 
 use hashbrown::HashTable;
 
+use super::sharded::index_from;
 use crate::clock::NANOS_PER_SECOND;
 use crate::store::rules::{Record, State};
 
@@ -56,17 +57,28 @@ impl Compact {
 }
 
 /// A fingerprint is already a keyed hash, so the tables use its bits as they are.
-#[derive(Default)]
 pub(super) struct Slice {
-    compact: HashTable<Compact>,
+    /// A table that grows moves all its entries at once, which stalls one request. Many small
+    /// tables keep that stall short.
+    compact: Box<[HashTable<Compact>]>,
     /// Leases, records that are bound to a body, and increasing nonces.
     full: HashTable<Entry>,
 }
 
 impl Slice {
+    pub(super) fn new(tables: usize) -> Self {
+        Self { compact: (0..tables).map(|_| HashTable::new()).collect(), full: HashTable::new() }
+    }
+
+    fn table_of(&self, name: Fingerprint) -> usize {
+        index_from(name.1, self.compact.len())
+    }
+
     pub(super) fn get(&self, name: Fingerprint) -> Option<Entry> {
-        let full = self.full.find(name.0, |entry| entry.name == name).copied();
-        full.or_else(|| self.compact.find(name.0, |entry| entry.name == name).map(Compact::expand))
+        if let Some(entry) = self.full.find(name.0, |entry| entry.name == name) {
+            return Some(*entry);
+        }
+        self.compact[self.table_of(name)].find(name.0, |it| it.name == name).map(Compact::expand)
     }
 
     /// Adds an entry whose name is not in the slice.
@@ -74,29 +86,31 @@ impl Slice {
         let Entry { name, owner, record } = entry;
         if record.state == State::Done && record.body.is_none() {
             let compact = Compact { name, owner, expires: entry.expires() };
-            self.compact.insert_unique(name.0, compact, |entry| entry.name.0);
+            self.compact[self.table_of(name)].insert_unique(name.0, compact, |it| it.name.0);
         } else {
-            self.full.insert_unique(name.0, entry, |entry| entry.name.0);
+            self.full.insert_unique(name.0, entry, |it| it.name.0);
         }
     }
 
     pub(super) fn remove(&mut self, name: Fingerprint) {
-        if let Ok(found) = self.full.find_entry(name.0, |entry| entry.name == name) {
+        let table = self.table_of(name);
+        if let Ok(found) = self.full.find_entry(name.0, |it| it.name == name) {
             found.remove();
-        } else if let Ok(found) = self.compact.find_entry(name.0, |entry| entry.name == name) {
+        } else if let Ok(found) = self.compact[table].find_entry(name.0, |it| it.name == name) {
             found.remove();
         }
     }
 
     /// The owner of each record that is live at `now`.
     pub(super) fn live_owners(&self, now: Second) -> impl Iterator<Item = u32> {
-        let compact = self.compact.iter().map(|entry| (entry.owner, entry.expires));
+        let compact = self.compact.iter().flatten().map(|entry| (entry.owner, entry.expires));
         let full = self.full.iter().map(|entry| (entry.owner, entry.expires()));
         compact.chain(full).filter(move |(_, expires)| *expires > now).map(|(owner, _)| owner)
     }
 
     #[cfg(test)]
     pub(super) fn bytes(&self) -> usize {
-        self.compact.allocation_size() + self.full.allocation_size()
+        let compact: usize = self.compact.iter().map(HashTable::allocation_size).sum();
+        compact + self.full.allocation_size()
     }
 }
