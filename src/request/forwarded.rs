@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use http::header::FORWARDED;
 use http::{HeaderMap, HeaderName};
 
-/// Far more than any real chain of proxies.
+/// This is far more than any real chain of proxies has.
 const MAX_HOPS: usize = 64;
 
 /// The addresses that a request is known to have passed through, from the peer back to the client.
@@ -42,7 +42,8 @@ pub fn forwarded_chain<'a>(
     })
 }
 
-/// Splits outside quotes. From the right, so that a client's stray quote on the left is never met.
+/// Splits at separators that are outside quotes. It works from the right, so that a stray quote
+/// which a client wrote on the left cannot affect the proxies' entries.
 fn split_from_right(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
     let mut rest = Some(text);
     let pieces = std::iter::from_fn(move || {

@@ -1,4 +1,4 @@
-//! Reading members of a JSON body as the text that was sent.
+//! Reads members of a JSON body as the text that was sent.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -73,7 +73,8 @@ impl<'a> Visitor<'a> for Collect {
             }
             members.push((name, value.get()));
         }
-        // Parsers disagree on which copy counts, so the handler might read the other one.
+        // A repeated name is refused. Parsers disagree on which copy counts, so the handler might
+        // read the one that was not signed.
         let mut names: Vec<&str> = members.iter().map(|(name, _)| &**name).collect();
         names.sort_unstable();
         match names.windows(2).find(|pair| pair[0] == pair[1]) {
@@ -95,13 +96,13 @@ impl<'a> Visitor<'a> for Collect {
     }
 }
 
-/// Nothing, unless `json` opens with `bracket`.
-fn children(json: &[u8], bracket: u8, most: usize) -> Result<Option<Children<'_>>, Refusal> {
+/// The members or elements of `json`, or `None` if it does not open with `bracket`.
+fn children(json: &[u8], bracket: u8, max: usize) -> Result<Option<Children<'_>>, Refusal> {
     if json.trim_ascii_start().first() != Some(&bracket) {
         return Ok(None);
     }
     let mut parser = Deserializer::from_slice(json);
-    let children = parser.deserialize_any(Collect(most)).map_err(malformed)?;
+    let children = parser.deserialize_any(Collect(max)).map_err(malformed)?;
     parser.end().map_err(malformed)?;
     Ok(Some(children))
 }
@@ -111,9 +112,9 @@ pub(crate) fn members(json: &[u8]) -> Result<Children<'_>, Refusal> {
     children(json, b'{', 0)?.ok_or_else(|| malformed("an object is expected"))
 }
 
-/// The first `most` elements of an array.
-pub(crate) fn elements(json: &[u8], most: usize) -> Result<Option<Vec<&str>>, Refusal> {
-    Ok(children(json, b'[', most)?.map(|all| all.into_iter().map(|(_, value)| value).collect()))
+/// The first `max` elements of an array.
+pub(crate) fn elements(json: &[u8], max: usize) -> Result<Option<Vec<&str>>, Refusal> {
+    Ok(children(json, b'[', max)?.map(|all| all.into_iter().map(|(_, value)| value).collect()))
 }
 
 fn child<'a>(json: &'a [u8], step: &str) -> Result<Option<&'a str>, Refusal> {
@@ -171,7 +172,7 @@ fn seek<'a>(json: &'a [u8], step: &str) -> Option<&'a str> {
     if !json.trim_ascii_start().starts_with(b"{") {
         return child(json, step).ok().flatten();
     }
-    // Searching a large body is far quicker than parsing it to no end.
+    // If the name cannot be in a large body, a search shows that far sooner than parsing would.
     let quoted = || format!("\"{step}\"");
     if json.len() > 2048
         && memchr::memmem::find(json, quoted().as_bytes()).is_none()
@@ -180,13 +181,14 @@ fn seek<'a>(json: &'a [u8], step: &str) -> Option<&'a str> {
         return None;
     }
     let mut value = None;
-    // Leaving early is an error to the parser, and none to us.
+    // The parser reports an error when the visitor stops early, which is what we want it to do.
     let _ = Deserializer::from_slice(json).deserialize_map(Seek(step, &mut value));
     value
 }
 
-/// Hands `found` each raw value at `path`, where `*` is every element of an array, and says
-/// whether all were there. It reads no further than it must, so it is for verified bodies only.
+/// Calls `found` with each raw value at `path`, where `*` is every element of an array, and says
+/// whether all were there. It stops at the first member of a name and does not notice a repeated
+/// one, so it is for verified bodies only.
 pub(crate) fn visit<'a>(
     json: &'a [u8],
     path: &Path,

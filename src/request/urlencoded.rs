@@ -13,7 +13,7 @@ fn split(pair: &[u8]) -> Pair<'_> {
     memchr::memchr(b'=', pair).map_or((pair, &[]), |at| (&pair[..at], &pair[at + 1..]))
 }
 
-/// The names and values as sent. Empty stretches between `&` are no pairs.
+/// The names and values as sent. An empty piece between two `&` is skipped.
 pub(crate) fn pairs(text: &[u8]) -> Result<impl Iterator<Item = Pair<'_>>, Refusal> {
     if memchr::memchr_iter(b'&', text).nth(PARAMETERS - 1).is_some() {
         return Err(Reason::MalformedRequest

@@ -10,7 +10,7 @@ pub(crate) struct RequestView<'a> {
     pub(crate) method: &'a str,
     /// `http` or `https`, where it is known.
     pub(crate) protocol: Option<&'a str>,
-    /// With its port, if the sender gave one.
+    /// It includes the port, if the sender gave one.
     pub(crate) host: Option<&'a str>,
     pub(crate) path: &'a str,
     pub(crate) query: Option<&'a str>,
@@ -28,8 +28,11 @@ impl<'a> RequestView<'a> {
         matches!(self.method, "GET" | "HEAD")
     }
 
-    /// A server may answer these with success unread, which would swallow the real delivery.
-    pub(crate) fn check_delivery(&self) -> Result<(), Refusal> {
+    /// Refuses a delivery that has a body and a method that should have none.
+    ///
+    /// Most webhooks do not sign the method. A server may answer such a copy with a success without
+    /// reading it, and the real delivery would then be taken for a duplicate.
+    pub(crate) fn check_delivery_method(&self) -> Result<(), Refusal> {
         match matches!(self.method, "GET" | "HEAD" | "OPTIONS" | "TRACE") && !self.body.is_empty() {
             true => Err(Reason::MalformedRequest
                 .because(format!("A delivery with a body cannot use the method {}.", self.method))),
@@ -76,7 +79,7 @@ impl<'a> RequestView<'a> {
         if self.protocol == Some("http") { "80" } else { "443" }
     }
 
-    /// A header that may appear once at most.
+    /// A header's value. A repeated header is refused.
     pub(crate) fn header(&self, name: &HeaderName) -> Result<Option<&'a str>, Refusal> {
         let mut values = self.headers.get_all(name).into_iter();
         match (values.next(), values.next()) {

@@ -20,12 +20,13 @@ pub(crate) struct Definition {
     pub(crate) encoding: Encoding,
     /// The credentials that requests can carry.
     pub(crate) carried: Components,
-    /// What every request has signed, and what some do.
+    /// What is signed in every request.
     pub(crate) always_signed: Components,
+    /// What is signed in at least some requests.
     pub(crate) sometimes_signed: Components,
     /// Parts that may go unsigned with no opt-in.
     pub(crate) may_be_unsigned: Components,
-    /// The sender chooses what is covered, and each key may have its own algorithm.
+    /// The scheme is RFC 9421, Cavage or SigV4, in which the sender chooses what is covered.
     pub(crate) is_standard: bool,
     /// One request may hold signatures under several secrets.
     pub(crate) has_many_signatures: bool,
@@ -33,7 +34,7 @@ pub(crate) struct Definition {
     pub(crate) either_port: bool,
     pub(crate) window: Window,
     pub(crate) nonce_increases: bool,
-    /// The same signed bytes might be sent with another nonce.
+    /// Bytes can move between the nonce and the field next to it, so one signature fits several nonces.
     pub(crate) nonce_is_malleable: bool,
     /// Milliseconds that a record lives when no timestamp bounds it.
     pub(crate) retention: i64,
@@ -98,7 +99,7 @@ impl Definition {
         })
     }
 
-    /// The request carries the secret itself, so there is nothing to record.
+    /// Whether requests carry the secret itself, and no signature.
     pub(crate) fn sends_secret(&self) -> bool {
         !self.is_custom() && self.key_spec.method == crate::crypto::Method::Token
     }

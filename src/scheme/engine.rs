@@ -29,12 +29,13 @@ pub(crate) trait Engine: Send + Sync {
         false
     }
 
-    /// The stretches of the body that are signed one by one, if the scheme works so.
+    /// The parts of the body that are signed one by one, if the scheme has such items.
     fn items<'a>(&self, _body: &'a [u8]) -> Result<Option<Vec<&'a str>>, Refusal> {
         Ok(None)
     }
 
-    /// Reads the credentials. A request without its signature yet gives an empty list of them.
+    /// Reads the credentials. A signer calls it before adding the signature, so a missing signature
+    /// is not an error here.
     fn read<'a>(&self, view: &RequestView<'a>) -> Result<Credentials<'a>, Refusal>;
 
     /// Feeds the signed bytes to `sink`.
@@ -76,14 +77,14 @@ pub(crate) trait Engine: Send + Sync {
     /// The headers that hold a signature, secret or passphrase.
     fn sensitive_headers(&self) -> Vec<HeaderName>;
 
-    /// Whether the verdict rests on this header, so that a proxy must pass it on.
+    /// Whether this header is signed or holds a credential, so that a proxy must pass it on.
     fn relies_on(&self, name: &HeaderName, view: &RequestView<'_>) -> bool;
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Presence {
     Absent,
-    /// Some credential, but no signature.
+    /// The request has some credential, but no signature.
     Partial,
     Signed,
 }
@@ -95,10 +96,11 @@ pub(crate) struct Credentials<'a> {
     pub(crate) key_id: Option<Cow<'a, str>>,
     pub(crate) timestamp: Option<Timestamp<'a>>,
     pub(crate) nonce: Option<Cow<'a, str>>,
+    /// What the signature covers in this request.
     pub(crate) covers: Components,
     /// Which of a definition's messages applies.
     pub(crate) case: usize,
-    /// Boxed, since the usual request has none of it and is moved about.
+    /// These are boxed, because most requests have none of them.
     pub(crate) extras: Option<Box<Extras>>,
 }
 
@@ -133,6 +135,7 @@ impl<'a> From<Option<Cow<'a, str>>> for Signatures<'a> {
     }
 }
 
+/// The credentials that few schemes have.
 #[derive(Clone, Default)]
 pub(crate) struct Extras {
     pub(crate) passphrase: Option<Zeroizing<String>>,
@@ -140,13 +143,13 @@ pub(crate) struct Extras {
     pub(crate) window: Option<(String, i64)>,
     /// Unix milliseconds after which the sender wants the signature refused.
     pub(crate) expires: Option<i64>,
-    /// A link that is meant to be read many times.
-    pub(crate) is_link: bool,
+    /// The request is a presigned link, which is meant to be read many times.
+    pub(crate) is_presigned: bool,
     /// The algorithm that the sender names. It must be the key's.
     pub(crate) method: Option<Method>,
     /// Signed digests that the body must match.
     pub(crate) digests: Vec<(Hash, Signature)>,
-    /// Labelled pieces of the signed bytes, where reading the credentials already made them.
+    /// The labelled pieces of the signed bytes, if the engine made them while reading the credentials.
     pub(crate) base: Vec<(String, String)>,
 }
 
@@ -156,7 +159,7 @@ impl Credentials<'_> {
             passphrase: None,
             window: None,
             expires: None,
-            is_link: false,
+            is_presigned: false,
             method: None,
             digests: Vec::new(),
             base: Vec::new(),
@@ -174,7 +177,7 @@ impl Credentials<'_> {
 pub(crate) struct MessageInput<'a> {
     pub(crate) view: &'a RequestView<'a>,
     pub(crate) credentials: &'a Credentials<'a>,
-    /// Decoded.
+    /// The secret, already decoded.
     pub(crate) secret: &'a [u8],
     pub(crate) passphrase: &'a [u8],
     /// Whether to refuse a request whose signed bytes another request could have.
@@ -184,7 +187,7 @@ pub(crate) struct MessageInput<'a> {
 }
 
 impl<'a> MessageInput<'a> {
-    /// With stand-ins for the secrets, so that the result may be shown or stored.
+    /// An input with placeholders for the secrets, so that its message may be shown or stored.
     pub(crate) fn redacted(view: &'a RequestView<'a>, credentials: &'a Credentials<'a>) -> Self {
         Self {
             view,
@@ -203,7 +206,7 @@ pub(crate) struct SigningContext<'a> {
     pub(crate) method: Method,
     /// Unix milliseconds.
     pub(crate) now: i64,
-    /// Above any that this signer gave before.
+    /// A number above any that this signer gave before, for an increasing nonce.
     pub(crate) counter: u64,
     pub(crate) random: [u8; 16],
 }
@@ -213,7 +216,7 @@ pub(crate) trait Sink {
     /// `label` names the piece, and is empty for fixed text.
     fn put(&mut self, label: &str, bytes: &[u8]);
 
-    /// Text that is hashed before it is signed, for a person who wants to see it.
+    /// Reports text that is hashed before it is signed, so that a diagnosis can show it.
     fn note(&mut self, _label: &str, _bytes: &[u8]) {}
 }
 

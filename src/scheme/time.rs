@@ -174,7 +174,7 @@ impl<'a> Timestamp<'a> {
     }
 
     /// The timestamp's resolution in milliseconds: 1,000 if it has whole seconds, and otherwise 1.
-    pub(crate) fn tick(&self) -> i64 {
+    pub(crate) fn resolution(&self) -> i64 {
         match self.unit {
             Unit::Millis | Unit::Micros | Unit::Nanos => 1,
             // In any time since 2001, at least ten characters come before a decimal point.

@@ -114,7 +114,7 @@ impl Signer {
             }
         }
         if scheme.is_webhook && !scheme.sends_secret() {
-            draft.view().check_delivery()?;
+            draft.view().check_delivery_method()?;
         }
         if draft.query.as_deref() != head.uri.query() {
             head.uri = with_query(&head.uri, draft.query.as_deref().unwrap_or_default())?;

@@ -96,7 +96,7 @@ impl<'a> Admission<'a> {
                 Claimed::Granted { remaining } => {
                     let rate_fields =
                         tier.zip(remaining).and_then(|(tier, left)| tier.report(left));
-                    let delivery = record.is_lease().then(|| Delivery(Some(record)));
+                    let delivery = record.is_lease().then_some(Delivery(Some(record)));
                     return Ok(Admitted { verified, rate_fields, delivery });
                 }
                 Claimed::Seen if record.on_duplicate == OnDuplicate::Flag => {

@@ -90,7 +90,7 @@ impl Record {
     ) -> Result<Option<Box<Self>>, Refusal> {
         let (inspected, credentials) = (request.inspected(), request.credentials());
         let (accepted, scheme) = (inspected.scheme(), inspected.scheme().definition());
-        let is_presigned_read = credentials.extras().is_link && inspected.view().is_read();
+        let is_presigned_read = credentials.extras().is_presigned && inspected.view().is_read();
         if !policy(request).options.keeps_records || scheme.sends_secret() || is_presigned_read {
             return Ok(None);
         }
@@ -171,7 +171,7 @@ fn identify_delivery(
     has_signed_timestamp: bool,
 ) -> Result<Identity, Refusal> {
     let (view, options) = (request.view(), &policy(request).options);
-    view.check_delivery()?;
+    view.check_delivery_method()?;
     let (nonce, signs_body) =
         (signed_nonce(request), request.credentials().covers.has(Components::BODY));
     let paths = &request.inspected().scheme().definition().delivery_id;

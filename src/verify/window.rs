@@ -44,7 +44,7 @@ pub(super) fn check_window(
             .because(format!("The request asks for a window of {past}; the limit is {longest}.")));
     }
     // The clock is rounded down to the timestamp's own unit, as the sender rounded it.
-    let (exact, resolution) = (policy.now(), timestamp.tick());
+    let (exact, resolution) = (policy.now(), timestamp.resolution());
     let now = exact - exact % resolution;
     check_distance(Window { past, ..window }, timestamp, now)?;
     let expires = extras.expires.unwrap_or(i64::MAX);

@@ -117,13 +117,14 @@ pub(super) fn has_no_body(case: &Case, earlier: &[Case]) -> bool {
 
 /// Whether a filter, such as `lower`, can turn different nonces into the same signed bytes.
 pub(super) fn normalizes_nonce(message: &[Case]) -> bool {
-    values(message).into_iter().filter(|value| !value.filters.iter().all(Filter::seals)).any(
-        |value| {
+    values(message)
+        .into_iter()
+        .filter(|value| !value.filters.iter().all(Filter::rules_out_separators))
+        .any(|value| {
             let mut holds = matches!(value.atom, Atom::Nonce);
             if let Atom::Group(inner) = &value.atom {
                 walk(inner, &mut |value| holds |= matches!(value.atom, Atom::Nonce));
             }
             holds
-        },
-    )
+        })
 }

@@ -64,7 +64,7 @@ fn as_value(node: &Node) -> Option<&Value> {
 }
 
 fn is_encoded_or_hashed(value: &Value) -> bool {
-    value.filters.iter().any(Filter::seals)
+    value.filters.iter().any(Filter::rules_out_separators)
 }
 
 /// The fixed text on one side of a value: its own prefix or suffix, or else the text next to it.
@@ -205,7 +205,7 @@ fn signs_as_sent(nodes: &[Node], source: &Source) -> bool {
     };
     nodes.iter().filter_map(as_value).any(|value| match &value.atom {
         Atom::Group(inner) => {
-            value.filters.iter().all(Filter::seals) && signs_as_sent(inner, source)
+            value.filters.iter().all(Filter::rules_out_separators) && signs_as_sent(inner, source)
         }
         _ => source.places.iter().all(|place| holds(value, place)),
     })

@@ -18,7 +18,7 @@ pub(crate) enum Filter {
     Encode(String),
     Text(Encoding),
     Hash(Hash),
-    /// An HMAC under the secret, or under the HMAC of this label under the secret.
+    /// An HMAC whose key is the secret. With a label, the key is the label's HMAC under the secret.
     Hmac(Hash, Option<String>),
     Strip(String),
     Default(String),
@@ -56,8 +56,8 @@ impl Filter {
         })
     }
 
-    /// Whether the result has a fixed alphabet or length, and so cannot hold a separator by choice.
-    pub(crate) fn seals(&self) -> bool {
+    /// Whether the result has a fixed alphabet or length, so that a sender cannot put a separator in it.
+    pub(crate) fn rules_out_separators(&self) -> bool {
         matches!(self, Self::Encode(_) | Self::Text(_) | Self::Hash(_) | Self::Hmac(..))
     }
 }

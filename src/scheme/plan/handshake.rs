@@ -4,7 +4,10 @@ use bytes::Bytes;
 use http::header::{CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderName, HeaderValue, Response, StatusCode};
 
-use super::{Case, Condition, Source, Writer};
+use super::condition::Condition;
+use super::source::Source;
+use super::template::Case;
+use super::writer::Writer;
 use crate::crypto::Hash;
 use crate::request::RequestView;
 use crate::scheme::MessageInput;
@@ -28,7 +31,7 @@ impl Handshake {
         self.when.iter().any(Condition::reads_body)
     }
 
-    /// A request that cannot be read as this handshake is not one.
+    /// Whether the request is this handshake. One that cannot be read is not.
     pub(crate) fn matches(&self, view: &RequestView<'_>) -> bool {
         Condition::all_hold(&self.when, view).unwrap_or(false)
     }
@@ -50,7 +53,7 @@ impl Handshake {
         let mut response = Response::new(Bytes::from(writer.render(&self.reply)?));
         *response.status_mut() = self.status;
         if !response.body().is_empty() {
-            // The reply echoes a stranger's text, which no browser may take for a page.
+            // The reply echoes a stranger's text, so a browser must not treat it as a page.
             let kind = if self.is_json { "application/json" } else { "text/plain; charset=utf-8" };
             response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(kind));
             response

@@ -6,9 +6,10 @@ mod guard;
 mod handshake;
 mod pairs;
 mod reading;
+mod signing;
 mod source;
-mod stamping;
 mod template;
+mod writer;
 
 use http::HeaderName;
 use zeroize::Zeroizing;
@@ -17,9 +18,9 @@ pub(super) use self::condition::Condition;
 pub(super) use self::filter::Filter;
 pub(super) use self::guard::Guard;
 pub(crate) use self::handshake::Handshake;
-pub(super) use self::pairs::{Decode, Origin, Pairs, Sort};
 pub(super) use self::source::{Pick, Place, Source};
-pub(super) use self::template::{Atom, Case, Node, Value, Writer};
+pub(super) use self::template::{Atom, Case, Decode, Node, Origin, Pairs, Sort, Value};
+use self::writer::Writer;
 use super::{Components, Credentials, Engine, MessageInput, Presence, SigningContext, Sink, Unit};
 use crate::crypto::{Encoding, Hash};
 use crate::request::{DraftRequest, RequestView, json, limits};
@@ -34,7 +35,8 @@ pub(super) struct Plan {
     pub(super) unsigned: Components,
     /// The array whose elements are signed one by one.
     pub(super) each: Option<json::Path>,
-    /// The headers that the message reads: by name, by how they begin, or as the sender lists them.
+    /// These three say which headers the message reads: those of these names, those that begin
+    /// with these prefixes, and those that the sender lists in this header.
     pub(super) signed_headers: Vec<HeaderName>,
     pub(super) header_starts: Vec<String>,
     pub(super) header_list: Option<HeaderName>,
@@ -57,7 +59,7 @@ pub(super) struct TimestampField {
     pub(super) source: Source,
     pub(super) units: Vec<Unit>,
     pub(super) fraction: bool,
-    /// Milliseconds that a signer adds to the time, for a deadline.
+    /// If the timestamp is a deadline, a signer sets it this many milliseconds ahead.
     pub(super) ahead: i64,
 }
 
@@ -88,7 +90,7 @@ pub(super) struct Constant {
 }
 
 impl Fields {
-    /// The credentials besides the signature, each with its name in a coverage.
+    /// The credentials besides the signature, each with the component that it is.
     pub(super) fn credentials(&self) -> impl Iterator<Item = (Components, &Source)> {
         [
             (Components::KEY_ID, self.key_id.as_ref()),
@@ -114,13 +116,17 @@ impl Engine for Plan {
         let first = items.as_ref().ok().and_then(|items| items.as_ref()?.first());
         let view = &first.map_or(*view, |item| view.with_body(item.as_bytes()));
         // A digest, or a field of the payload, may be there in a request that was never signed.
-        let tells = |(part, source): &(Components, &Source)| {
+        let shows_signing = |(part, source): &(Components, &Source)| {
             *part != Components::DIGEST && (self.signature_is_in_body() || !source.is_in_body())
         };
-        // Items that cannot be read go on to be refused with their cause.
+        // A body whose items cannot be read counts as signed, so that its refusal names that cause.
         if items.is_err() || self.fields.signature.is_present(view) {
             Presence::Signed
-        } else if self.fields.credentials().filter(tells).any(|(_, source)| source.is_present(view))
+        } else if self
+            .fields
+            .credentials()
+            .filter(shows_signing)
+            .any(|(_, source)| source.is_present(view))
         {
             Presence::Partial
         } else {
@@ -172,7 +178,7 @@ impl Engine for Plan {
         draft: &mut DraftRequest,
         signer: &SigningContext<'_>,
     ) -> Result<(), Refusal> {
-        self.stamp_credentials(draft, signer)
+        self.put_credentials(draft, signer)
     }
 
     fn attach(

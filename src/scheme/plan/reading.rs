@@ -1,4 +1,4 @@
-//! Reading a definition's credentials from a request.
+//! Reads a definition's credentials from a request.
 
 use std::borrow::Cow;
 
@@ -25,7 +25,7 @@ fn missing(source: &Source) -> Refusal {
 }
 
 impl<'p, 'a> Reader<'p, 'a> {
-    /// As [`Source::each`].
+    /// As [`Source::each`], but it does not look the same header up twice in a row.
     fn each(
         &mut self,
         source: &'p Source,
@@ -69,17 +69,14 @@ impl<'p, 'a> Reader<'p, 'a> {
             return if nonce.optional { Ok(None) } else { Err(missing(source)) };
         };
         if !lengths.contains(&text.chars().count()) {
-            let (least, most) = (lengths.start(), lengths.end());
-            return Err(malformed(source, format!("must have {least} to {most} characters")));
+            let (min, max) = (lengths.start(), lengths.end());
+            return Err(malformed(source, format!("must have {min} to {max} characters")));
         }
         match nonce.increases_to {
-            Some(most)
-                if plain_number(&text).and(text.parse::<u64>().ok()).is_none_or(|n| n > most) =>
+            Some(max)
+                if plain_number(&text).and(text.parse::<u64>().ok()).is_none_or(|n| n > max) =>
             {
-                Err(malformed(
-                    source,
-                    format!("must be a number up to {most} with no leading zero"),
-                ))
+                Err(malformed(source, format!("must be a number up to {max} with no leading zero")))
             }
             _ => Ok(Some(text)),
         }

@@ -1,4 +1,4 @@
-//! Where a value travels in a request: reading it from there, and putting it there.
+//! Where a value is in a request. A verifier reads it from there, and a signer puts it there.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -38,7 +38,7 @@ impl Place {
         }
     }
 
-    /// A `+` stays a plus: clients leave it unescaped in base64 and in time zones.
+    /// A `+` is not read as a space, because clients leave it unescaped in base64 and in time zones.
     fn parameter<'a>(&self, text: &'a [u8], name: &str) -> Result<Option<Cow<'a, str>>, Refusal> {
         let mut values = urlencoded::pairs(text)?
             .filter(|(sent, _)| urlencoded::decode(sent) == name.as_bytes());
@@ -71,7 +71,7 @@ pub(crate) fn malformed(what: impl fmt::Display, fault: impl fmt::Display) -> Re
     )
 }
 
-/// Which stretch of a place's text is the value.
+/// Which part of a place's text is the value.
 #[derive(Clone, PartialEq)]
 pub(crate) enum Pick {
     Whole,
@@ -92,7 +92,7 @@ pub(crate) enum Pick {
 
 #[derive(Clone)]
 pub(crate) struct Source {
-    /// Never empty. The first that suits a request is where a signer puts the value.
+    /// There is at least one. A signer puts the value in the first that suits the request.
     pub(crate) places: Vec<Place>,
     /// The places are numbered headers, each with a value of its own.
     pub(crate) numbered: bool,
@@ -122,7 +122,7 @@ impl Source {
         }
     }
 
-    /// The content type says whether the body is a form, and decides between a form and JSON.
+    /// Whether the value could be in `place`, given the request's content type.
     fn suits(&self, place: &Place, view: &RequestView<'_>) -> Result<bool, Refusal> {
         let has_form = || self.places.iter().any(|place| matches!(place, Place::Form(_)));
         match place {
@@ -143,7 +143,7 @@ impl Source {
         })
     }
 
-    /// Hands over every value, and gives the part of the request that held them.
+    /// Calls `found` with every value, and gives the part of the request that held them.
     pub(crate) fn each<'a>(
         &self,
         view: &RequestView<'a>,
@@ -169,7 +169,7 @@ impl Source {
         self.pick_from(text, &mut found).map(|()| place.part())
     }
 
-    /// The value, where there may be one at most.
+    /// The value and the part of the request that held it. A repeated value is refused.
     pub(crate) fn one<'a>(
         &self,
         view: &RequestView<'a>,
@@ -225,7 +225,10 @@ impl Source {
                             format!("has over {COMPONENTS} entries"),
                         ));
                     }
-                    let value = match after(entry, name).and_then(|rest| after(rest, assign)) {
+                    let value = match entry
+                        .strip_prefix(name.as_bytes())
+                        .and_then(|rest| rest.strip_prefix(assign.as_bytes()))
+                    {
                         Some([b'"', value @ .., b'"'] | value) => value,
                         None => continue,
                     };
@@ -252,7 +255,7 @@ impl Source {
         self.is_in_body() || matches!(self.pick, Pick::Base64Json(_))
     }
 
-    /// Puts `value` in, in place of any that is there. In JSON, `is_number` leaves it unquoted.
+    /// Adds `value` to the request, in place of any that is there. In JSON, a number gets no quotes.
     pub(crate) fn put(
         &self,
         draft: &mut DraftRequest,
@@ -307,23 +310,15 @@ impl Source {
         Ok(())
     }
 
-    /// The numbered forms of a header, as many as a request may have signatures.
+    /// The header's name followed by 1, 2 and so on, up to the limit on signatures.
     pub(crate) fn numbered_places(stem: &HeaderName) -> Vec<Place> {
         let names = (1..=SIGNATURES).filter_map(|number| format!("{stem}{number}").parse().ok());
         names.map(Place::Header).collect()
     }
 }
 
-/// As `strip_prefix`, whose call of `memcmp` costs more than these few bytes do.
-pub(super) fn after<'a>(mut text: &'a [u8], start: &str) -> Option<&'a [u8]> {
-    for wanted in start.as_bytes() {
-        text = text.split_first().filter(|(sent, _)| *sent == wanted)?.1;
-    }
-    Some(text)
-}
-
-/// Takes the next entry that is not blank off `rest`.
-pub(super) fn next_entry<'a>(rest: &mut &'a [u8], separators: &str) -> Option<&'a [u8]> {
+/// Removes the next entry from the start of `rest`, and skips blank ones.
+fn next_entry<'a>(rest: &mut &'a [u8], separators: &str) -> Option<&'a [u8]> {
     while !rest.is_empty() {
         let end = match separators.as_bytes() {
             [only] => memchr::memchr(*only, rest),
@@ -338,8 +333,8 @@ pub(super) fn next_entry<'a>(rest: &mut &'a [u8], separators: &str) -> Option<&'
     None
 }
 
-/// `bytes` as the stretch of `text` that it is. Separators are ASCII, so no cut splits a character.
-pub(super) fn part_of<'a>(text: &'a str, bytes: &[u8]) -> &'a str {
+/// Turns `bytes`, a slice of `text`, back into a `str`. Separators are ASCII, so no cut splits a character.
+fn part_of<'a>(text: &'a str, bytes: &[u8]) -> &'a str {
     let start = json::offset(text.as_bytes(), bytes);
     text.get(start..start + bytes.len()).unwrap_or_default()
 }

@@ -196,13 +196,13 @@ impl SigV4 {
     fn declared_hash<'a>(
         &self,
         view: &RequestView<'a>,
-        is_link: bool,
+        is_presigned: bool,
     ) -> Result<Option<&'a str>, Refusal> {
         match view.header(&CONTENT_HASH)? {
             Some(hash) if hash.starts_with("STREAMING-") => {
                 Err(unsupported(format!("Chunked signing ({})", quoted(hash))))
             }
-            _ if is_link && self.is_s3() => Ok(Some(UNSIGNED)),
+            _ if is_presigned && self.is_s3() => Ok(Some(UNSIGNED)),
             stated => Ok(stated),
         }
     }
@@ -234,14 +234,14 @@ impl Engine for SigV4 {
                 Reason::WrongScope.because(format!("The credential's scope must be {scope}."))
             );
         };
-        let mut extras = Extras { is_link: sent.expires.is_some(), ..Extras::default() };
+        let mut extras = Extras { is_presigned: sent.expires.is_some(), ..Extras::default() };
         if let Some(text) = sent.expires {
             let millis = Unit::Seconds
                 .parse(&text, false)
                 .ok_or_else(|| malformed("X-Amz-Expires must be seconds."))?;
             extras.window = Some((text.into_owned(), millis));
         }
-        let stated = self.declared_hash(view, extras.is_link)?;
+        let stated = self.declared_hash(view, extras.is_presigned)?;
         if let Some(hash) = stated.filter(|hash| *hash != UNSIGNED) {
             let digest = Encoding::Hex.decode(hash.as_bytes());
             extras.digests.push((
@@ -282,7 +282,7 @@ impl Engine for SigV4 {
             });
             canonical = crate::text::replace(&canonical, sorted?.as_bytes(), sent?.as_bytes());
         }
-        let stated = self.declared_hash(input.view, input.credentials.extras().is_link)?;
+        let stated = self.declared_hash(input.view, input.credentials.extras().is_presigned)?;
         canonical.extend(stated.map_or_else(|| hex(input.view.body), str::to_owned).bytes());
         sink.note("canonical request", &canonical);
         let date = input.credentials.timestamp.as_ref().map_or("", |timestamp| &timestamp.text);

@@ -1,4 +1,4 @@
-//! Putting a definition's credentials into a request that is about to be signed.
+//! Puts a definition's credentials into a request that is about to be signed.
 
 use http::header::CONTENT_TYPE;
 
@@ -43,7 +43,7 @@ impl Nonce {
 }
 
 impl Plan {
-    pub(super) fn stamp_credentials(
+    pub(super) fn put_credentials(
         &self,
         draft: &mut DraftRequest,
         signer: &SigningContext<'_>,
