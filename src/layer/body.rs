@@ -1,5 +1,6 @@
 //! Buffers a body within its limits, and hands the same body on.
 
+use std::future::poll_fn;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -99,10 +100,11 @@ impl<'l> BodyBuffer<'l> {
         self.joined.extend_from_slice(chunk);
     }
 
+    /// Once it is ready, the whole body is in `single`.
     fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         match self.poll_frames(cx) {
             Poll::Pending => self.poll_limits(cx),
-            ready => ready,
+            ready => ready.map_ok(|()| self.single = self.take()),
         }
     }
 
@@ -183,23 +185,28 @@ fn buffer_full() -> Refusal {
     Reason::BufferFull.because(detail).retry_in(Duration::from_secs(1))
 }
 
-impl BodySource for BodyBuffer<'_> {
-    fn check_declared_length(&self) -> Result<bool, Refusal> {
+impl<'l> BodySource for BodyBuffer<'l> {
+    type Hold = Reservation<'l>;
+
+    fn declared_length(&self) -> Result<u64, Refusal> {
         if self.declared_length > self.limits.max_body as u64 {
             return Err(self.too_large());
         }
-        Ok(self.declared_length > 0)
+        Ok(self.declared_length)
     }
 
-    async fn read(&mut self, waits_for_key: bool) -> Result<&[u8], Refusal> {
-        std::future::poll_fn(|cx| self.poll_read(cx)).await?;
-        self.single = self.take();
-        if !waits_for_key {
-            self.reservation.release();
-        } else if !self.reservation.resize(self.len(), None) {
+    async fn read(&mut self) -> Result<&[u8], Refusal> {
+        poll_fn(|cx| self.poll_read(cx)).await?;
+        self.reservation.release();
+        Ok(&self.single)
+    }
+
+    async fn read_and_hold(&mut self) -> Result<(&[u8], Reservation<'l>), Refusal> {
+        poll_fn(|cx| self.poll_read(cx)).await?;
+        if !self.reservation.resize(self.len(), None) {
             return Err(buffer_full());
         }
-        Ok(&self.single)
+        Ok((&self.single, self.reservation.take()))
     }
 }
 

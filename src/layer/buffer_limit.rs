@@ -94,6 +94,11 @@ impl Reservation<'_> {
         self.held.is_some()
     }
 
+    /// Moves the bytes to a new reservation.
+    pub(super) fn take(&mut self) -> Self {
+        Self { limit: self.limit, held: self.held.take() }
+    }
+
     pub(super) fn release(&mut self) {
         if let Some(held) = self.held.take() {
             lock(&self.limit.state).give_back(held);

@@ -46,8 +46,8 @@ pub(super) fn diagnose_in_background(
 
 async fn read_and_log(shared: Arc<Shared>, head: Parts, body: Body) -> Option<()> {
     let mut buffer = shared.buffer(body, &head);
-    buffer.check_declared_length().ok()?;
-    buffer.read(true).await.ok()?;
+    buffer.declared_length().ok()?;
+    let (_, _hold) = buffer.read_and_hold().await.ok()?;
     let body = buffer.if_complete()?;
     let _permit = shared.diagnosis_limit.as_ref()?.running.acquire().await.ok()?;
     let diagnosis = diagnose(&shared, &head, body).await?;

@@ -9,7 +9,7 @@ use crate::{Clock, Rate, Reason, clock};
 
 pub(super) struct DiagnosisLimit {
     rate: Rate,
-    /// When the budget for refusals of signed requests is full again.
+    /// When the budget for refusals of signed requests has refilled.
     signed: Mutex<u64>,
     /// Requests with no credentials have a budget of their own, or scanners would spend it all.
     unsigned: Mutex<u64>,
@@ -34,7 +34,7 @@ impl DiagnosisLimit {
             _ => return false,
         };
         let now = clock::nanos(clock.elapsed());
-        let mut full_at = lock(budget);
-        self.rate.spend(*full_at, now).map(|spent| *full_at = spent.full_at).is_ok()
+        let mut refilled_at = lock(budget);
+        self.rate.spend(*refilled_at, now).map(|spent| *refilled_at = spent.refilled_at).is_ok()
     }
 }

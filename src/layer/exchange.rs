@@ -1,7 +1,7 @@
 //! One request and its response: verify the request, then either refuse it or run the handler.
 //!
 //! The pipeline and the handler each get a box of their own. As one future they would take over
-//! two kilobytes, and glibc's allocator is several times slower for anything above one.
+//! 2 KiB, and glibc's allocator is slower for blocks over 1 KiB.
 
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ use super::{diagnosis, lease};
 use crate::error::BoxError;
 use crate::rate::RateFields;
 use crate::request::{RequestTarget, original_uri};
-use crate::verify::{self, Admission, Authorized, Delivery, Incoming, Observer, Outcome};
+use crate::verify::{self, Authorized, Delivery, Hooks, Incoming, Outcome, PendingAdmission};
 use crate::{Refusal, Verified};
 
 /// Starts the exchange. Nothing happens until the future is polled.
@@ -61,7 +61,7 @@ struct Progress {
     must_finish: MustFinish,
 }
 
-impl Observer for Progress {
+impl Hooks for Progress {
     fn scheme_chosen(&mut self, index: usize) {
         self.scheme = Some(index);
     }
@@ -69,9 +69,9 @@ impl Observer for Progress {
     fn before_admission(
         &mut self,
         _: &Authorized<'_>,
-        admission: &Admission<'_>,
+        admission: &PendingAdmission<'_>,
     ) -> Result<(), Refusal> {
-        if admission.takes_lease() {
+        if admission.needs_settling() {
             self.must_finish.set();
         }
         Ok(())
@@ -133,7 +133,7 @@ async fn run_pipeline(
     progress: &mut Progress,
 ) -> Result<Outcome, Refusal> {
     let policy = &shared.policy;
-    let ticket = policy.failures.as_ref().map(|budget| budget.check(head)).transpose()?;
+    let failure_charge = policy.failures.as_ref().map(|budget| budget.check(head)).transpose()?;
     let target = RequestTarget::new(head, original_uri(head), policy.public_url.as_ref());
     let request = Incoming { policy, schemes: &policy.schemes, head, view: target.view() };
     let mut buffer = shared.buffer(std::mem::take(body), head);
@@ -144,8 +144,8 @@ async fn run_pipeline(
         Ok(_) => buffer.into_body(),
         Err(refusal) => diagnosis::diagnose_in_background(shared, head, buffer, refusal),
     };
-    if let (Err(refusal), Some(ticket)) = (&outcome, ticket) {
-        ticket.count(refusal).await;
+    if let (Err(refusal), Some(failure_charge)) = (&outcome, failure_charge) {
+        failure_charge.count(refusal).await;
     }
     outcome
 }

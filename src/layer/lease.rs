@@ -16,7 +16,8 @@ use crate::verify::{Delivery, Policy};
 /// Marks a webhook handler's error response whose work may still succeed elsewhere, as after a
 /// timeout of an upstream.
 ///
-/// The delivery is then not released: its retries get 503 for the longest lease.
+/// The delivery is then not released: its retries get 503 for the handler's time limit, which is
+/// the `longest` of [`lease`](crate::VerifyLayerBuilder::lease).
 ///
 /// ```
 /// use axum::{Extension, http::StatusCode, response::IntoResponse};
@@ -37,7 +38,7 @@ impl OutcomeUnknown {
     }
 }
 
-/// Runs the handler for at most the longest lease, and renews the lease meanwhile.
+/// Runs the handler up to its time limit, and renews the lease meanwhile.
 pub(super) async fn hold<E>(
     shared: &Shared,
     scheme: Option<usize>,
@@ -47,7 +48,7 @@ pub(super) async fn hold<E>(
     let policy = &shared.policy;
     // The handler is polled first, so one that answers at once never starts a timer.
     let handling = AssertUnwindSafe(handling).catch_unwind();
-    let outcome = match select(handling, pin!(renew_until_longest(policy, delivery))).await {
+    let outcome = match select(handling, pin!(renew_until_time_limit(policy, delivery))).await {
         Either::Left((outcome, _)) => outcome,
         // The handler's work may be half done, so the lease is left to run out.
         Either::Right(_) => return Ok(handler_timeout(shared, scheme)),
@@ -63,8 +64,8 @@ pub(super) async fn hold<E>(
     outcome.unwrap_or_else(|panic| resume_unwind(panic))
 }
 
-/// Renews the lease again and again, and returns when the longest lease is over.
-async fn renew_until_longest(policy: &Policy, delivery: &Delivery) {
+/// Renews the lease again and again, and returns at the handler's time limit.
+async fn renew_until_time_limit(policy: &Policy, delivery: &Delivery) {
     let options = &policy.options;
     let mut now = Instant::now();
     let end = now + options.longest_lease;

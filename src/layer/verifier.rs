@@ -48,14 +48,18 @@ pub struct Verifier(pub(super) Arc<Shared>);
 impl Verifier {
     /// Verifies `request`, runs `handler` if it passes, and gives the response for the sender.
     ///
-    /// If the request is refused, the handler does not run, and the response has the
-    /// [`Refusal`](crate::Refusal) in its extensions. A copy of a delivery that was already
-    /// handled counts as a refusal with status 200.
+    /// If the request is refused, the response has the [`Refusal`](crate::Refusal) in its
+    /// extensions, and the handler has not run. The exception is `handler-timeout`, for a handler
+    /// that was stopped at its time limit. A copy of a delivery that was already handled counts as
+    /// a refusal with status 200.
     ///
     /// For a webhook, this holds the delivery's lease while the handler runs. A 2xx response marks
     /// the delivery as done. Any other status, an error or a panic releases it, so that the
     /// sender's retry gets through. If the returned future is dropped once the lease was asked
     /// for, the handler runs to its end in a task.
+    ///
+    /// An API request has no lease. It is recorded before the handler runs, so a second attempt
+    /// is a replay even if the handler failed or was dropped.
     ///
     /// It needs a Tokio runtime with timers.
     ///

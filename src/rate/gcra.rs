@@ -88,16 +88,16 @@ impl Rate {
         Ok(())
     }
 
-    /// Takes one request from a budget that is full again at `full_at`, or says how long to wait.
+    /// Takes one request from a budget that has refilled at `refilled_at`, or says how long to wait.
     /// Times are nanoseconds on one monotonic clock.
-    pub(crate) fn spend(&self, full_at: u64, now: u64) -> Result<Spent, Duration> {
+    pub(crate) fn spend(&self, refilled_at: u64, now: u64) -> Result<Spent, Duration> {
         let interval = self.interval_nanos();
-        let debt = full_at.saturating_sub(now).saturating_add(interval);
+        let debt = refilled_at.saturating_sub(now).saturating_add(interval);
         let max_debt = interval.saturating_mul(self.burst.into());
         let left =
             max_debt.checked_sub(debt).ok_or_else(|| Duration::from_nanos(debt - max_debt))?;
         let remaining = u32::try_from(left / interval).unwrap_or(u32::MAX);
-        Ok(Spent { remaining, full_at: now.saturating_add(debt) })
+        Ok(Spent { remaining, refilled_at: now.saturating_add(debt) })
     }
 }
 
@@ -106,8 +106,8 @@ impl Rate {
 pub(crate) struct Spent {
     /// How many more requests it allows at once.
     pub(crate) remaining: u32,
-    /// When it is full again.
-    pub(crate) full_at: u64,
+    /// When it has refilled.
+    pub(crate) refilled_at: u64,
 }
 
 impl FromStr for Rate {

@@ -34,6 +34,12 @@ pub(crate) trait Engine: Send + Sync {
         Ok(None)
     }
 
+    /// What the first signature covers, and the items after it. With no items, it covers the body.
+    fn split_body<'a>(&self, body: &'a [u8]) -> Result<(&'a [u8], Vec<&'a str>), Refusal> {
+        let mut items = self.items(body)?.unwrap_or_default().into_iter();
+        Ok((items.next().map_or(body, str::as_bytes), items.collect()))
+    }
+
     /// Reads the credentials. A signer calls it before adding the signature, so a missing signature
     /// is not an error here.
     fn read<'a>(&self, view: &RequestView<'a>) -> Result<Credentials<'a>, Refusal>;

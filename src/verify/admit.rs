@@ -9,9 +9,9 @@ use super::accepted::AcceptedScheme;
 use super::authorize::Authorized;
 use super::find_key::unusable_key;
 use super::incoming::Incoming;
-use super::inspect::lacks_signature;
+use super::inspect::refuse_unsigned;
 use super::policy::{Policy, UnsignedRates};
-use super::record::{OnDuplicate, Owner, Record, new_lease_token};
+use super::record::{OnDuplicate, Owner, RecordRequest, new_lease_token};
 use super::verified::Verified;
 use super::window::Freshness;
 use crate::crypto::Id;
@@ -24,11 +24,11 @@ use crate::{Key, Reason, Refusal, clock};
 const CLOCK_SKEW_MARGIN: Duration = Duration::from_secs(5);
 
 /// An authorized request, with all that the store has to be asked about it.
-pub(crate) struct Admission<'a> {
+pub(crate) struct PendingAdmission<'a> {
     policy: &'a Policy,
     verified: Verified,
     freshness: Option<Freshness>,
-    record: Option<Box<Record>>,
+    record: Option<Box<RecordRequest>>,
     /// It is `None` if the key has no rate.
     charge: Option<(&'a Tier, Charge)>,
 }
@@ -42,16 +42,23 @@ pub(crate) struct Admitted {
     pub(crate) delivery: Option<Delivery>,
 }
 
-pub(crate) struct Delivery(Option<Box<Record>>);
+pub(crate) enum Delivery {
+    Leased(Box<RecordRequest>),
+    /// A copy that passes with a flag. It has no lease.
+    SeenBefore,
+}
 
 impl Delivery {
-    /// The lease to settle when the handler ends. A copy that is flagged as seen before has none.
+    /// The lease to settle when the handler ends.
     pub(crate) fn lease(&self) -> Option<&Claim> {
-        self.0.as_ref().map(|record| &record.claim)
+        match self {
+            Self::Leased(record) => Some(&record.claim),
+            Self::SeenBefore => None,
+        }
     }
 }
 
-impl<'a> Admission<'a> {
+impl<'a> PendingAdmission<'a> {
     pub(super) fn of(authorized: &Authorized<'a>) -> Result<Self, Refusal> {
         let request = authorized.authenticated();
         let inspected = request.inspected();
@@ -59,11 +66,12 @@ impl<'a> Admission<'a> {
         let timestamp = request.credentials().timestamp.as_ref().map(|sent| sent.millis);
         let mut admission = Self::without_record(policy, scheme, key.clone(), timestamp)?;
         admission.freshness = inspected.sent().freshness;
-        admission.record = Record::of(request, Owner::of(policy, scheme.definition(), key))?;
+        admission.record = RecordRequest::of(request, Owner::of(policy, scheme.definition(), key))?;
         Ok(admission)
     }
 
-    /// An admission that only charges the key's budget.
+    /// An admission that only charges the key's budget. It takes a bare key, so the caller must
+    /// hold the proof: an `Authorized` request, or a `Login` that was just renewed.
     pub(super) fn without_record(
         policy: &'a Policy,
         scheme: &AcceptedScheme,
@@ -79,9 +87,9 @@ impl<'a> Admission<'a> {
         Ok(Self { policy, verified, freshness: None, record: None, charge })
     }
 
-    /// Whether the store will hold a lease that has to be settled. If so, the caller must not drop
-    /// the request from here on.
-    pub(crate) fn takes_lease(&self) -> bool {
+    /// Whether the store will hold a lease, for a delivery or for an alias. If so, the caller must
+    /// not drop the request from here on.
+    pub(crate) fn needs_settling(&self) -> bool {
         self.record.as_ref().is_some_and(|record| record.is_lease() || record.alias.is_some())
     }
 
@@ -96,12 +104,12 @@ impl<'a> Admission<'a> {
                 Claimed::Granted { remaining } => {
                     let rate_fields =
                         tier.zip(remaining).and_then(|(tier, left)| tier.report(left));
-                    let delivery = record.is_lease().then_some(Delivery(Some(record)));
+                    let delivery = record.is_lease().then_some(Delivery::Leased(record));
                     return Ok(Admitted { verified, rate_fields, delivery });
                 }
                 Claimed::Seen if record.on_duplicate == OnDuplicate::Flag => {
                     verified.mark_seen();
-                    delivery = record.is_lease().then_some(Delivery(None));
+                    delivery = record.is_lease().then_some(Delivery::SeenBefore);
                 }
                 refused => return Err(refusal(refused, &record, tier)),
             }
@@ -119,7 +127,8 @@ impl<'a> Admission<'a> {
         let Some(freshness) = self.freshness else { return Ok(()) };
         let (policy, now) = (self.policy, self.policy.now());
         freshness.recheck(now)?;
-        let Some(Record { claim, replayable_until: Some(until), .. }) = self.record.as_deref_mut()
+        let Some(RecordRequest { claim, replayable_until: Some(until), .. }) =
+            self.record.as_deref_mut()
         else {
             return Ok(());
         };
@@ -139,7 +148,7 @@ impl<'a> Admission<'a> {
 
 async fn claim(
     policy: &Policy,
-    record: &Record,
+    record: &RecordRequest,
     charge: Option<&Charge>,
 ) -> Result<Claimed, StoreError> {
     match record.alias {
@@ -183,7 +192,7 @@ async fn claim_with_alias(
 pub(super) async fn admit_unsigned(request: &Incoming<'_>) -> Result<Option<RateFields>, Refusal> {
     let policy = request.policy;
     let Some(UnsignedRates { each_client, all_together }) = &policy.unsigned else {
-        return Err(lacks_signature(request, Reason::MissingCredentials));
+        return Err(refuse_unsigned(request, Reason::MissingCredentials));
     };
     let client = policy.clients.identify(&policy.options.endpoint, request.head)?;
     let charges = match all_together {
@@ -223,7 +232,7 @@ async fn spend(
 }
 
 /// The refusal for a claim that the store did not grant.
-fn refusal(claimed: Claimed, record: &Record, tier: Option<&Tier>) -> Refusal {
+fn refusal(claimed: Claimed, record: &RecordRequest, tier: Option<&Tier>) -> Refusal {
     match (claimed, tier) {
         (Claimed::Seen, _) => duplicate(record),
         (Claimed::Leased { wait }, _) => Reason::DeliveryInProgress
@@ -242,7 +251,7 @@ fn refusal(claimed: Claimed, record: &Record, tier: Option<&Tier>) -> Refusal {
     }
 }
 
-fn duplicate(record: &Record) -> Refusal {
+fn duplicate(record: &RecordRequest) -> Refusal {
     match (record.on_duplicate, record.claim.kind) {
         (_, ClaimKind::Increasing(nonce)) => Reason::NonceNotIncreasing
             .because(format!("The nonce {nonce} is not above this key's last one. Send requests in order, each with a greater nonce.")),

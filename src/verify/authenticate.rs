@@ -59,8 +59,7 @@ impl<'a> Authenticated<'a> {
 
 pub(super) fn authenticate(body_read: BodyRead<'_>) -> Result<Authenticated<'_>, Refusal> {
     let (inspected, key, body) = body_read.into_parts();
-    let items = inspected.scheme().definition().engine.items(body)?.unwrap_or_default();
-    let signed_body = items.first().map_or(body, |first| first.as_bytes());
+    let (signed_body, items) = inspected.scheme().definition().engine.split_body(body)?;
     let view = inspected.view().with_body(signed_body);
 
     let Some(key) = key else { return Err(refuse_unknown_key(inspected, &view)) };
@@ -68,7 +67,7 @@ pub(super) fn authenticate(body_read: BodyRead<'_>) -> Result<Authenticated<'_>,
     let matched = require_match(secrets, &view, inspected.sent())?;
 
     let mut other_items = Vec::new();
-    for item in items.iter().skip(1) {
+    for item in items {
         let view = view.with_body(item.as_bytes());
         let sent = SentCredentials::read(inspected.request().policy, inspected.scheme(), &view)?;
         require_match(secrets, &view, &sent)?;

@@ -4,23 +4,31 @@ use crate::Refusal;
 
 /// A request's body, which is read only if the request gets that far.
 pub(crate) trait BodySource: Send {
-    /// Refuses a declared length that is over the limit. It gives `true` if a body is declared.
-    fn check_declared_length(&self) -> Result<bool, Refusal>;
+    /// Keeps a body counted against the limit on unverified bytes, until it is dropped.
+    type Hold: Send;
 
-    /// Waits for the whole body. If `waits_for_key` is set, the unverified bytes will stay in
-    /// memory while a key is looked up, so they must go on counting against the limit on those.
-    fn read(&mut self, waits_for_key: bool) -> impl Future<Output = Result<&[u8], Refusal>> + Send;
+    /// The length that the request declares, or zero. One that is over the limit is refused.
+    fn declared_length(&self) -> Result<u64, Refusal>;
+
+    /// Waits for the whole body.
+    fn read(&mut self) -> impl Future<Output = Result<&[u8], Refusal>> + Send;
+
+    /// As `read`, for a body that has to wait for something else before it can be verified.
+    fn read_and_hold(
+        &mut self,
+    ) -> impl Future<Output = Result<(&[u8], Self::Hold), Refusal>> + Send;
 }
 
 /// A body that is read once, by the first stage that needs it.
-pub(super) struct LazyBody<'a, B> {
+pub(super) struct LazyBody<'a, B: BodySource> {
     unread: Option<&'a mut B>,
     bytes: &'a [u8],
+    hold: Option<B::Hold>,
 }
 
 impl<'a, B: BodySource> LazyBody<'a, B> {
     pub(super) fn new(source: &'a mut B) -> Self {
-        Self { unread: Some(source), bytes: &[] }
+        Self { unread: Some(source), bytes: &[], hold: None }
     }
 
     /// The body if it has been read, and no bytes otherwise.
@@ -28,14 +36,24 @@ impl<'a, B: BodySource> LazyBody<'a, B> {
         self.bytes
     }
 
-    /// As [`BodySource::check_declared_length`]. Once the body is read, its real length counts.
-    pub(super) fn check_declared_length(&self) -> Result<bool, Refusal> {
-        self.unread.as_ref().map_or(Ok(false), |source| source.check_declared_length())
+    /// As [`BodySource::declared_length`]. Once the body is read, it is the real length.
+    pub(super) fn declared_length(&self) -> Result<u64, Refusal> {
+        self.unread.as_ref().map_or(Ok(self.bytes.len() as u64), |source| source.declared_length())
     }
 
-    pub(super) async fn read(&mut self, waits_for_key: bool) -> Result<&'a [u8], Refusal> {
+    /// Reads the body ahead of a key lookup. It counts as unverified until `read` is called.
+    pub(super) async fn read_and_hold(&mut self) -> Result<&'a [u8], Refusal> {
         if let Some(source) = self.unread.take() {
-            self.bytes = source.read(waits_for_key).await?;
+            let (bytes, hold) = source.read_and_hold().await?;
+            (self.bytes, self.hold) = (bytes, Some(hold));
+        }
+        Ok(self.bytes)
+    }
+
+    pub(super) async fn read(&mut self) -> Result<&'a [u8], Refusal> {
+        self.hold = None;
+        if let Some(source) = self.unread.take() {
+            self.bytes = source.read().await?;
         }
         Ok(self.bytes)
     }

@@ -18,7 +18,7 @@ pub(crate) struct FailureBudget {
 }
 
 /// A client that has budget left.
-pub(crate) struct FailureTicket<'a> {
+pub(crate) struct FailureCharge<'a> {
     store: &'a MemoryStore,
     charge: Charge,
 }
@@ -29,19 +29,19 @@ impl FailureBudget {
     }
 
     /// Refuses a client whose budget is spent.
-    pub(crate) fn check(&self, head: &Parts) -> Result<FailureTicket<'_>, Refusal> {
+    pub(crate) fn check(&self, head: &Parts) -> Result<FailureCharge<'_>, Refusal> {
         let client = self.clients.identify("", head)?;
         let charge = Charge::anonymous(&self.tier, client, client);
         match self.store.wait(&charge) {
             Some(wait) => Err(Reason::TooManyFailures
                 .because("Too many requests from this address were refused.")
                 .retry_in(wait)),
-            None => Ok(FailureTicket { store: &self.store, charge }),
+            None => Ok(FailureCharge { store: &self.store, charge }),
         }
     }
 }
 
-impl FailureTicket<'_> {
+impl FailureCharge<'_> {
     /// Charges the client for a refusal, if the refusal is the client's fault.
     pub(crate) async fn count(&self, refusal: &Refusal) {
         if refusal.status().is_client_error() && refusal.reason() != Reason::RateLimited {

@@ -4,12 +4,12 @@ use super::inspect::Inspected;
 use crate::{ConfigError, Key, Reason, Refusal};
 
 /// Proof that the key was looked for.
-pub(super) struct KeyFound<'a> {
+pub(super) struct KeyLookedUp<'a> {
     inspected: &'a Inspected<'a>,
     key: Option<Key>,
 }
 
-impl<'a> KeyFound<'a> {
+impl<'a> KeyLookedUp<'a> {
     /// The key is `None` if it is unknown.
     pub(super) fn into_parts(self) -> (&'a Inspected<'a>, Option<Key>) {
         (self.inspected, self.key)
@@ -17,9 +17,9 @@ impl<'a> KeyFound<'a> {
 }
 
 /// Fails only if a lookup fails. An unknown key is refused later, as a wrong signature is.
-pub(super) async fn find_key<'a>(inspected: &'a Inspected<'a>) -> Result<KeyFound<'a>, Refusal> {
+pub(super) async fn find_key<'a>(inspected: &'a Inspected<'a>) -> Result<KeyLookedUp<'a>, Refusal> {
     let (request, id) = (inspected.request(), inspected.sent().credentials.key_id.as_deref());
-    Ok(KeyFound { inspected, key: request.policy.key(id, request.head).await? })
+    Ok(KeyLookedUp { inspected, key: request.policy.key(id, request.head).await? })
 }
 
 /// The refusal for a key that does not suit the scheme, or that names an unknown tier.

@@ -54,7 +54,7 @@ impl<'a> SchemeChoice<'a> {
     ) -> Result<Option<&'a AcceptedScheme>, Refusal> {
         match self {
             Self::Signed(scheme) => Ok(Some(scheme)),
-            Self::Partial(_) => Err(lacks_signature(request, Reason::IncompleteCredentials)),
+            Self::Partial(_) => Err(refuse_unsigned(request, Reason::IncompleteCredentials)),
             Self::Unsigned => Ok(None),
         }
     }
@@ -93,9 +93,12 @@ pub(super) async fn choose_scheme<'a>(
     if !credentials_need_body(request, choice) {
         return Ok(choice);
     }
-    body.check_declared_length()?;
-    let waits_for_key = request.policy.keys.lookup().is_some();
-    let body = body.read(waits_for_key).await?;
+    // A length that is over the limit is refused before anything is read.
+    body.declared_length()?;
+    let body = match request.policy.keys.lookup() {
+        Some(_) => body.read_and_hold().await?,
+        None => body.read().await?,
+    };
     Ok(select(&request.view.with_body(body)))
 }
 
@@ -123,11 +126,9 @@ pub(super) fn inspect<'a>(
         view.host =
             signed_host(request.head, original_uri(request.head), policy.public_url.as_ref())?;
     }
-    let first_item = definition.engine.items(view.body)?.unwrap_or_default().first().copied();
-    let signed = first_item.map_or(view, |item| view.with_body(item.as_bytes()));
-    let sent = SentCredentials::read(policy, scheme, &signed)?;
-    let declares_body = body.check_declared_length()?;
-    check_coverage(scheme, &view, &sent, declares_body)?;
+    let (first, _) = definition.engine.split_body(view.body)?;
+    let sent = SentCredentials::read(policy, scheme, &view.with_body(first))?;
+    check_coverage(scheme, &view, &sent, body.declared_length()? > 0)?;
     Ok(Inspected { request, scheme, view, sent })
 }
 
@@ -147,7 +148,7 @@ pub(super) fn check_coverage(
         (Reason::UnsignedTarget, "method and path", "Sign them")
     } else if !covered.has(Components::QUERY) && view.has_query() {
         (Reason::UnsignedQuery, "query", remedy(Components::QUERY))
-    } else if !covered.has(Components::BODY) && (has_body || !view.body.is_empty()) {
+    } else if !covered.has(Components::BODY) && has_body {
         (Reason::UnsignedBody, "body", remedy(Components::BODY))
     } else {
         return Ok(());
@@ -158,7 +159,7 @@ pub(super) fn check_coverage(
 }
 
 /// The refusal of a request that has no signature. It names every place where one could be.
-pub(super) fn lacks_signature(request: &Incoming<'_>, reason: Reason) -> Refusal {
+pub(super) fn refuse_unsigned(request: &Incoming<'_>, reason: Reason) -> Refusal {
     let places = request.schemes.iter().map(|scheme| scheme.definition().engine.signature_place());
     let start = match reason {
         Reason::MissingCredentials => "The request is not signed",

@@ -5,7 +5,7 @@
 
 use http::request::Parts;
 
-use super::admit::{Admission, Admitted};
+use super::admit::{Admitted, PendingAdmission};
 use super::authorize::{Authorized, check_key};
 use super::policy::Policy;
 use crate::crypto::Id;
@@ -73,6 +73,6 @@ impl Renewed<'_> {
     /// Charges the key for one message.
     pub(crate) async fn admit(self) -> Result<Admitted, Refusal> {
         let scheme = &self.policy.schemes[self.scheme];
-        Admission::without_record(self.policy, scheme, self.key, None)?.admit().await
+        PendingAdmission::without_record(self.policy, scheme, self.key, None)?.admit().await
     }
 }

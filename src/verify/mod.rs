@@ -27,14 +27,14 @@ mod validate;
 mod verified;
 mod window;
 
-pub(crate) use self::admit::{Admission, Delivery};
+pub(crate) use self::admit::{Delivery, PendingAdmission};
 pub(crate) use self::authorize::Authorized;
 pub(crate) use self::body::BodySource;
 pub(crate) use self::incoming::Incoming;
 pub(crate) use self::inspect::{SchemeChoice, select_scheme};
 #[allow(unused_imports, reason = "as for the module")]
 pub(crate) use self::login::Login;
-pub(crate) use self::pipeline::{Observer, Outcome, verify};
+pub(crate) use self::pipeline::{Hooks, Outcome, verify};
 pub(crate) use self::policy::Policy;
 pub(crate) use self::settings::{RestartFence, Settings};
 pub use self::verified::Verified;

@@ -7,7 +7,7 @@
 use bytes::Bytes;
 use http::Response;
 
-use super::admit::{Admission, Admitted, admit_unsigned};
+use super::admit::{Admitted, PendingAdmission, admit_unsigned};
 use super::authenticate::authenticate;
 use super::authorize::{Authorized, authorize};
 use super::body::{BodySource, LazyBody};
@@ -29,27 +29,31 @@ pub(crate) enum Outcome {
     Handshake(Box<Response<Bytes>>),
 }
 
-/// Lets the caller follow a request through the stages.
-pub(crate) trait Observer {
+/// Calls that let the caller follow a request through the stages.
+pub(crate) trait Hooks {
     /// The request has credentials of the scheme with this index in the policy.
     fn scheme_chosen(&mut self, index: usize);
 
     /// The store is about to be asked. Until this call, dropping the request changes no state.
     /// An error refuses the request, with nothing recorded.
-    fn before_admission(&mut self, _: &Authorized<'_>, _: &Admission<'_>) -> Result<(), Refusal>;
+    fn before_admission(
+        &mut self,
+        _: &Authorized<'_>,
+        _: &PendingAdmission<'_>,
+    ) -> Result<(), Refusal>;
 }
 
 /// Decides on one request.
 pub(crate) async fn verify(
     request: &Incoming<'_>,
     body: &mut impl BodySource,
-    observer: &mut impl Observer,
+    hooks: &mut impl Hooks,
 ) -> Result<Outcome, Refusal> {
     let mut body = LazyBody::new(body);
 
     // 1. Inspect the head: choose the scheme, read the credentials, and check the window, the
     //    coverage and the declared length. The body is read now only if it holds credentials.
-    let choice = choose_scheme(request, &mut body, |index| observer.scheme_chosen(index)).await?;
+    let choice = choose_scheme(request, &mut body, |index| hooks.scheme_chosen(index)).await?;
     if let Some(response) = handshake::answer_unsigned(request, body.if_read()).await? {
         return Ok(Outcome::Handshake(response));
     }
@@ -59,12 +63,12 @@ pub(crate) async fn verify(
     let inspected = inspect(request, scheme, &body)?;
 
     // 2. Find the key. An unknown key is not refused yet, so that it looks like a wrong signature.
-    let key_found = find_key(&inspected).await?;
+    let looked_up = find_key(&inspected).await?;
 
     // 3. Read the body, within its limits.
-    let body_read = read_body(key_found, &mut body).await?;
+    let body_read = read_body(looked_up, &mut body).await?;
 
-    // The block ends the life of its large values before the next wait.
+    // The block drops its large values before the next `await`, to keep the future small.
     let admission = {
         // 4. Authenticate: compare the signature in constant time.
         let authenticated = authenticate(body_read)?;
@@ -75,8 +79,8 @@ pub(crate) async fn verify(
             return Ok(Outcome::Handshake(response));
         }
 
-        let admission = Admission::of(&authorized)?;
-        observer.before_admission(&authorized, &admission)?;
+        let admission = PendingAdmission::of(&authorized)?;
+        hooks.before_admission(&authorized, &admission)?;
         admission
     };
 

@@ -1,7 +1,7 @@
 //! Stage 3: reading the body.
 
 use super::body::{BodySource, LazyBody};
-use super::find_key::KeyFound;
+use super::find_key::KeyLookedUp;
 use super::inspect::{Inspected, check_coverage};
 use crate::{Key, Refusal};
 
@@ -19,11 +19,11 @@ impl<'a> BodyRead<'a> {
 }
 
 pub(super) async fn read_body<'a, 'b: 'a>(
-    key_found: KeyFound<'a>,
+    looked_up: KeyLookedUp<'a>,
     body: &mut LazyBody<'b, impl BodySource>,
 ) -> Result<BodyRead<'a>, Refusal> {
-    let (inspected, key) = key_found.into_parts();
-    let body = body.read(false).await?;
+    let (inspected, key) = looked_up.into_parts();
+    let body = body.read().await?;
     // A request can have a body without declaring one, so the coverage is checked again.
     check_coverage(inspected.scheme(), inspected.view(), inspected.sent(), !body.is_empty())?;
     Ok(BodyRead { inspected, key, body })

@@ -7,10 +7,13 @@
 //! | --- | --- |
 //! | API call with an increasing nonce | scope, `i`, scheme |
 //! | API call with any other nonce | scope, `n`, scheme, nonce |
-//! | API call with no nonce | `m`, MAC |
+//! | API call with no nonce, and the alias of one with a malleable nonce | `m`, MAC |
 //! | delivery with an id in its body | owner, `d`, the id's values |
 //! | delivery with a signed nonce | owner, `n`, nonce |
 //! | any other delivery, and an API call that may have several signatures | owner, `s`, digests of the signed bytes |
+//! | the same in a custom scheme, or in a layer with one secret and a store of its own | owner, `m`, MAC |
+//!
+//! A nonce's scope is the owner if the key id is signed, and otherwise the secret's fingerprint.
 
 use std::borrow::Cow;
 use std::cell::Cell;
@@ -29,7 +32,7 @@ use crate::store::{Claim, ClaimKind};
 use crate::{Allow, Key, Refusal};
 
 /// What to ask the store for, and what to do if it has seen the request before.
-pub(super) struct Record {
+pub(crate) struct RecordRequest {
     /// Its `keep` is a minimum, which admission extends past `replayable_until`.
     pub(super) claim: Claim,
     /// A second name, by the MAC, for a request whose nonce could be changed under one signature.
@@ -82,7 +85,7 @@ struct Identity {
     outlasts_window: bool,
 }
 
-impl Record {
+impl RecordRequest {
     /// It gives `None` for a request that may be repeated freely.
     pub(super) fn of(
         request: &Authenticated<'_>,
@@ -140,7 +143,8 @@ fn identify_call(request: &Authenticated<'_>, owner: Id) -> Result<Identity, Ref
         |id, kind, on_duplicate| Identity { id, kind, on_duplicate, outlasts_window: false };
     if let Some(nonce) = signed_nonce(request) {
         // An unsigned key id could be swapped for another with the same secret, so the nonce then
-        // belongs to the secret.
+        // belongs to the secret. But if a request has several signatures, a replay could choose
+        // the secret by dropping one, so there it stays with the key.
         let by_key = scheme.always_signed.has(Components::KEY_ID) || scheme.has_many_signatures;
         let scope = if by_key { owner } else { request.secret()?.fingerprint() };
         let (scope, name) = (scope.as_bytes(), scheme.name.as_bytes());

@@ -1,12 +1,14 @@
 //! Buffering: the cap, the deadline, and the budget that all requests share.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
 use axum::body::{Body, Bytes};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
-use waxseal::schemes;
+use tokio::sync::Semaphore;
+use waxseal::{Allow, KeyLookup, schemes};
 
 use crate::support::bodies::{chunked, must_not_be_read, piped};
 use crate::support::*;
@@ -180,4 +182,26 @@ async fn a_future_that_is_never_polled_leaves_no_record() {
         assert_eq!(first.await.unwrap().status(), 200);
         assert_eq!(second.await.unwrap().status(), 409);
     }
+}
+
+#[tokio::test]
+async fn an_early_body_counts_as_buffered_during_a_key_lookup_and_not_after_it() {
+    let (rig, store) = (Rig::new(schemes::mailgun()), stores::FlakyStore::default());
+    let gate = Arc::new(Semaphore::new(0));
+    let opened = gate.clone();
+    let keys = KeyLookup::with_head(move |_, _| {
+        let opened = opened.clone();
+        async move { opened.acquire().await.map(|_| Some(key())) }
+    });
+    let builder = rig.builder().keys(keys).store(store.clone()).endpoint("shop");
+    let app = echo(builder.allow(Allow::UnsignedBody).max_body(1000).max_buffered(1000));
+    let delivery = || rig.post(format!(r#"{{"text":"{}"}}"#, "x".repeat(500)));
+
+    store.set(stores::Health::Hanging);
+    let _first = start(&app, delivery()).await;
+    assert_eq!(code(&app, &delivery()).await, "buffer-full");
+    gate.add_permits(1);
+    run_ready_tasks().await;
+    store.set(stores::Health::Up);
+    assert_eq!(code(&app, &delivery()).await, "ok");
 }

@@ -74,6 +74,9 @@ impl<'a> Item<'a> {
     }
 
     /// Parses a duration like `300s` into milliseconds.
+    ///
+    /// jiff would take more spellings. Scheme files are passed between programs, so one that says
+    /// `version = 1` must load in every release that reads that version.
     pub(super) fn duration(&self) -> Result<i64> {
         const UNITS: [(&str, i64); 5] =
             [("ms", 1), ("s", 1000), ("min", 60_000), ("h", 3_600_000), ("d", 86_400_000)];

@@ -1,6 +1,6 @@
 //! Rate budgets, with a fixed cap on those that strangers can create.
 //!
-//! A budget is one number: the time at which it is full again. That time changes with every
+//! A budget is one number: the time at which it has refilled. That time changes with every
 //! request, and a million budgets must fit in 32 MiB, so they are not kept in moka.
 
 use std::time::Duration;
@@ -18,7 +18,7 @@ const ANONYMOUS_SHARDS: usize = 96;
 /// This many fit in a table of 16,384 buckets, each of 17 bytes.
 const ANONYMOUS_PER_SHARD: usize = 11_000;
 const OVERFLOW_CELLS_PER_SHARD: usize = 4096;
-/// How often a shard that has room drops its full budgets. One with no room does so every second.
+/// How often a shard that has room drops its refilled budgets. One with no room does so every second.
 const PRUNE_INTERVAL: u64 = 15 * NANOS_PER_SECOND;
 
 /// Where a budget is kept, and its rate.
@@ -101,7 +101,7 @@ impl Budgets {
 #[derive(Clone, Copy)]
 struct Budget {
     fingerprint: u64,
-    full_at: u64,
+    refilled_at: u64,
 }
 
 struct Shard {
@@ -110,7 +110,8 @@ struct Shard {
     overflow_cells: Vec<u64>,
     capacity: usize,
     /// The latest time that any caller has read. A thread that read the clock and then waited for
-    /// the lock would otherwise find a debt from its future, and lose the last request of a burst.
+    /// the lock would otherwise find a spend that is later than its own reading, and
+    /// lose the last request of a burst.
     now: u64,
     pruned_at: u64,
 }
@@ -130,40 +131,42 @@ impl Shard {
         let found = self.budgets.find(slot.fingerprint, |it| it.fingerprint == slot.fingerprint);
         // A budget that is not in the table may have been spent in its cell, so it starts there.
         let in_cell = || self.overflow_cells.get(slot.overflow_cell).copied().unwrap_or(0);
-        slot.rate.spend(found.map_or_else(in_cell, |budget| budget.full_at), self.now)
+        slot.rate.spend(found.map_or_else(in_cell, |budget| budget.refilled_at), self.now)
     }
 
     fn save(
         &mut self,
         Slot { fingerprint, overflow_cell, .. }: Slot,
-        Spent { full_at, .. }: Spent,
+        Spent { refilled_at, .. }: Spent,
     ) {
         let is_full = self.is_full();
         let saved = match self.budgets.find_mut(fingerprint, |it| it.fingerprint == fingerprint) {
-            Some(budget) => &mut budget.full_at,
+            Some(budget) => &mut budget.refilled_at,
             None if is_full => {
                 self.overflow_cells.resize(OVERFLOW_CELLS_PER_SHARD, 0);
                 &mut self.overflow_cells[overflow_cell]
             }
-            None => return self.insert(Budget { fingerprint, full_at }),
+            None => return self.insert(Budget { fingerprint, refilled_at }),
         };
-        *saved = full_at.max(*saved);
+        *saved = refilled_at.max(*saved);
     }
 
     fn insert(&mut self, budget: Budget) {
         self.budgets.insert_unique(budget.fingerprint, budget, |it| it.fingerprint);
     }
 
-    /// Drops the budgets that are full again, since those are the same as none. The table is
+    /// Drops the budgets that have refilled, since those are the same as none. The table is
     /// built anew, because deleting in place leaves tombstones that make it double in size.
     fn prune(&mut self) {
         let now = self.now;
         self.pruned_at = now;
-        if self.budgets.iter().any(|budget| budget.full_at <= now) {
+        if self.budgets.iter().any(|budget| budget.refilled_at <= now) {
             let budgets = std::mem::take(&mut self.budgets).into_iter();
-            budgets.filter(|budget| budget.full_at > now).for_each(|budget| self.insert(budget));
+            budgets
+                .filter(|budget| budget.refilled_at > now)
+                .for_each(|budget| self.insert(budget));
         }
-        if self.overflow_cells.iter().all(|&full_at| full_at <= now) {
+        if self.overflow_cells.iter().all(|&refilled_at| refilled_at <= now) {
             self.overflow_cells = Vec::new();
         }
     }

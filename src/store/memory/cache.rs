@@ -51,7 +51,8 @@ impl SliceCache {
     /// Takes ownership of a new slice, and keeps it at least until the second `end`.
     pub(super) fn insert(&self, slice: Slice, end: Second, now: Second) -> Arc<Mutex<Slice>> {
         let has_timer = self.follows_system_clock && end != NEVER;
-        // `now` is rounded down and was read earlier, so the timer can only be late.
+        // `now` is rounded down and was read earlier, so the timer is not early.
+        // moka may round it down by microseconds, and records have a margin of seconds.
         let time_to_live = has_timer.then(|| Duration::from_secs(end.saturating_sub(now).into()));
         let slice = Arc::new(Mutex::new(slice));
         let cached = CachedSlice { slice: slice.clone(), end, time_to_live };

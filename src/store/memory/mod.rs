@@ -31,7 +31,7 @@ use crate::crypto::Id;
 /// A smaller shard would not fill as evenly as its neighbours.
 const MIN_SHARD_CAPACITY: usize = 16_384;
 
-/// There are enough shards that cores seldom meet, and few enough to stay in their caches.
+/// There are enough shards that threads seldom contend for one, and few enough to stay cached.
 fn max_shards() -> usize {
     static CORES: LazyLock<usize> =
         LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
@@ -48,8 +48,8 @@ fn max_shards() -> usize {
 ///   bound to a body, takes more.
 /// - An expired record stops counting at once. Its memory is freed with its slice, up to a third
 ///   of the record's lifetime later.
-/// - A key may add a record only while it holds fewer than remain free. So one key gets at most
-///   half the capacity, and a new key always finds room.
+/// - A key may add a record only while it holds fewer records than the store has free slots. So
+///   one key gets at most half the capacity, and leaves room for others.
 /// - Budgets of client addresses take at most 32 MiB, which holds a million of them. Beyond that,
 ///   new addresses share budgets, and no budget is reset.
 ///
@@ -120,13 +120,13 @@ impl MemoryStore {
 
     /// How many records are live. It reads the whole store, so do not call it for each request.
     pub fn len(&self) -> usize {
-        let (now, mut count) = (self.0.now(), 0);
+        let now = self.0.now();
         self.0.cache.maintain(second_of(now));
-        for mut shard in self.0.shards.each() {
+        let lengths = self.0.shards.each().map(|mut shard| {
             shard.advance(now);
-            shard.for_each_live(|_| count += 1);
-        }
-        count
+            shard.len()
+        });
+        lengths.sum()
     }
 
     /// Whether no record is live. It costs as much as [`len`](Self::len).

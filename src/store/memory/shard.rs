@@ -11,7 +11,7 @@ use crate::store::contract::{Claim, Claimed, Settlement};
 use crate::store::rules::{self, Settled};
 use crate::sync::lock;
 
-/// A slice may end this fraction of a record's life after the record does. Wider slices keep
+/// A slice outlives a record by at most the record's lifetime divided by this. Wider slices keep
 /// expired records in memory for longer, and narrower ones leave more slices to search.
 const MAX_OVERSTAY_DIVISOR: u32 = 3;
 
@@ -19,10 +19,8 @@ const MAX_OVERSTAY_DIVISOR: u32 = 3;
 const RECORDS_PER_TABLE: usize = 65_536;
 
 pub(super) struct Shard {
-    /// The slices that have not ended, oldest first.
+    /// The slices that have not ended, in order of creation.
     slices: SmallVec<[SliceHandle; 5]>,
-    /// Counted only once the shard is half full, since no owner can be over its share before.
-    shares: Option<Box<Shares>>,
     capacity: usize,
     /// The latest time that any caller has read, so that time never runs backwards in a shard.
     now: u64,
@@ -36,6 +34,17 @@ struct SliceHandle {
     end: Second,
     /// The entries in the slice, expired ones included.
     len: u32,
+    /// These are counted only once the shard is half full. No owner can be over its share before.
+    shares: Option<Box<Shares>>,
+}
+
+impl SliceHandle {
+    fn count(&self, now: Second) -> Shares {
+        match self.slice.upgrade() {
+            Some(slice) => Shares::count(lock(&slice).live(now)),
+            None => Shares::count(std::iter::empty()),
+        }
+    }
 }
 
 /// A live entry, and the slice that holds it.
@@ -47,17 +56,14 @@ struct Found {
 
 impl Shard {
     pub(super) fn new(capacity: usize, stagger: u8) -> Self {
-        Self { slices: SmallVec::new(), shares: None, capacity, now: 0, stagger }
+        Self { slices: SmallVec::new(), capacity, now: 0, stagger }
     }
 
     /// Moves the shard's time on, and lets go of the slices that have ended.
     pub(super) fn advance(&mut self, now: u64) {
         self.now = self.now.max(now);
         let second = second_of(self.now);
-        if self.slices.iter().any(|handle| handle.end <= second) {
-            self.slices.retain(|handle| handle.end > second);
-            self.shares = None;
-        }
+        self.slices.retain(|handle| handle.end > second);
     }
 
     /// Checks the record, then the room, then the budget, and writes only if all three allow it.
@@ -77,10 +83,7 @@ impl Shard {
         let charged = charge()?;
         match found {
             Some(found) => self.update(cache, Entry { record, ..found.entry }, &found),
-            None => {
-                self.insert(cache, Entry { name, owner, record });
-                self.shares.iter_mut().for_each(|shares| shares.add(owner));
-            }
+            None => self.insert(cache, Entry { name, owner, record }),
         }
         Ok(charged)
     }
@@ -97,19 +100,14 @@ impl Shard {
         match rules::settle(found.entry.record, claim, settlement, self.now) {
             Settled::NotHeld => return false,
             Settled::Updated(record) => self.update(cache, Entry { record, ..found.entry }, &found),
-            Settled::Deleted => {
-                self.remove(&found);
-                self.shares.iter_mut().for_each(|shares| shares.remove(found.entry.owner));
-            }
+            Settled::Deleted => self.remove(&found),
         }
         true
     }
 
-    /// Calls `visit` with the owner of each live record.
-    pub(super) fn for_each_live(&self, mut visit: impl FnMut(u32)) {
-        for slice in self.slices.iter().filter_map(|handle| handle.slice.upgrade()) {
-            lock(&slice).live_owners(second_of(self.now)).for_each(&mut visit);
-        }
+    /// How many records are live.
+    pub(super) fn len(&self) -> usize {
+        self.slices.iter().map(|handle| handle.count(second_of(self.now)).total).sum()
     }
 
     /// The live entry of this name. An expired one is removed, so a name is never there twice.
@@ -127,22 +125,25 @@ impl Shard {
         None
     }
 
+    /// An owner may add a record only while it holds fewer records than the shard has free slots.
     fn has_room(&mut self, owner: u32) -> bool {
         let stored: usize = self.slices.iter().map(|handle| handle.len as usize).sum();
         if stored < self.capacity.div_ceil(2) {
             return true;
         }
         let now = second_of(self.now);
-        // An old count can only be too high, so it is made again only when it says no.
-        match &self.shares {
-            Some(shares) if shares.has_room(owner, self.capacity) => true,
-            Some(shares) if shares.counted_at == now => false,
-            _ => {
-                let mut shares = Shares::new(now);
-                self.for_each_live(|owner| shares.add(owner));
-                self.shares.insert(Box::new(shares)).has_room(owner, self.capacity)
+        // A stale count can only be too high, so slices are recounted only before refusing.
+        let mut fits = |recounts: bool| {
+            let mut taken = 0;
+            for handle in &mut self.slices {
+                let kept = handle.shares.take().filter(|it| !recounts || now < it.exact_until);
+                let shares = kept.unwrap_or_else(|| Box::new(handle.count(now)));
+                taken += shares.total + shares.held_by(owner);
+                handle.shares = Some(shares);
             }
-        }
+            taken < self.capacity
+        };
+        fits(false) || fits(true)
     }
 
     /// Replaces `found` with `entry`, which moves to another slice if it outlives this one.
@@ -159,7 +160,14 @@ impl Shard {
 
     fn remove(&mut self, found: &Found) {
         lock(&found.slice).remove(found.entry.name);
-        self.slices[found.index].len -= 1;
+        let handle = &mut self.slices[found.index];
+        handle.len -= 1;
+        // An expired entry may never have been counted. If it was, the count is already stale.
+        if let Some(shares) = &mut handle.shares
+            && found.entry.expires() > second_of(self.now)
+        {
+            shares.remove(found.entry.owner);
+        }
     }
 
     /// Puts the entry in a slice that ends soon after it expires, and makes one if none does.
@@ -172,6 +180,7 @@ impl Shard {
                 && let Some(slice) = handle.slice.upgrade()
             {
                 handle.len += 1;
+                handle.shares.iter_mut().for_each(|shares| shares.add(entry.owner, expires));
                 return lock(&slice).insert(entry);
             }
         }
@@ -181,7 +190,14 @@ impl Shard {
         let slice =
             cache.insert(Slice::new((self.capacity / RECORDS_PER_TABLE).clamp(1, 64)), end, now);
         lock(&slice).insert(entry);
-        self.slices.push(SliceHandle { slice: Arc::downgrade(&slice), end, len: 1 });
+        self.slices.push(SliceHandle { slice: Arc::downgrade(&slice), end, len: 1, shares: None });
+    }
+
+    /// For each slice that was counted, the total and how long it stays exact.
+    #[cfg(test)]
+    pub(super) fn counts(&self) -> Vec<Option<(usize, Second)>> {
+        let summary = |shares: &Shares| (shares.total, shares.exact_until);
+        self.slices.iter().map(|handle| handle.shares.as_deref().map(summary)).collect()
     }
 
     #[cfg(test)]

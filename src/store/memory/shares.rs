@@ -1,34 +1,46 @@
-//! How many live records each owner holds in one shard.
+//! How many live records each owner holds in one slice.
 
-use std::collections::HashMap;
+use hashbrown::HashTable;
 
-use super::slice::Second;
+use super::slice::{NEVER, Second};
 
-/// A count that follows additions and deletions, but not expiry. It is exact during the second in
-/// which it was made, and can only be too high afterwards.
+/// A count that follows additions and removals, but not expiry.
 pub(super) struct Shares {
-    pub(super) counted_at: Second,
-    total: usize,
-    held: HashMap<u32, usize>,
+    /// No counted record expires before this second. From then on, the count may be too high.
+    pub(super) exact_until: Second,
+    pub(super) total: usize,
+    held: HashTable<(u32, usize)>,
+}
+
+/// An owner is already a keyed hash. The table wants random bits at both ends of a `u64`.
+fn spread(owner: u32) -> u64 {
+    u64::from(owner) << 32 | u64::from(owner)
 }
 
 impl Shares {
-    pub(super) fn new(counted_at: Second) -> Self {
-        Self { counted_at, total: 0, held: HashMap::new() }
+    /// Counts these records, each given by its owner and its expiry.
+    pub(super) fn count(records: impl Iterator<Item = (u32, Second)>) -> Self {
+        let mut shares = Self { exact_until: NEVER, total: 0, held: HashTable::new() };
+        records.for_each(|(owner, expires)| shares.add(owner, expires));
+        shares
     }
 
-    /// An owner may add a record only while it holds fewer than remain free.
-    pub(super) fn has_room(&self, owner: u32, capacity: usize) -> bool {
-        self.held.get(&owner).copied().unwrap_or(0) < capacity.saturating_sub(self.total)
+    pub(super) fn held_by(&self, owner: u32) -> usize {
+        self.held.find(spread(owner), |it| it.0 == owner).map_or(0, |(_, held)| *held)
     }
 
-    pub(super) fn add(&mut self, owner: u32) {
+    pub(super) fn add(&mut self, owner: u32, expires: Second) {
+        self.exact_until = self.exact_until.min(expires);
         self.total += 1;
-        *self.held.entry(owner).or_default() += 1;
+        let entry = self.held.entry(spread(owner), |it| it.0 == owner, |it| spread(it.0));
+        entry.or_insert((owner, 0)).get_mut().1 += 1;
     }
 
+    /// Removes a record that was counted.
     pub(super) fn remove(&mut self, owner: u32) {
-        self.total = self.total.saturating_sub(1);
-        self.held.entry(owner).and_modify(|held| *held = held.saturating_sub(1));
+        if let Some((_, held)) = self.held.find_mut(spread(owner), |it| it.0 == owner) {
+            *held -= 1;
+            self.total -= 1;
+        }
     }
 }

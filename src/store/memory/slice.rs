@@ -101,11 +101,11 @@ impl Slice {
         }
     }
 
-    /// The owner of each record that is live at `now`.
-    pub(super) fn live_owners(&self, now: Second) -> impl Iterator<Item = u32> {
+    /// The owner and the expiry of each record that is live at `now`.
+    pub(super) fn live(&self, now: Second) -> impl Iterator<Item = (u32, Second)> {
         let compact = self.compact.iter().flatten().map(|entry| (entry.owner, entry.expires));
         let full = self.full.iter().map(|entry| (entry.owner, entry.expires()));
-        compact.chain(full).filter(move |(_, expires)| *expires > now).map(|(owner, _)| owner)
+        compact.chain(full).filter(move |(_, expires)| *expires > now)
     }
 
     #[cfg(test)]

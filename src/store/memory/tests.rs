@@ -164,7 +164,7 @@ fn a_flood_of_addresses_is_capped_and_resets_nobody() {
     let key = |number| [Charge { anonymous: false, ..address(number, Rate::per_day(1)) }];
     assert!((100..1000).all(|number| taken(&store, &key(number))));
 
-    // The flood's budgets are full again, so the latecomers would now find places of their own.
+    // The flood's budgets have refilled, so the latecomers would now find places of their own.
     clock.advance(SECOND * 120);
     assert!(late.iter().chain(&[0]).all(|&number| !taken(&store, &daily(number))));
     flood(3_000_000..3_005_000);
@@ -226,7 +226,7 @@ fn the_shards_add_up_to_the_capacity_and_fill_evenly() {
 }
 
 #[test]
-fn budgets_that_are_full_again_give_their_memory_back() {
+fn budgets_that_have_refilled_give_their_memory_back() {
     let (store, clock) = store(10);
     assert!(store.is_empty());
     let flood = |numbers: std::ops::Range<u64>| {
@@ -320,4 +320,22 @@ fn an_idle_shard_is_freed_by_a_call_to_another() {
     clock.advance(SECOND * 40);
     assert!(granted(&store, &once(1, 5000, SECOND)));
     assert!(record_bytes(&store) < 500);
+}
+
+#[test]
+fn slices_are_counted_only_when_room_is_short_and_a_count_lasts_until_a_record_expires() {
+    let (store, clock) = store(8);
+    let counts = || store.0.shards.lock(0).counts();
+    for (number, life) in [(1, 30), (2, 35), (3, 300), (4, 300)] {
+        assert!(granted(&store, &once(1, number, SECOND * life)));
+    }
+    assert_eq!(counts(), [None, None]);
+    assert_eq!(ask(&store, &once(1, 5, SECOND)), Claimed::Full);
+    assert_eq!(counts(), [Some((2, 30)), Some((2, 300))]);
+    clock.advance(SECOND * 30);
+    // The stale count still leaves room for another owner, so it is not made again.
+    assert!(granted(&store, &once(2, 5, SECOND * 300)));
+    assert_eq!(counts(), [Some((2, 30)), Some((3, 300))]);
+    assert!(granted(&store, &once(1, 6, SECOND * 300)));
+    assert_eq!(counts(), [Some((1, 35)), Some((4, 300))]);
 }

@@ -14,7 +14,7 @@ use crate::layer::telemetry::Passed;
 use crate::request::RequestView;
 use crate::sync::lock;
 use crate::verify::{
-    self, Admission, Authorized, BodySource, Incoming, Login, Observer, Outcome, Policy,
+    self, Authorized, BodySource, Hooks, Incoming, Login, Outcome, PendingAdmission, Policy,
 };
 use crate::{Reason, Refusal, Verified};
 
@@ -62,8 +62,8 @@ impl Session {
 
     pub(super) async fn on_text(&self, text: &str) -> Action {
         let failures = self.policy().failures.as_ref();
-        let ticket = match failures.map(|budget| budget.check(&self.head)).transpose() {
-            Ok(ticket) => ticket,
+        let failure_charge = match failures.map(|budget| budget.check(&self.head)).transpose() {
+            Ok(failure_charge) => failure_charge,
             Err(refusal) => return Action::Close(None, refusal),
         };
         let parsed = frame::parse(text);
@@ -76,8 +76,8 @@ impl Session {
             Ok(frame) => self.on_frame(&frame).await,
             Err(unreadable) => Action::Refuse(unreadable.id, refusal(unreadable.fault)),
         };
-        if let (Action::Refuse(_, refusal), Some(ticket)) = (&action, ticket) {
-            ticket.count(refusal).await;
+        if let (Action::Refuse(_, refusal), Some(failure_charge)) = (&action, failure_charge) {
+            failure_charge.count(refusal).await;
         }
         action
     }
@@ -133,9 +133,9 @@ impl Session {
         };
         let schemes = &policy.schemes[scheme..=scheme];
         let request = Incoming { policy, schemes, head: &self.head, view };
-        let mut observer = KeyLimit { state: &self.state, login: None };
-        let outcome = verify::verify(&request, &mut FrameData(frame.data), &mut observer).await?;
-        let (Outcome::Admitted(admitted), Some(login)) = (outcome, observer.login) else {
+        let mut hooks = KeyLimit { state: &self.state, login: None };
+        let outcome = verify::verify(&request, &mut FrameData(frame.data), &mut hooks).await?;
+        let (Outcome::Admitted(admitted), Some(login)) = (outcome, hooks.login) else {
             return Err(Reason::Misconfigured.because("The server's scheme is not Aevo's."));
         };
         self.count_passed(&login);
@@ -186,13 +186,13 @@ struct KeyLimit<'a> {
     login: Option<Login>,
 }
 
-impl Observer for KeyLimit<'_> {
+impl Hooks for KeyLimit<'_> {
     fn scheme_chosen(&mut self, _: usize) {}
 
     fn before_admission(
         &mut self,
         authorized: &Authorized<'_>,
-        _: &Admission<'_>,
+        _: &PendingAdmission<'_>,
     ) -> Result<(), Refusal> {
         let login = self.login.insert(Login::of(authorized)?);
         let state = lock(self.state);
@@ -209,12 +209,18 @@ impl Observer for KeyLimit<'_> {
 struct FrameData<'a>(&'a str);
 
 impl BodySource for FrameData<'_> {
-    fn check_declared_length(&self) -> Result<bool, Refusal> {
-        Ok(!self.0.is_empty())
+    type Hold = ();
+
+    fn declared_length(&self) -> Result<u64, Refusal> {
+        Ok(self.0.len() as u64)
     }
 
-    async fn read(&mut self, _: bool) -> Result<&[u8], Refusal> {
+    async fn read(&mut self) -> Result<&[u8], Refusal> {
         Ok(self.0.as_bytes())
+    }
+
+    async fn read_and_hold(&mut self) -> Result<(&[u8], ()), Refusal> {
+        Ok((self.0.as_bytes(), ()))
     }
 }
 

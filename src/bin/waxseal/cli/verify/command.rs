@@ -35,7 +35,11 @@ fn builder(
     request: &Request<Bytes>,
 ) -> Result<VerifyLayerBuilder, Failure> {
     let body_size = request.body().len().max(1);
-    let builder = VerifyLayer::builder(credentials.scheme.clone()).keys(credentials.key());
+    let keys = match credentials.key_id {
+        Some(_) => credentials.key().into(),
+        None => Keys::for_any_id(credentials.key()),
+    };
+    let builder = VerifyLayer::builder(credentials.scheme.clone()).keys(keys);
     let builder = builder.max_body(body_size).max_buffered(body_size);
     let builder = options.allow.iter().copied().fold(builder, VerifyLayerBuilder::allow);
     let uri = request.uri();
@@ -47,13 +51,8 @@ fn builder(
         .chain(&origin)
         .take(1)
         .fold(builder, |it, url| it.public_url(url));
-    // The settings are validated with the plain key first. `Keys::for_any_id` is a lookup, and a
-    // key from a lookup is not validated until a request needs it.
     builder.clone().build_verifier().map_err(with_option_hint)?;
-    Ok(match credentials.key_id {
-        Some(_) => builder,
-        None => builder.keys(Keys::for_any_id(credentials.key())),
-    })
+    Ok(builder)
 }
 
 /// Verifies one request, possibly several times. Each time uses a new, empty store, so the request

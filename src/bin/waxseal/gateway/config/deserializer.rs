@@ -56,6 +56,7 @@ impl<T> Part<T> {
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for Part<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
         #[derive(Deserialize)]
+        #[serde(rename = "RecordErrors")]
         struct RecordErrors<T>(Spanned<T>);
 
         Ok(RecordErrors::deserialize(deserializer).map_or(Self::Invalid, |it| Self::Valid(it.0)))
@@ -65,10 +66,12 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for Part<T> {
 /// A table that may also be written as just the value of its first field: `upstream = "URL"` is
 /// short for `upstream = { url = "URL" }`.
 #[derive(Clone, Copy, Deserialize)]
+#[serde(rename = "Shorthand")]
 pub struct Shorthand<T>(pub T);
 
 /// A string, or the text of a boolean, integer or date.
 #[derive(Deserialize, PartialEq)]
+#[serde(rename = "Scalar")]
 pub struct Scalar(pub String);
 
 #[derive(Clone, Copy)]
@@ -192,6 +195,7 @@ impl<'a> Deserializer<'a> for NodeDeserializer<'a> {
     }
 
     /// serde tells a deserializer only the name of a type, so this file's wrappers go by name.
+    /// Each fixes its name with `rename`, so that renaming the type cannot drop its errors.
     fn deserialize_newtype_struct<V: Visitor<'a>>(
         self,
         name: &'static str,

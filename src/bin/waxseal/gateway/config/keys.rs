@@ -17,6 +17,7 @@ type Entry = Spanned<KeyTable>;
 pub struct RouteKeys {
     /// Each key has the position of its first entry.
     keys: Vec<Spanned<Key>>,
+    /// The only key has no id although requests carry one, so it matches any id.
     matches_any_id: bool,
 }
 
@@ -49,11 +50,6 @@ impl RouteKeys {
         });
         let matches_any_id = has_no_id && schemes.iter().any(load::has_key_id);
         Ok(Self { keys: keys.collect::<Result<_>>()?, matches_any_id })
-    }
-
-    /// Whether the only key has no id although requests carry one. It then matches any id.
-    pub fn matches_any_id(&self) -> bool {
-        self.matches_any_id
     }
 
     pub fn find(&self, id: &str) -> Option<&Spanned<Key>> {

@@ -38,12 +38,7 @@ pub fn build(
     let builder = VerifyLayer::builder(first.clone()).endpoint(path);
     let builder = others.iter().cloned().fold(builder, VerifyLayerBuilder::add_scheme);
     let builder = apply_route(apply_shared(builder, shared), table, shared);
-    let locate = |error| locate(&error, node, &keys);
-    if keys.matches_any_id() {
-        // Such a key is served by a lookup, and the builder validates only keys that it is given.
-        builder.clone().keys(keys.to_map()).build().map_err(locate)?;
-    }
-    Ok((keys.add_to(builder).build().map_err(locate)?, schemes))
+    Ok((keys.add_to(builder).build().map_err(|error| locate(&error, node, &keys))?, schemes))
 }
 
 /// Loads a scheme, and sets its own parameters and then the route's.

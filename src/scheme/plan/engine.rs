@@ -1,0 +1,113 @@
+//! Runs a plan.
+
+use http::HeaderName;
+use zeroize::Zeroizing;
+
+use super::compiled::Plan;
+use super::source::Source;
+use super::writer::Writer;
+use crate::request::{DraftRequest, RequestView, json, limits};
+use crate::scheme::{
+    Components, Credentials, Engine, MessageInput, Presence, SigningContext, Sink,
+};
+use crate::{Reason, Refusal};
+
+impl Engine for Plan {
+    fn presence(&self, view: &RequestView<'_>) -> Presence {
+        // A body whose items cannot be read counts as signed, so that its refusal names that cause.
+        let Ok((first, _)) = self.split_body(view.body) else { return Presence::Signed };
+        let view = &view.with_body(first);
+        // A digest, or a field of the payload, may be there in a request that was never signed.
+        let shows_signing = |(part, source): &(Components, &Source)| {
+            *part != Components::DIGEST && (self.signature_is_in_body() || !source.is_in_body())
+        };
+        if self.fields.signature.is_present(view) {
+            Presence::Signed
+        } else if self
+            .fields
+            .credentials()
+            .filter(shows_signing)
+            .any(|(_, source)| source.is_present(view))
+        {
+            Presence::Partial
+        } else {
+            Presence::Absent
+        }
+    }
+
+    fn signature_is_in_body(&self) -> bool {
+        self.fields.signature.is_in_body()
+    }
+
+    fn reads_body(&self) -> bool {
+        self.reads_body
+    }
+
+    fn signs_items(&self) -> bool {
+        self.each.is_some()
+    }
+
+    fn items<'a>(&self, body: &'a [u8]) -> Result<Option<Vec<&'a str>>, Refusal> {
+        let Some(path) = &self.each else { return Ok(None) };
+        let Some(array) = json::get(body, path)? else { return Ok(None) };
+        match json::elements(array.as_bytes(), limits::SIGNATURES + 1)? {
+            Some(items) if (1..=limits::SIGNATURES).contains(&items.len()) => Ok(Some(items)),
+            _ => Err(Reason::MalformedRequest.because(format!(
+                "The JSON member {path} must be an array of 1 to {} signed items.",
+                limits::SIGNATURES
+            ))),
+        }
+    }
+
+    fn read<'a>(&self, view: &RequestView<'a>) -> Result<Credentials<'a>, Refusal> {
+        let mut read = Credentials::default();
+        self.read_credentials(view, &mut read).map(|()| read)
+    }
+
+    fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
+        let nodes = self.message.get(input.credentials.case).map_or(&[][..], |case| &case.nodes);
+        Writer::new(input, Some(&self.fields.signature)).write(nodes, sink)
+    }
+
+    fn passphrase(&self, input: &MessageInput<'_>) -> Result<Option<Zeroizing<Vec<u8>>>, Refusal> {
+        let Some((_, form)) = &self.fields.passphrase else { return Ok(None) };
+        Writer::new(input, None).render(form).map(|bytes| Some(bytes.into()))
+    }
+
+    fn add_credentials(
+        &self,
+        draft: &mut DraftRequest,
+        signer: &SigningContext<'_>,
+    ) -> Result<(), Refusal> {
+        self.put_credentials(draft, signer)
+    }
+
+    fn attach(
+        &self,
+        draft: &mut DraftRequest,
+        signature: &str,
+        passphrase: Option<&str>,
+    ) -> Result<(), Refusal> {
+        if let Some(((source, _), passphrase)) = self.fields.passphrase.as_ref().zip(passphrase) {
+            source.put(draft, passphrase, false)?;
+        }
+        self.fields.signature.put(draft, signature, false)
+    }
+
+    fn signature_place(&self) -> String {
+        self.fields.signature.to_string()
+    }
+
+    fn sensitive_headers(&self) -> Vec<HeaderName> {
+        let passphrase = self.fields.passphrase.iter().flat_map(|(source, _)| source.headers());
+        self.fields.signature.headers().chain(passphrase).cloned().collect()
+    }
+
+    fn relies_on(&self, name: &HeaderName, view: &RequestView<'_>) -> bool {
+        let lists = |list| view.header_lists(list, name);
+        self.signed_headers.contains(name)
+            || self.fields.sources().flat_map(Source::headers).any(|own| own == name)
+            || self.header_starts.iter().any(|start| name.as_str().starts_with(start))
+            || self.header_list.iter().any(|list| list == name || lists(list))
+    }
+}
