@@ -15,7 +15,8 @@ const MAX_HOPS: usize = 64;
 /// are ignored, because the client could have written them. If a trusted proxy's entry is missing
 /// or unreadable, the chain ends with that proxy.
 ///
-/// `Forwarded` is read as RFC 7239 defines it, and any other header as a list of addresses.
+/// `Forwarded` is read as RFC 7239 defines it, and any other header as a list of addresses,
+/// each with an optional port.
 ///
 /// ```
 /// use std::net::IpAddr;
@@ -37,7 +38,14 @@ pub fn forwarded_chain<'a>(
     let mut hops = lines.flat_map(|line| split_from_right(line.as_bytes(), b',')).take(MAX_HOPS);
     std::iter::successors(Some(peer.to_canonical()), move |nearest| {
         let hop = is_trusted(nearest).then(|| hops.next())??;
-        let address = parse_address(if name == FORWARDED { forwarded_for(hop)? } else { hop })?;
+        let address = match name {
+            name if name == FORWARDED => parse_address(forwarded_for(hop)?),
+            // An IPv6 address has no brackets here, so its port could pass for its last group.
+            name if name == "cloudfront-viewer-address" => {
+                parse_without_port(hop).or_else(|| parse_address(hop))
+            }
+            _ => parse_address(hop).or_else(|| parse_without_port(hop)),
+        }?;
         Some(address.to_canonical())
     })
 }
@@ -71,4 +79,10 @@ fn parse_address(hop: &[u8]) -> Option<IpAddr> {
     let hop = str::from_utf8(hop).ok()?.trim_matches('"');
     let with_port = || hop.parse::<SocketAddr>().map(|socket| socket.ip());
     hop.trim_matches(['[', ']']).parse().or_else(|_| with_port()).ok()
+}
+
+/// Parses what stands before the last colon, if a port follows it.
+fn parse_without_port(hop: &[u8]) -> Option<IpAddr> {
+    let (address, port) = str::from_utf8(hop).ok()?.rsplit_once(':')?;
+    port.parse::<u16>().ok().and(parse_address(address.as_bytes()))
 }
