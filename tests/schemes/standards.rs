@@ -124,6 +124,25 @@ async fn a_signature_for_another_region_or_service_is_refused() {
 }
 
 #[tokio::test]
+async fn an_amz_header_that_is_added_after_signing_is_refused() {
+    let rig = Rig::new(schemes::aws_sigv4("eu-west-1", "s3").unwrap());
+    for (name, expected) in [
+        ("x-amz-copy-source", "insufficient-coverage"),
+        ("x-amz-acl", "insufficient-coverage"),
+        ("x_amz_copy_source", "insufficient-coverage"),
+        ("x-amz-security-token", "ok"),
+        ("x-amz-cf-id", "ok"),
+        ("x-amzn-trace-id", "ok"),
+    ] {
+        let reply = send(&rig.app(), &with_header(rig.post(""), name, "added")).await;
+        assert_eq!(reply.code(), expected, "{name}");
+        assert_eq!(reply.detail().contains(name), expected != "ok");
+        let signed = rig.signer(key()).sign(with_header(request("PUT", "/a", ""), name, "listed"));
+        assert_eq!(code(&rig.app(), &signed.unwrap()).await, "ok", "{name}");
+    }
+}
+
+#[tokio::test]
 async fn one_keys_several_signatures_pass_once_in_all() {
     let rig = Rig::new(schemes::rfc9421());
     let both = |first: &Request<Bytes>, second: &Request<Bytes>| {

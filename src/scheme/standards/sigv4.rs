@@ -169,6 +169,7 @@ fn canonical_headers(view: &RequestView<'_>, signed: &str) -> Result<String, Ref
     if !names.contains(&"host") {
         return Err(uncovered("the host header"));
     }
+    check_amz_headers_are_signed(view, &names)?;
     names.sort_unstable();
     let line = |name: &&str| {
         let value = header_value(view, name, ",")?
@@ -176,6 +177,24 @@ fn canonical_headers(view: &RequestView<'_>, signed: &str) -> Result<String, Ref
         Ok(format!("{name}:{}\n", value.split_ascii_whitespace().collect::<Vec<_>>().join(" ")))
     };
     names.iter().map(line).collect()
+}
+
+/// Servers that follow CGI take `_` for `-`, so those spellings count too.
+fn is_amz(header: &str) -> bool {
+    ["x-amz-", "x-amz_", "x_amz-", "x_amz_"].iter().any(|start| header.starts_with(start))
+}
+
+/// An `x-amz-*` header can change what a request does. Added to a presigned upload, for example,
+/// `x-amz-copy-source` makes it copy any object that the signer can read.
+fn check_amz_headers_are_signed(view: &RequestView<'_>, signed: &[&str]) -> Result<(), Refusal> {
+    // The date and the payload hash that count are signed in places of their own. Some clients add
+    // the token after signing, and CloudFront adds its request id on the way.
+    const MAY_BE_UNLISTED: [&str; 4] =
+        ["x-amz-date", "x-amz-content-sha256", "x-amz-security-token", "x-amz-cf-id"];
+    let mut sent = view.headers.keys().map(HeaderName::as_str);
+    let is_unsigned =
+        |name: &&str| is_amz(name) && !signed.contains(name) && !MAY_BE_UNLISTED.contains(name);
+    sent.find(is_unsigned).map_or(Ok(()), |name| Err(uncovered(format!("the {name} header"))))
 }
 
 impl SigV4 {
@@ -324,10 +343,8 @@ impl Engine for SigV4 {
                 &const_hex::encode(Hash::Sha256.of(&draft.body).bytes()),
             )?;
         }
-        let signed = draft
-            .headers
-            .keys()
-            .filter(|name| *name == CONTENT_TYPE || name.as_str().starts_with("x-amz-"));
+        let signed =
+            draft.headers.keys().filter(|name| *name == CONTENT_TYPE || is_amz(name.as_str()));
         let mut names: Vec<&str> = signed.map(HeaderName::as_str).chain(["host"]).collect();
         names.sort_unstable();
         let (id, scope, names) = (signer.key_id, self.scope(&date), names.join(";"));
