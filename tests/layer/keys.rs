@@ -63,6 +63,16 @@ async fn an_unknown_key_and_a_wrong_signature_look_the_same() {
 }
 
 #[tokio::test]
+async fn an_ambiguous_request_does_not_show_whether_its_key_exists() {
+    let rig = Rig::new(schemes::hashdit());
+    for key in [key(), Key::new("stranger", secret(SECRET))] {
+        let mut request = rig.post_as(&key, "");
+        *request.uri_mut() = "/hook?a=1%3B2".parse().unwrap();
+        assert_eq!(code(&rig.app(), &request).await, "ambiguous-request");
+    }
+}
+
+#[tokio::test]
 async fn keys_are_rotated_replaced_and_revoked_while_serving() {
     let (rig, keys) = (Rig::new(schemes::hashdit()), KeyMap::new());
     let app = echo(rig.builder().keys(keys.clone()));

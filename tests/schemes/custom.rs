@@ -135,3 +135,17 @@ async fn neither_a_custom_schemes_nonce_nor_its_signature_passes_twice() {
         assert_eq!(code(&app, &request).await, expected, "{nonce} {body}");
     }
 }
+
+#[tokio::test]
+async fn a_full_store_is_not_mistaken_for_a_replay() {
+    let rig = Rig::new(Scheme::custom("joined", Joined).unwrap());
+    // The key's share is two records, and each request takes two.
+    let app = echo(rig.builder().store(waxseal::store::MemoryStore::with_capacity(4)));
+    for (nonce, expected) in [("1", "ok"), ("2", "store-full")] {
+        let auth = format!("{nonce} {}", by_hand::hmac_sha256(SECRET, nonce));
+        assert_eq!(
+            code(&app, &with_header(request("POST", "/", ""), "auth", &auth)).await,
+            expected
+        );
+    }
+}

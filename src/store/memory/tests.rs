@@ -54,6 +54,23 @@ fn each_owner_gets_half_of_what_the_others_left() {
 }
 
 #[test]
+fn a_store_on_the_system_clock_has_the_capacity_that_was_asked_for() {
+    let store = MemoryStore::with_capacity(4);
+    assert_eq!((0..4).filter(|&n| granted(&store, &once(1, n, SECOND * 3600))).count(), 2);
+}
+
+#[test]
+fn released_leases_do_not_make_room_seem_short() {
+    let (store, _) = store(8);
+    for number in 0..20 {
+        let kind = ClaimKind::Lease { token: 1, term: SECOND, body: None };
+        let lease = Claim { kind, ..once(1, number, SECOND) };
+        assert!(granted(&store, &lease) && settled(&store, &lease, Settlement::Release));
+    }
+    assert_eq!(store.0.shards.lock(0).counts(), [None]);
+}
+
+#[test]
 fn nonces_count_against_the_share_for_ever() {
     let (store, clock) = store(4);
     let nonce = |id, n| Claim { kind: ClaimKind::Increasing(n), ..once(1, id, SECOND) };
