@@ -5,9 +5,10 @@ use std::sync::{Arc, Mutex};
 
 use axum::body::Bytes;
 use http::Request;
+use http::request::Parts;
 use sha2::{Digest, Sha256};
-use waxseal::schemes;
 use waxseal::store::{Answer, Charge, Charged, Claim, Claimed, RateStore, ReplayStore, Settlement};
+use waxseal::{CustomCredentials, CustomScheme, Scheme, schemes};
 
 use crate::support::*;
 
@@ -86,4 +87,30 @@ async fn a_delivery_is_named_by_its_id_or_its_signed_bytes() {
     );
     let id = name(&[&owner, b"s", &Sha256::digest("1700000000.{}")]);
     assert_eq!(claimed(&rig, &rig.post("{}")).await, ([owner, owner, id], 310_999));
+}
+
+/// A webhook whose signature is its secret, in a header.
+struct SharedToken;
+
+impl CustomScheme for SharedToken {
+    fn credentials(&self, head: &Parts, _: &[u8]) -> Result<Option<CustomCredentials>, String> {
+        Ok(head.headers.get("token").map(CustomCredentials::new))
+    }
+
+    fn signature(&self, _: &Parts, _: &[u8], secret: &[u8]) -> Result<Vec<u8>, String> {
+        Ok(secret.to_vec())
+    }
+
+    fn is_webhook(&self) -> bool {
+        true
+    }
+}
+
+#[tokio::test]
+async fn a_custom_schemes_delivery_is_named_by_its_signature() {
+    let owner = within(name(&[b"k", b"app-1"]), name(&[b"w", b"shop"]));
+    let rig = Rig::new(Scheme::custom("shared-token", SharedToken).unwrap());
+    let delivery = with_header(request("POST", "/hook", "{}"), "token", SECRET);
+    let id = name(&[&owner, b"m", &Sha256::digest(SECRET)]);
+    assert_eq!(claimed(&rig, &delivery).await.0, [owner, owner, id]);
 }

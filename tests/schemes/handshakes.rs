@@ -43,6 +43,28 @@ async fn a_signed_handshake_is_answered_only_if_it_is_valid_and_opted_into() {
 }
 
 #[tokio::test]
+async fn a_signed_handshakes_token_is_the_keys_passphrase() {
+    let definition = r#"
+        version = 1
+        name = "with-token"
+        kind = "webhook"
+        algorithm = "hmac-sha256"
+        message = "{body}"
+        signature = { header = "X-Signature", encoding = "hex" }
+        [[handshake]]
+        when = { json = "type", equals = "check" }
+        token = { json = "token" }
+        reply = "ready"
+    "#;
+    let rig = Rig::new(waxseal::Scheme::from_toml(definition).unwrap());
+    let key = key().with_passphrase(secret("agreed"));
+    let app = echo(rig.builder().keys(key).answer_handshakes());
+    let check = |token| rig.post(format!(r#"{{"type":"check","token":"{token}"}}"#));
+    assert_eq!(send(&app, &check("agreed")).await.body, "ready");
+    assert_eq!(code(&app, &check("other")).await, "bad-passphrase");
+}
+
+#[tokio::test]
 async fn an_unsigned_handshake_never_reaches_the_handler() {
     let cases = [
         (schemes::dropbox(), request("GET", "/?challenge=abc", ""), "abc"),
