@@ -26,17 +26,20 @@ fn compare_with_early_exit(ours: &[u8], sent: &[u8]) -> bool {
 /// The greatest |t| over several cuts of the slow tail, which is mostly interrupts.
 fn greatest_t(adds_leak: bool) -> f64 {
     let verifier = Verifier::new(schemes::github(), Secret::new(SECRET).unwrap()).unwrap();
-    let right: [u8; 32] = keyed().chain_update("{}").finalize().into_bytes().into();
     let mut random = fastrand::Rng::with_seed(1);
-    let inputs = (0..SAMPLES).map(|_| {
+    // Each body differs, so the bytes sent look alike in both classes. With one body, the classes
+    // would also differ in what the parser reads, and the time of that tells no secret.
+    let inputs = (0..SAMPLES).map(|number| {
+        let body = format!("{number:08}");
+        let right: [u8; 32] = keyed().chain_update(&body).finalize().into_bytes().into();
         let (class, mut sent) = (random.usize(..2), right);
         sent[class * 31] ^= random.u8(1..);
-        (class, sent)
+        (class, body, right, sent)
     });
-    let timed = inputs.collect::<Vec<_>>().into_iter().map(|(class, sent)| {
+    let timed = inputs.collect::<Vec<_>>().into_iter().map(|(class, body, right, sent)| {
         let signature = format!("sha256={}", const_hex::encode(sent));
         let request = http::Request::post("/").header("x-hub-signature-256", signature);
-        let request = request.body("{}").unwrap();
+        let request = request.body(body).unwrap();
         let handler = async |_, _| Ok::<_, Infallible>(http::Response::new(""));
         let start = Instant::now();
         let response = verifier.handle(request, handler).now_or_never();
