@@ -303,15 +303,23 @@ impl VerifyLayerBuilder {
         self.set(|settings| settings.options.answers_handshakes = true)
     }
 
-    /// Sets the two lengths of a delivery's lease.
-    ///
-    /// `term` is how long the lease holds between renewals, and so how long a dead replica blocks
-    /// the delivery. `longest` is how long a handler may run before it is stopped. The defaults are
-    /// 30 s and 10 minutes.
+    /// Sets both [`lease_term`](Self::lease_term) and [`longest_lease`](Self::longest_lease).
     pub fn lease(self, term: Duration, longest: Duration) -> Self {
-        self.set(|settings| {
-            (settings.options.lease_term, settings.options.longest_lease) = (term, longest)
-        })
+        self.lease_term(term).longest_lease(longest)
+    }
+
+    /// Sets how long a delivery's lease holds between renewals, and so how long a dead replica
+    /// blocks the delivery. The default is 30 s, or less for a sender that gives up sooner.
+    pub fn lease_term(self, term: Duration) -> Self {
+        self.set(|settings| settings.options.lease_term = Some(term))
+    }
+
+    /// Sets how long a delivery's handler may run, and keep the sender's retries out.
+    ///
+    /// By default a handler is stopped after 10 minutes. If the sender gives up sooner, the lease
+    /// ends before its last retry, which then runs beside the handler.
+    pub fn longest_lease(self, longest: Duration) -> Self {
+        self.set(|settings| settings.options.longest_lease = Some(longest))
     }
 }
 

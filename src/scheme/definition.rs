@@ -3,6 +3,7 @@
 use super::coverage::Components;
 use super::engine::{Credentials, Engine, MessageInput};
 use super::plan::Handshake;
+use super::sender::Sender;
 use super::time::Window;
 use crate::crypto::{Encoding, Feed, Hash, KeyMaterial, KeySpec, Tag};
 use crate::request::{RequestView, json};
@@ -40,6 +41,7 @@ pub(crate) struct Definition {
     pub(crate) retention: i64,
     /// The members of a webhook's body that together name the delivery.
     pub(crate) delivery_id: Vec<json::Path>,
+    pub(crate) sender: Sender,
     pub(crate) handshakes: Vec<Handshake>,
     /// The sender probes with bad signatures, and wants 401 for all of them.
     pub(crate) probes: Option<Probes>,
@@ -94,6 +96,7 @@ impl Definition {
             // Most providers give up retrying within three days.
             retention: if is_webhook { 4 * Self::DAY } else { Self::DAY },
             delivery_id: Vec::new(),
+            sender: Sender::default(),
             handshakes: Vec::new(),
             probes: None,
         })

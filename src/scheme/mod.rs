@@ -13,6 +13,7 @@ mod format;
 mod handle;
 mod plan;
 mod report;
+mod sender;
 mod standards;
 mod time;
 
@@ -24,5 +25,6 @@ pub(crate) use engine::{Credentials, Engine, MessageInput, Presence, SigningCont
 pub use handle::Scheme;
 pub(crate) use plan::Handshake;
 pub use report::Coverage;
+pub(crate) use sender::Sender;
 pub(crate) use standards::check_method;
 pub(crate) use time::{Timestamp, Unit, Window, plain_number};

@@ -69,10 +69,24 @@ pub struct Claim {
     pub owner: Id,
     /// The record's name. Two owners can ask for the same record.
     pub id: Id,
-    /// The least time that the record lives, from now or from its commit.
+    /// The name that an earlier release gave this delivery, in the same partition. A store whose
+    /// records outlive a release answers [`Claimed::Seen`] if that record is committed, and
+    /// [`Claimed::Leased`] while it is leased. It never writes under this name.
+    pub former_id: Option<Id>,
+    /// How long the record lives, from now or from its commit.
     pub keep: Duration,
+    /// If this is set, a store that needs room may forget the record once this much of `keep` has
+    /// passed, unless it is leased. By then it stops no replay, and only detects a late duplicate.
+    pub keep_when_full: Option<Duration>,
     /// The rule that the record follows.
     pub kind: ClaimKind,
+}
+
+impl Claim {
+    /// A claim with no former name, whose record is kept for all of `keep`.
+    pub(crate) fn new(partition: Id, owner: Id, id: Id, keep: Duration, kind: ClaimKind) -> Self {
+        Self { partition, owner, id, former_id: None, keep, keep_when_full: None, kind }
+    }
 }
 
 /// The rule that a record follows. A store answers a kind that it does not know with an error.

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use super::lease_lengths::LeaseLengths;
 use super::settings::Settings;
 use crate::crypto::{self, Hash, KeyMaterial, Method};
 use crate::keys::PreparedSecret;
@@ -23,6 +24,7 @@ pub(crate) struct AcceptedScheme {
     pub(super) widest_window: Arc<AtomicI64>,
     /// How long a record lives when no timestamp bounds it.
     pub(super) retention: Duration,
+    pub(super) lease: LeaseLengths,
     /// What a request may leave unsigned, by the scheme's definition or by the layer's opt-ins.
     pub(super) may_be_unsigned: Components,
     /// A random secret that stands in for an unknown key, so that one costs the usual work.
@@ -54,6 +56,7 @@ impl AcceptedScheme {
             window,
             widest_window,
             retention: options.retention.unwrap_or(clock::duration(definition.retention)),
+            lease: LeaseLengths::new(options, &definition.sender),
             may_be_unsigned: opted_in.fold(definition.may_be_unsigned, |all, more| all | more),
             decoy: [decoy(definition)?],
             scheme,

@@ -10,6 +10,7 @@ use super::authorize::Authorized;
 use super::find_key::unusable_key;
 use super::incoming::Incoming;
 use super::inspect::refuse_unsigned;
+use super::lease_lengths::LeaseLengths;
 use super::policy::{Policy, UnsignedRates};
 use super::record::{OnDuplicate, Owner, RecordRequest, new_lease_token};
 use super::verified::Verified;
@@ -26,6 +27,7 @@ const CLOCK_SKEW_MARGIN: Duration = Duration::from_secs(5);
 /// An authorized request, with all that the store has to be asked about it.
 pub(crate) struct PendingAdmission<'a> {
     policy: &'a Policy,
+    scheme: &'a AcceptedScheme,
     verified: Verified,
     freshness: Option<Freshness>,
     record: Option<Box<RecordRequest>>,
@@ -42,19 +44,16 @@ pub(crate) struct Admitted {
     pub(crate) delivery: Option<Delivery>,
 }
 
-pub(crate) enum Delivery {
-    Leased(Box<RecordRequest>),
-    /// A copy that passes with a flag. It has no lease.
-    SeenBefore,
+pub(crate) struct Delivery {
+    /// It is `None` for a copy that passes with a flag.
+    record: Option<Box<RecordRequest>>,
+    pub(crate) lengths: LeaseLengths,
 }
 
 impl Delivery {
     /// The lease to settle when the handler ends.
     pub(crate) fn lease(&self) -> Option<&Claim> {
-        match self {
-            Self::Leased(record) => Some(&record.claim),
-            Self::SeenBefore => None,
-        }
+        self.record.as_ref().map(|record| &record.claim)
     }
 }
 
@@ -74,7 +73,7 @@ impl<'a> PendingAdmission<'a> {
     /// hold the proof: an `Authorized` request, or a `Login` that was just renewed.
     pub(super) fn without_record(
         policy: &'a Policy,
-        scheme: &AcceptedScheme,
+        scheme: &'a AcceptedScheme,
         key: Key,
         timestamp: Option<i64>,
     ) -> Result<Self, Refusal> {
@@ -84,7 +83,7 @@ impl<'a> PendingAdmission<'a> {
             (tier, Charge::new(tier, owner.partition, owner.id))
         });
         let verified = Verified::new(key, scheme.name, timestamp);
-        Ok(Self { policy, verified, freshness: None, record: None, charge })
+        Ok(Self { policy, scheme, verified, freshness: None, record: None, charge })
     }
 
     /// Whether the store will hold a lease, for a delivery or for an alias. If so, the caller must
@@ -95,8 +94,8 @@ impl<'a> PendingAdmission<'a> {
 
     pub(super) async fn admit(mut self) -> Result<Admitted, Refusal> {
         self.recheck_window()?;
-        let Self { policy, mut verified, record, ref charge, .. } = self;
-        let mut delivery = None;
+        let Self { policy, scheme, mut verified, record, ref charge, .. } = self;
+        let (mut delivery, lengths) = (None, scheme.lease);
         if let Some(record) = record {
             let claimed = claim(policy, &record, charge.as_ref().map(|(_, charge)| charge)).await;
             let tier = charge.as_ref().map(|(tier, _)| *tier);
@@ -104,12 +103,13 @@ impl<'a> PendingAdmission<'a> {
                 Claimed::Granted { remaining } => {
                     let rate_fields =
                         tier.zip(remaining).and_then(|(tier, left)| tier.report(left));
-                    let delivery = record.is_lease().then_some(Delivery::Leased(record));
+                    let delivery =
+                        record.is_lease().then_some(Delivery { record: Some(record), lengths });
                     return Ok(Admitted { verified, rate_fields, delivery });
                 }
                 Claimed::Seen if record.on_duplicate == OnDuplicate::Flag => {
                     verified.mark_seen();
-                    delivery = record.is_lease().then_some(Delivery::SeenBefore);
+                    delivery = record.is_lease().then_some(Delivery { record: None, lengths });
                 }
                 refused => return Err(refusal(refused, &record, tier)),
             }
@@ -141,7 +141,9 @@ impl<'a> PendingAdmission<'a> {
             return Err(Reason::ClockMovedBack.because(detail).retry_in(Duration::from_secs(60)));
         }
         let margin = policy.options.store_timeout + CLOCK_SKEW_MARGIN;
-        claim.keep = claim.keep.max(clock::duration(*until - now) + margin);
+        let past_window = clock::duration(*until - now) + margin;
+        claim.keep = claim.keep.max(past_window);
+        claim.keep_when_full = claim.keep_when_full.map(|keep| keep.max(past_window));
         Ok(())
     }
 }

@@ -15,6 +15,7 @@ mod find_key;
 mod handshake;
 mod incoming;
 mod inspect;
+mod lease_lengths;
 #[allow(dead_code, reason = "only long-lived connections use it, and those are behind features")]
 mod login;
 mod pipeline;
@@ -32,6 +33,7 @@ pub(crate) use self::authorize::Authorized;
 pub(crate) use self::body::BodySource;
 pub(crate) use self::incoming::Incoming;
 pub(crate) use self::inspect::{SchemeChoice, select_scheme};
+pub(crate) use self::lease_lengths::LeaseLengths;
 #[allow(unused_imports, reason = "as for the module")]
 pub(crate) use self::login::Login;
 pub(crate) use self::pipeline::{Hooks, Outcome, verify};

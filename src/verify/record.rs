@@ -106,7 +106,11 @@ impl RecordRequest {
         let keep = if needs_retention { accepted.retention } else { Duration::ZERO };
         let needs_alias = scheme.nonce_is_malleable && on_duplicate == OnDuplicate::RefuseNonce;
         Ok(Some(Box::new(Self {
-            claim: Claim { partition: owner.partition, owner: owner.id, id, keep, kind },
+            claim: Claim {
+                // Admission extends this past the window, as it does `keep`.
+                keep_when_full: scheme.is_webhook.then_some(Duration::ZERO),
+                ..Claim::new(owner.partition, owner.id, id, keep, kind)
+            },
             alias: needs_alias.then(|| name_by_mac(request)),
             on_duplicate,
             replayable_until,
@@ -185,9 +189,10 @@ fn identify_delivery(
     let body = (nonce.is_some() && !signs_body).then(|| Id::of(&[view.body]));
     // With no id and no timestamp, a replay looks just like a second, equal event.
     let is_unique = by_id.is_some() || has_signed_timestamp || options.drops_equal_events;
+    let term = request.inspected().scheme().lease.term;
     Ok(Identity {
         id: by_id.map_or_else(|| name_by_signed_bytes(request, owner), Ok)?,
-        kind: ClaimKind::Lease { token: new_lease_token(), term: options.lease_term, body },
+        kind: ClaimKind::Lease { token: new_lease_token(), term, body },
         on_duplicate: if is_unique { OnDuplicate::Acknowledge } else { OnDuplicate::Flag },
         outlasts_window: by_id.is_some(),
     })

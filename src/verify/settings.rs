@@ -44,8 +44,8 @@ pub(crate) struct Options {
     pub(crate) rate_fails_open: bool,
     pub(crate) lookup_timeout: Duration,
     pub(crate) store_timeout: Duration,
-    pub(crate) lease_term: Duration,
-    pub(crate) longest_lease: Duration,
+    pub(crate) lease_term: Option<Duration>,
+    pub(crate) longest_lease: Option<Duration>,
 }
 
 impl Default for Options {
@@ -60,8 +60,8 @@ impl Default for Options {
             rate_fails_open: false,
             lookup_timeout: Duration::from_secs(5),
             store_timeout: Duration::from_secs(5),
-            lease_term: Duration::from_secs(30),
-            longest_lease: Duration::from_secs(600),
+            lease_term: None,
+            longest_lease: None,
         }
     }
 }

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use super::lease_lengths::LeaseLengths;
 use super::settings::Settings;
 use crate::rate::Tiers;
-use crate::scheme::{Components, Definition};
+use crate::scheme::{Components, Definition, Sender};
 use crate::{ConfigError, Key, Keys};
 
 pub(super) const ONE_KEY_ONLY: &str = "the scheme's requests name no key, so there can be one only: give it several secrets with `add_secret`";
@@ -31,8 +32,8 @@ fn check_durations(settings: &Settings) -> Result<(), ConfigError> {
         ("retention", options.retention),
         ("lookup_timeout", Some(options.lookup_timeout)),
         ("store_timeout", Some(options.store_timeout)),
-        ("lease", Some(options.lease_term)),
-        ("longest_lease", Some(options.longest_lease)),
+        ("lease", options.lease_term),
+        ("longest_lease", options.longest_lease),
     ];
     let valid = Duration::from_millis(1)..=Duration::from_secs(366 * 86_400);
     for (setting, duration) in durations {
@@ -42,7 +43,8 @@ fn check_durations(settings: &Settings) -> Result<(), ConfigError> {
             return Err(ConfigError::invalid(setting, message));
         }
     }
-    if options.lease_term > options.longest_lease {
+    let lease = LeaseLengths::new(options, &Sender::default());
+    if lease.term > lease.time_limit {
         let message = "the longest lease is shorter than one term of it";
         return Err(ConfigError::conflict("lease", message));
     }

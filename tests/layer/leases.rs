@@ -96,7 +96,9 @@ async fn a_handler_is_stopped_at_the_longest_lease_and_the_lease_runs_out() {
 
 #[tokio::test]
 async fn an_unknown_outcome_holds_the_lease_until_it_expires() {
-    let endpoint = Endpoint::new();
+    let mut endpoint = Endpoint::new();
+    let builder = endpoint.rig.builder().longest_lease(Duration::from_secs(600));
+    endpoint.app = endpoint.handler.behind(builder.build().unwrap());
     assert_eq!(send(&endpoint.app, &endpoint.delivery("unknown")).await.status, 504);
     endpoint.rig.pass_seconds(599);
     assert_eq!(endpoint.retry().await.code(), "delivery-in-progress");

@@ -67,7 +67,7 @@ impl Harness {
     /// A new record of a new owner.
     pub(super) fn record(&self, keep: Duration) -> Claim {
         let partition = self.partition;
-        Claim { partition, owner: random_id(), id: random_id(), keep, kind: ClaimKind::Once }
+        Claim::new(partition, random_id(), random_id(), keep, ClaimKind::Once)
     }
 
     /// A new record of each kind.

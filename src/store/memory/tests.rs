@@ -15,7 +15,7 @@ fn store(capacity: usize) -> (MemoryStore, ManualClock) {
 
 fn once(owner: u64, number: u64, keep: Duration) -> Claim {
     let owner = Id::numbered(owner);
-    Claim { partition: owner, owner, id: Id::numbered(number), keep, kind: ClaimKind::Once }
+    Claim::new(owner, owner, Id::numbered(number), keep, ClaimKind::Once)
 }
 
 fn address(number: u64, rate: Rate) -> Charge {

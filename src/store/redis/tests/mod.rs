@@ -20,7 +20,7 @@ const GRANTED: Claimed = Claimed::Granted { remaining: None };
 
 fn once(number: u64) -> Claim {
     let (partition, owner) = (Id::numbered(0xa), Id::numbered(0xb));
-    Claim { partition, owner, id: Id::numbered(number), keep: HOUR, kind: ClaimKind::Once }
+    Claim::new(partition, owner, Id::numbered(number), HOUR, ClaimKind::Once)
 }
 
 fn budget(number: u64, rate: Rate, anonymous: bool) -> Charge {
