@@ -18,6 +18,7 @@ pub(super) struct Responder {
     custom: Option<Arc<CustomResponse>>,
     challenge: HeaderValue,
     probes: Option<Probes>,
+    acknowledgement: Option<(StatusCode, Bytes)>,
 }
 
 impl Responder {
@@ -28,6 +29,7 @@ impl Responder {
         let probes = schemes().find_map(|scheme| scheme.probes);
         Self {
             custom,
+            acknowledgement: schemes().find_map(|scheme| scheme.sender.acknowledgement.clone()),
             challenge: HeaderValue::try_from(challenges.join(", ")).unwrap_or(CHALLENGE),
             // An empty body tells an integrator nothing, so it is sent only if handshakes are on.
             probes: if policy.options.answers_handshakes {
@@ -47,22 +49,27 @@ impl Responder {
         let suits = |response: &Response<Bytes>| {
             response.status().is_success() || !refusal.status().is_success()
         };
-        let mut response = match self.custom.as_ref().map(|custom| custom(&refusal)).filter(suits) {
-            Some(response) => response,
-            _ if self.probes == Some(Probes::ExpectEmpty401)
-                && matches!(refusal.status().as_u16(), 200 | 401) =>
-            {
-                let mut response = Response::new(Bytes::new());
-                *response.status_mut() = refusal.status();
-                response
-                    .headers_mut()
-                    .insert("waxseal-refusal", HeaderValue::from_static(refusal.code()));
-                response
-            }
-            _ => refusal.problem(),
-        };
+        let custom = self.custom.as_ref().map(|custom| custom(&refusal)).filter(suits);
+        let mut response =
+            custom.or_else(|| self.as_sender_wants(&refusal)).unwrap_or_else(|| refusal.problem());
         refusal.complete(&mut response, &self.challenge);
         response.map(Body::from)
+    }
+
+    /// The response for a sender that would take the usual JSON for a failure.
+    fn as_sender_wants(&self, refusal: &Refusal) -> Option<Response<Bytes>> {
+        let wants_no_body = self.probes == Some(Probes::ExpectEmpty401);
+        let (status, body) = match (refusal.status(), &self.acknowledgement) {
+            (StatusCode::OK, Some(acknowledgement)) => acknowledgement.clone(),
+            (status @ (StatusCode::OK | StatusCode::UNAUTHORIZED), _) if wants_no_body => {
+                (status, Bytes::new())
+            }
+            _ => return None,
+        };
+        let mut response = Response::new(body);
+        *response.status_mut() = status;
+        response.headers_mut().insert("waxseal-refusal", HeaderValue::from_static(refusal.code()));
+        Some(response)
     }
 }
 

@@ -1,12 +1,13 @@
 //! A compiled scheme.
 
 use super::coverage::Components;
+use super::delivery_id::DeliveryId;
 use super::engine::{Credentials, Engine, MessageInput};
 use super::plan::Handshake;
 use super::sender::Sender;
 use super::time::Window;
 use crate::crypto::{Encoding, Feed, Hash, KeyMaterial, KeySpec, Tag};
-use crate::request::{RequestView, json};
+use crate::request::RequestView;
 use crate::{ConfigError, Refusal};
 
 /// A compiled scheme: its engine, and the facts that the verifier acts on.
@@ -39,8 +40,9 @@ pub(crate) struct Definition {
     pub(crate) nonce_is_malleable: bool,
     /// Milliseconds that a record lives when no timestamp bounds it.
     pub(crate) retention: i64,
-    /// The members of a webhook's body that together name the delivery.
-    pub(crate) delivery_id: Vec<json::Path>,
+    pub(crate) delivery_id: DeliveryId,
+    /// The id of an earlier version of this definition, whose records a shared store may hold.
+    pub(crate) former_delivery_id: Option<DeliveryId>,
     pub(crate) sender: Sender,
     pub(crate) handshakes: Vec<Handshake>,
     /// The sender probes with bad signatures, and wants 401 for all of them.
@@ -95,7 +97,8 @@ impl Definition {
             nonce_is_malleable: false,
             // Most providers give up retrying within three days.
             retention: if is_webhook { 4 * Self::DAY } else { Self::DAY },
-            delivery_id: Vec::new(),
+            delivery_id: DeliveryId::default(),
+            former_delivery_id: None,
             sender: Sender::default(),
             handshakes: Vec::new(),
             probes: None,

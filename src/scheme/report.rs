@@ -3,10 +3,11 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::{Components, Definition};
+use super::{Components, Definition, DeliveryId, sender_report};
 use crate::text::Seconds;
 
-/// Which parts of a request a scheme signs, and which it does not. It displays as a short report.
+/// Which parts of a request a scheme signs, and which it does not. It displays as a short report,
+/// which for a webhook also gives what is known of the sender's retries and limits.
 ///
 /// The parts are named `method`, `host`, `path`, `query`, `body`, `key_id`, `timestamp`, `nonce`
 /// and `client_window`. Nothing is known about what a custom scheme signs.
@@ -72,13 +73,17 @@ impl Coverage {
         let signed = scheme.carried & scheme.sometimes_signed;
         let (dated, nonce) = (signed.has(Components::TIMESTAMP), signed.has(Components::NONCE));
         let bound = if dated { "in the window".to_owned() } else { format!("in {kept}") };
-        let id: Vec<String> = scheme.delivery_id.iter().map(ToString::to_string).collect();
+        let DeliveryId { required, variant, attempt } = &scheme.delivery_id;
+        let id: Vec<String> = required.iter().chain(variant).map(ToString::to_string).collect();
         match () {
             () if scheme.sends_secret() => "not detected".to_owned(),
             () if scheme.nonce_increases && nonce => "the nonce must increase".to_owned(),
             () if !scheme.is_webhook && nonce => format!("a nonce passes once {bound}"),
             () if !scheme.is_webhook => format!("a request passes once {bound}"),
             () if nonce => format!("handled once in {kept}, by its signed id"),
+            () if let Some(attempt) = attempt => {
+                format!("handled once in {kept}, by the body without `{attempt}`")
+            }
             () if !id.is_empty() => format!("handled once in {kept}, by `{}`", id.join("`, `")),
             () if dated => "the same signed bytes are handled once".to_owned(),
             () => format!("a copy within {kept} is flagged"),
@@ -100,7 +105,8 @@ impl fmt::Display for Coverage {
             ("checked", scheme.about.checked.clone()),
         ];
         let notes = scheme.about.notes.iter().map(|note| ("note", note.clone()));
-        let mut lines = lines.into_iter().chain(notes).filter(|(_, text)| !text.is_empty());
+        let lines = lines.into_iter().chain(sender_report::lines(&scheme.sender)).chain(notes);
+        let mut lines = lines.filter(|(_, text)| !text.is_empty());
         lines.try_for_each(|(label, text)| writeln!(f, "{label}: {text}"))
     }
 }

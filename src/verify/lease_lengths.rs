@@ -26,8 +26,9 @@ impl LeaseLengths {
     /// A length that the user did not set ends before the sender's last retry.
     pub(super) fn new(options: &Options, sender: &Sender) -> Self {
         let time_limit = options.longest_lease.unwrap_or(TIME_LIMIT);
-        let before_last_retry =
-            sender.retry_period().map(|period| (period * 3 / 4).clamp(SHORTEST_HOLD, TIME_LIMIT));
+        let before_last_retry = sender
+            .earliest_last_retry()
+            .map(|period| (period * 3 / 4).clamp(SHORTEST_HOLD, TIME_LIMIT));
         let chosen = options.longest_lease.or(before_last_retry);
         let hold = chosen.unwrap_or(time_limit);
         let term = options.lease_term.unwrap_or(TERM.min(hold));

@@ -9,25 +9,23 @@
 //! | API call with any other nonce | scope, `n`, scheme, nonce |
 //! | API call with no nonce, and the alias of one with a malleable nonce | `m`, MAC |
 //! | delivery with an id in its body | owner, `d`, the id's values |
+//! | the same, in a scheme with `delivery_variant` | owner, `v`, the id's values, the variant's values |
+//! | the same, in a scheme with `delivery_attempt` | owner, `b`, the pieces of the body around that member |
 //! | delivery with a signed nonce | owner, `n`, nonce |
 //! | any other delivery, and an API call that may have several signatures | owner, `s`, digests of the signed bytes |
 //! | the same in a custom scheme, or in a layer with one secret and a store of its own | owner, `m`, MAC |
 //!
 //! A nonce's scope is the owner if the key id is signed, and otherwise the secret's fingerprint.
 
-use std::borrow::Cow;
 use std::cell::Cell;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use smallvec::SmallVec;
-
 use super::authenticate::Authenticated;
 use super::policy::Policy;
 use crate::crypto::{Id, Tag};
-use crate::request::json;
-use crate::scheme::{Components, Definition};
+use crate::scheme::{Components, Definition, DeliveryId};
 use crate::store::{Claim, ClaimKind};
 use crate::{Allow, Key, Refusal};
 
@@ -79,6 +77,7 @@ impl Owner {
 /// What identifies one request among others.
 struct Identity {
     id: Id,
+    former_id: Option<Id>,
     kind: ClaimKind,
     on_duplicate: OnDuplicate,
     /// A retry with a new timestamp has this name too, so the record must last for the retention.
@@ -98,15 +97,17 @@ impl RecordRequest {
             return Ok(None);
         }
         let replayable_until = replayable_until(request);
-        let Identity { id, kind, on_duplicate, outlasts_window } = match scheme.is_webhook {
-            true => identify_delivery(request, owner.id, replayable_until.is_some())?,
-            false => identify_call(request, owner.id)?,
-        };
+        let Identity { id, former_id, kind, on_duplicate, outlasts_window } =
+            match scheme.is_webhook {
+                true => identify_delivery(request, owner.id, replayable_until.is_some())?,
+                false => identify_call(request, owner.id)?,
+            };
         let needs_retention = outlasts_window || replayable_until.is_none();
         let keep = if needs_retention { accepted.retention } else { Duration::ZERO };
         let needs_alias = scheme.nonce_is_malleable && on_duplicate == OnDuplicate::RefuseNonce;
         Ok(Some(Box::new(Self {
             claim: Claim {
+                former_id,
                 // Admission extends this past the window, as it does `keep`.
                 keep_when_full: scheme.is_webhook.then_some(Duration::ZERO),
                 ..Claim::new(owner.partition, owner.id, id, keep, kind)
@@ -143,8 +144,13 @@ fn replayable_until(request: &Authenticated<'_>) -> Option<i64> {
 
 fn identify_call(request: &Authenticated<'_>, owner: Id) -> Result<Identity, Refusal> {
     let scheme = request.inspected().scheme().definition();
-    let identity =
-        |id, kind, on_duplicate| Identity { id, kind, on_duplicate, outlasts_window: false };
+    let identity = |id, kind, on_duplicate| Identity {
+        id,
+        former_id: None,
+        kind,
+        on_duplicate,
+        outlasts_window: false,
+    };
     if let Some(nonce) = signed_nonce(request) {
         // An unsigned key id could be swapped for another with the same secret, so the nonce then
         // belongs to the secret. But if a request has several signatures, a replay could choose
@@ -182,16 +188,26 @@ fn identify_delivery(
     view.check_delivery_method()?;
     let (nonce, signs_body) =
         (signed_nonce(request), request.credentials().covers.has(Components::BODY));
-    let paths = &request.inspected().scheme().definition().delivery_id;
-    let by_body = signs_body.then(|| name_by_delivery_id(view.body, paths, owner)).flatten();
-    let by_id = by_body.or_else(|| Some(Id::of(&[owner.as_bytes(), b"n", nonce?.as_bytes()])));
+    let scheme = request.inspected().scheme().definition();
+    let name_by_id = |id: &DeliveryId| {
+        let by_body = signs_body.then(|| id.name(view.body, owner)).flatten();
+        by_body.or_else(|| Some(Id::of(&[owner.as_bytes(), b"n", nonce?.as_bytes()])))
+    };
+    let or_by_bytes =
+        |by_id: Option<Id>| by_id.map_or_else(|| name_by_signed_bytes(request, owner), Ok);
+    let by_id = name_by_id(&scheme.delivery_id);
+    let id = or_by_bytes(by_id)?;
+    // A store that belongs to one layer has no records from an earlier release.
+    let former = scheme.former_delivery_id.as_ref().filter(|_| !policy(request).secret_is_fixed);
+    let former_id = former.map(|former| or_by_bytes(name_by_id(former))).transpose()?;
     // A signed token that does not cover its body must not come back with another body.
     let body = (nonce.is_some() && !signs_body).then(|| Id::of(&[view.body]));
     // With no id and no timestamp, a replay looks just like a second, equal event.
     let is_unique = by_id.is_some() || has_signed_timestamp || options.drops_equal_events;
     let term = request.inspected().scheme().lease.term;
     Ok(Identity {
-        id: by_id.map_or_else(|| name_by_signed_bytes(request, owner), Ok)?,
+        id,
+        former_id: former_id.filter(|former| *former != id),
         kind: ClaimKind::Lease { token: new_lease_token(), term, body },
         on_duplicate: if is_unique { OnDuplicate::Acknowledge } else { OnDuplicate::Flag },
         outlasts_window: by_id.is_some(),
@@ -216,23 +232,6 @@ fn name_by_signed_bytes(request: &Authenticated<'_>, owner: Id) -> Result<Id, Re
     digests.sort_unstable();
     digests.dedup();
     Ok(Id::of(&[owner.as_bytes(), b"s", &digests.concat()]))
-}
-
-/// Names a delivery by the members of its body at `paths`, unless one is missing or empty.
-fn name_by_delivery_id(body: &[u8], paths: &[json::Path], owner: Id) -> Option<Id> {
-    let mut values = SmallVec::<[Cow<'_, str>; 4]>::new();
-    let is_complete = paths.iter().all(|path| {
-        // No value is empty, so an empty part marks where one path's values begin.
-        values.push("".into());
-        json::visit(body, path, &mut |raw| {
-            // A scheme may sign a string's meaning and not its escapes, so the name ignores them too.
-            values.push(json::text(raw).ok().flatten().unwrap_or(raw.into()));
-            !matches!(raw, "null" | "\"\"" | "[]" | "{}")
-        })
-    });
-    let mut parts = SmallVec::<[&[u8]; 8]>::from_slice(&[owner.as_bytes(), b"d"]);
-    parts.extend(values.iter().map(|value| value.as_bytes()));
-    (is_complete && !paths.is_empty()).then(|| Id::of(&parts))
 }
 
 /// A token that no other holder of a lease has. It is never zero.

@@ -45,14 +45,18 @@ fn within(name: Name, scope: Name) -> Name {
     std::array::from_fn(|at| name[at] ^ scope[at])
 }
 
-/// The partition, owner and id, and the milliseconds that the record is kept.
-async fn claimed(rig: &Rig, request: &Request<Bytes>) -> ([Name; 3], u128) {
+async fn claim(rig: &Rig, request: &Request<Bytes>) -> Claim {
     let store = RecordingStore::default();
     assert_eq!(
         code(&echo(rig.builder().store(store.clone()).endpoint("shop")), request).await,
         "ok"
     );
-    let claim = store.0.lock().unwrap().take().unwrap();
+    store.0.lock().unwrap().take().unwrap()
+}
+
+/// The partition, owner and id, and the milliseconds that the record is kept.
+async fn claimed(rig: &Rig, request: &Request<Bytes>) -> ([Name; 3], u128) {
+    let claim = claim(rig, request).await;
     ([claim.partition, claim.owner, claim.id].map(|id| *id.as_bytes()), claim.keep.as_millis())
 }
 
@@ -80,13 +84,48 @@ async fn a_record_is_kept_for_the_widest_window_that_a_sender_may_ask_for() {
 async fn a_delivery_is_named_by_its_id_or_its_signed_bytes() {
     let owner = within(name(&[b"k", b"app-1"]), name(&[b"w", b"shop"]));
     let rig = Rig::new(schemes::stripe());
-    let id = name(&[&owner, b"d", b"", b"evt_1"]);
+    let id = name(&[&owner, b"v", b"", b"evt_1", b"", b""]);
     assert_eq!(
         claimed(&rig, &rig.post(r#"{"id":"evt_1"}"#)).await,
         ([owner, owner, id], 4 * 86_400_000)
     );
     let id = name(&[&owner, b"s", &Sha256::digest("1700000000.{}")]);
     assert_eq!(claimed(&rig, &rig.post("{}")).await, ([owner, owner, id], 310_999));
+}
+
+#[tokio::test]
+async fn a_delivery_whose_name_has_changed_also_has_the_name_that_the_release_gave_it() {
+    let owner = within(name(&[b"k", b"app-1"]), name(&[b"w", b"shop"]));
+    let by_bytes = |signed: &str| Some(name(&[&owner, b"s", &Sha256::digest(signed)]));
+    let envelope = r#"{"generatedDateTime":"t","retryCount":2}"#;
+    let cases = [
+        (schemes::paddle(), r#"{"event_id":"e"}"#, name(&[&owner, b"d", b"", b"e"]), None),
+        (
+            schemes::stripe(),
+            r#"{"id":"e","api_version":"A","account":null}"#,
+            name(&[&owner, b"v", b"", b"e", b"", b"A", b""]),
+            Some(name(&[&owner, b"d", b"", b"e"])),
+        ),
+        (schemes::stripe(), "{}", by_bytes("1700000000.{}").unwrap(), None),
+        (
+            schemes::mux(),
+            r#"{"id":"e"}"#,
+            name(&[&owner, b"v", b"", b"e", b""]),
+            by_bytes(r#"1700000000.{"id":"e"}"#),
+        ),
+        (
+            schemes::docusign(),
+            envelope,
+            name(&[&owner, b"b", br#"{"generatedDateTime":"t","retryCount":"#, b"}"]),
+            by_bytes(envelope),
+        ),
+    ];
+    for (scheme, body, id, former_id) in cases {
+        let rig = Rig::new(scheme);
+        let claim = claim(&rig, &rig.post(body)).await;
+        let names = (*claim.id.as_bytes(), claim.former_id.map(|id| *id.as_bytes()));
+        assert_eq!(names, (id, former_id), "{body}");
+    }
 }
 
 /// A webhook whose signature is its secret, in a header.

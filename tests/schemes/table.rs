@@ -7,7 +7,13 @@ use waxseal::schemes;
 const PAGE: &str = "docs/schemes.md";
 const MARK: &str = "<!-- Generated below. To update: WAXSEAL_UPDATE=1 cargo test --features public-key --test schemes -->\n";
 
+/// The labels of the report's lines about a webhook's sender.
+const FACTS: [&str; 6] =
+    ["largest body", "largest batch", "retries", "timestamp of a retry", "timeout", "success"];
+
 fn generate() -> String {
+    let mut senders =
+        format!("| scheme | {} |\n{}|\n", FACTS.join(" | "), "| --- ".repeat(FACTS.len() + 1));
     let (mut tables, mut notes) = ([String::new(), String::new()], String::new());
     for scheme in schemes::names().map(|name| schemes::by_name(name).unwrap()) {
         let (name, report) = (scheme.name(), scheme.coverage().to_string());
@@ -35,6 +41,10 @@ fn generate() -> String {
         let cells =
             [format!("`{name}`"), all("about"), signed, all("window"), all("replays"), checked];
         writeln!(tables[usize::from(scheme.is_webhook())], "| {} |", cells.join(" | ")).unwrap();
+        if scheme.is_webhook() {
+            let facts = FACTS.map(|label| all(label).replace(" (unconfirmed)", " †"));
+            writeln!(senders, "| `{name}` | {} |", facts.join(" | ")).unwrap();
+        }
         if !all("note").is_empty() {
             writeln!(notes, "| `{name}` | {} |", all("note")).unwrap();
         }
@@ -42,7 +52,7 @@ fn generate() -> String {
     let head = "| scheme | sender | signed | window | replays | checked against |\n| --- | --- | --- | --- | --- | --- |\n";
     let [apis, webhooks] = tables;
     format!(
-        "\n## APIs\n\n{head}{apis}\n## Webhooks\n\n{head}{webhooks}\n## Notes\n\n| scheme | note |\n| --- | --- |\n{notes}"
+        "\n## APIs\n\n{head}{apis}\n## Webhooks\n\n{head}{webhooks}\n## Senders\n\n{senders}\n## Notes\n\n| scheme | note |\n| --- | --- |\n{notes}"
     )
 }
 

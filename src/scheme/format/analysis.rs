@@ -128,3 +128,9 @@ pub(super) fn normalizes_nonce(message: &[Case]) -> bool {
             holds
         })
 }
+
+/// Whether every case signs the body's bytes as they were sent.
+pub(super) fn signs_raw_body(message: &[Case]) -> bool {
+    let is_raw_body = |node: &Node| matches!(node, Node::Value(value) if matches!(value.atom, Atom::Body) && value.filters.is_empty());
+    message.iter().all(|case| case.nodes.iter().any(is_raw_body))
+}

@@ -2,11 +2,10 @@
 
 use toml::de::DeTable;
 
-use super::fields;
-use super::file::check_size;
+use super::file::{check_size, without_fence};
 use super::reader::{Item, Result, Table, error_at};
-use super::templated;
 use super::top_level::{COMMON, STANDARD, TEMPLATED};
+use super::{fields, sender, templated};
 use crate::crypto::{Hash, KeySpec, Method, SecretEncoding};
 use crate::scheme::Definition;
 use crate::scheme::standards::{self, Standard};
@@ -16,6 +15,7 @@ use crate::{ConfigError, text};
 /// an earlier one.
 pub(crate) fn compile(saved: &str, params: Vec<(String, String)>) -> Result<Definition> {
     check_size(saved.len())?;
+    let saved = without_fence(saved);
     // Line endings are normalized, so that a line break in a template signs the same on any system.
     let file = saved.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
     let document = DeTable::parse(&file).map_err(|error| {
@@ -25,6 +25,7 @@ pub(crate) fn compile(saved: &str, params: Vec<(String, String)>) -> Result<Defi
         let hint = match line.unwrap_or_default() {
             line if line.contains(['“', '”', '‘', '’']) => "; use straight quotes",
             line if line.contains('\u{a0}') => "; the line has a non-breaking space",
+            _ if file.contains("```") => "; keep only the TOML, without the Markdown around it",
             _ => "",
         };
         error_at(&file, offset, format_args!("{}{hint}", error.message()))
@@ -45,12 +46,17 @@ pub(crate) fn compile(saved: &str, params: Vec<(String, String)>) -> Result<Defi
         true => standard(&root, &name, is_webhook, &params)?,
         false => templated::compile(&root, &name, is_webhook, key_spec(&root, &params)?)?,
     };
+    if let Some(sender) = root.optional("sender", |item| sender::read(item, &definition))? {
+        definition.retention = definition.retention.max(sender.retention());
+        definition.window = sender.window(definition.window);
+        definition.sender = sender;
+    }
     definition.retention =
         root.optional("retention", fields::positive_duration)?.unwrap_or(definition.retention);
     definition.about.description = root.text_or("description", "")?;
     definition.about.checked = root.text_or("checked", "")?;
     definition.about.notes.extend(root.all("notes", |note| Ok(note.text()?.to_owned()))?);
-    Ok(Definition { toml: Some(saved.to_owned()), params, ..definition })
+    Ok(Definition { toml: Some(saved.into_owned()), params, ..definition })
 }
 
 const KEY_PARAMS: &[&str] = &["alg", "secret_encoding"];

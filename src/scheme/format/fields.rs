@@ -1,5 +1,7 @@
 //! Reads the tables that say where in a request each credential is sent.
 
+use http::StatusCode;
+
 use super::reader::{Item, Result, Table, header_name};
 use crate::crypto::{Encoding, Hash};
 use crate::request::json;
@@ -123,6 +125,12 @@ pub(super) fn positive_duration(item: &Item<'_>) -> Result<i64> {
         0 => Err(item.error(format!("a `{}` of zero could never work", item.name))),
         millis => Ok(millis),
     }
+}
+
+/// Reads the table's `status`, which must be a success. The default is 200.
+pub(super) fn success_status(table: &Table<'_>) -> Result<StatusCode> {
+    let code = table.optional("status", |status| status.number(200..=299))?;
+    Ok(code.and_then(|code| StatusCode::from_u16(code as u16).ok()).unwrap_or(StatusCode::OK))
 }
 
 pub(super) fn nonce(item: &Item<'_>) -> Result<Nonce> {

@@ -1,9 +1,7 @@
 //! Compiles the `[[handshake]]` tables.
 
-use http::StatusCode;
-
 use super::analysis::values;
-use super::fields::{SOURCE, conditions, source};
+use super::fields::{SOURCE, conditions, source, success_status};
 use super::reader::{Item, Result, Table, header_name};
 use super::templates::Templates;
 use crate::scheme::plan::{Atom, Filter, Handshake};
@@ -12,7 +10,7 @@ pub(super) fn compile<'a>(item: &Item<'a>, templates: &Templates<'a>) -> Result<
     let table =
         item.table(&[&["when", "signed", "token", "status", "reply", "json", "headers"]])?;
     let signed = table.optional("signed", Item::flag)?.unwrap_or(true);
-    let status = table.optional("status", |status| status.number(200..=299))?;
+    let status = success_status(&table)?;
     let reply = table.optional("reply", |reply| templates.compile(reply))?.unwrap_or_default();
     let mut headers = Vec::new();
     for header in table.optional("headers", Item::any_table)?.iter().flat_map(Table::items) {
@@ -48,9 +46,7 @@ pub(super) fn compile<'a>(item: &Item<'a>, templates: &Templates<'a>) -> Result<
         signed,
         token,
         uses_key,
-        status: status
-            .and_then(|code| StatusCode::from_u16(code as u16).ok())
-            .unwrap_or(StatusCode::OK),
+        status,
         is_json: table.flag("json")?,
         reply,
         headers,

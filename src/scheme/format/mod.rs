@@ -2,12 +2,15 @@
 
 mod analysis;
 mod compile;
+mod delivery_id;
 mod fields;
 mod file;
 mod guards;
 mod handshakes;
+mod quantities;
 mod reader;
 mod safety;
+mod sender;
 mod syntax;
 mod templated;
 mod templates;

@@ -1,12 +1,13 @@
 //! Reads typed values from a TOML document. Every error names its line.
 
 use std::fmt::Display;
+use std::str::FromStr;
 
 use http::HeaderName;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::top_level;
+use super::{quantities, top_level};
 use crate::{ConfigError, text};
 
 pub(super) type Result<T> = std::result::Result<T, ConfigError>;
@@ -25,6 +26,9 @@ pub(super) struct Item<'a> {
 }
 
 impl<'a> Item<'a> {
+    /// A year, in milliseconds.
+    pub(super) const LONGEST_DURATION: i64 = 366 * 86_400_000;
+
     pub(super) fn error(&self, message: impl Display) -> ConfigError {
         error_at(self.file, self.value.span().start, message)
     }
@@ -49,14 +53,21 @@ impl<'a> Item<'a> {
         self.value.get_ref().as_str().ok_or_else(|| self.expected("text in quotes"))
     }
 
+    /// A number or a flag that was put in quotes.
+    fn unquoted<T: FromStr>(&self) -> Option<T> {
+        self.value.get_ref().as_str()?.trim().parse().ok()
+    }
+
     pub(super) fn flag(&self) -> Result<bool> {
-        self.value.get_ref().as_bool().ok_or_else(|| self.expected("true or false"))
+        let flag = self.value.get_ref().as_bool().or_else(|| self.unquoted());
+        flag.ok_or_else(|| self.expected("true or false"))
     }
 
     pub(super) fn number(&self, range: std::ops::RangeInclusive<u64>) -> Result<u64> {
-        let integer =
-            self.value.get_ref().as_integer().ok_or_else(|| self.expected("a whole number"))?;
-        let number = u64::from_str_radix(integer.as_str(), integer.radix()).ok();
+        let number = match self.value.get_ref().as_integer() {
+            Some(integer) => u64::from_str_radix(integer.as_str(), integer.radix()).ok(),
+            None => Some(self.unquoted().ok_or_else(|| self.expected("a whole number"))?),
+        };
         number.filter(|number| range.contains(number)).ok_or_else(|| {
             self.error(format!("`{}` must be from {} to {}", self.name, range.start(), range.end()))
         })
@@ -74,25 +85,23 @@ impl<'a> Item<'a> {
     }
 
     /// Parses a duration like `300s` into milliseconds.
-    ///
-    /// jiff would take more spellings. Scheme files are passed between programs, so one that says
-    /// `version = 1` must load in every release that reads that version.
     pub(super) fn duration(&self) -> Result<i64> {
-        const UNITS: [(&str, i64); 5] =
-            [("ms", 1), ("s", 1000), ("min", 60_000), ("h", 3_600_000), ("d", 86_400_000)];
-        let text = self.value.get_ref().as_str().unwrap_or_default().trim();
-        let (count, unit) = text.split_at(text.bytes().take_while(u8::is_ascii_digit).count());
-        let unit = UNITS.iter().find(|(name, _)| *name == unit.trim_start());
-        let millis = count
-            .parse::<i64>()
-            .ok()
-            .zip(unit)
-            .and_then(|(count, (_, unit))| count.checked_mul(*unit));
-        millis.filter(|millis| *millis <= 366 * 86_400_000).ok_or_else(|| {
+        let millis = self.value.get_ref().as_str().and_then(quantities::millis);
+        millis.filter(|millis| *millis <= Self::LONGEST_DURATION).ok_or_else(|| {
             self.error(format!(
                 "`{}` must be a length of time like \"300s\" (in ms, s, min, h or d), up to a year",
                 self.name
             ))
+        })
+    }
+
+    /// Parses a size like `25MiB`, or a number of bytes.
+    pub(super) fn size(&self) -> Result<usize> {
+        const SIZES: std::ops::RangeInclusive<u64> = 1..=1 << 30;
+        let text = self.value.get_ref().as_str();
+        let bytes = text.map_or_else(|| self.number(SIZES).ok(), quantities::bytes);
+        bytes.filter(|bytes| SIZES.contains(bytes)).map(|bytes| bytes as usize).ok_or_else(|| {
+            self.error(format!("`{}` must be a size like \"25MiB\", up to 1 GiB", self.name))
         })
     }
 

@@ -5,7 +5,7 @@ use super::fields::{self, SOURCE};
 use super::reader::{Item, Result, Table};
 use super::safety::AcceptedRisks;
 use super::templates::Templates;
-use super::{guards, handshakes};
+use super::{delivery_id, guards, handshakes};
 use crate::crypto::{Encoding, Hash, KeySpec, Method};
 use crate::request::json;
 use crate::scheme::plan::{Atom, Case, Condition, Fields, Origin, Pick, Place, Plan, Source};
@@ -77,6 +77,7 @@ pub(super) fn compile(
     let nonce_is_malleable = fields.nonce.as_ref().is_some_and(|nonce| {
         !message.iter().all(|case| guards::nonce_is_unambiguous(&case.nodes, &nonce.source))
     });
+    let body_is_raw = each.is_none() && analysis::signs_raw_body(&message);
     let plan = plan(fields, message, covers, accepted.unsigned(), each, is_webhook);
     let definition =
         name.parse(|name| Definition::new(name, is_webhook, Box::new(plan), key_spec))?;
@@ -96,6 +97,7 @@ pub(super) fn compile(
     definition.about.notes = notes;
     definition.may_be_unsigned = may_be_unsigned(root, &definition)?;
     webhook_settings(root, &mut definition)?;
+    delivery_id::read(root, &mut definition, body_is_raw)?;
     Ok(definition)
 }
 
@@ -210,16 +212,11 @@ fn may_be_unsigned(root: &Table<'_>, definition: &Definition) -> Result<Componen
 fn webhook_settings(root: &Table<'_>, definition: &mut Definition) -> Result<()> {
     const PROBES: &[(&str, Probes)] =
         &[("401", Probes::Expect401), ("empty-401", Probes::ExpectEmpty401)];
-    let stray = ["delivery_id", "handshake", "probes"].into_iter().find_map(|name| root.get(name));
+    let mut for_webhooks = delivery_id::FIELDS.into_iter().chain(["handshake", "probes"]);
+    let stray = for_webhooks.find_map(|name| root.get(name));
     if let Some(stray) = stray.filter(|_| !definition.is_webhook) {
         return Err(stray.error(format!("`{}` needs `kind = \"webhook\"`", stray.name)));
     }
-    if let Some(id) =
-        root.get("delivery_id").filter(|_| !definition.always_signed.has(Components::BODY))
-    {
-        return Err(id.error("`delivery_id` is read from the body, which must be signed"));
-    }
-    definition.delivery_id = root.all("delivery_id", |item| item.parse(json::Path::parse))?;
     definition.probes = root.optional("probes", |item| item.choice(PROBES))?;
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 /// The fields that every file may have.
 pub(super) const COMMON: &[&str] =
-    &["version", "name", "kind", "description", "checked", "notes", "retention"];
+    &["version", "name", "kind", "description", "checked", "notes", "retention", "sender"];
 
 /// The further fields of a file that names a standard.
 pub(super) const STANDARD: &[&str] = &["standard", "params"];
@@ -26,6 +26,9 @@ pub(super) const TEMPLATED: &[&str] = &[
     "unsafe",
     "allow",
     "delivery_id",
+    "delivery_variant",
+    "delivery_attempt",
+    "former_delivery_id",
     "handshake",
     "probes",
 ];

@@ -1,0 +1,60 @@
+//! The lines of a coverage report that describe a webhook's sender.
+
+use std::time::Duration;
+
+use super::sender::Sender;
+
+/// The label and the text of each fact that is known.
+pub(super) fn lines(sender: &Sender) -> impl Iterator<Item = (&'static str, String)> {
+    let retry_timestamp =
+        sender.keeps_timestamp.map(|keeps| if keeps { "the first" } else { "a new one" }.into());
+    let success = sender.acknowledgement.as_ref().map(|(status, body)| match body.is_empty() {
+        true => status.as_str().to_owned(),
+        false => format!("{} with `{}`", status.as_str(), String::from_utf8_lossy(body)),
+    });
+    let facts: [(_, &[_], _); 6] = [
+        ("largest body", &["max_body"], sender.max_body.map(size)),
+        ("largest batch", &["max_batch"], sender.max_batch.map(|most| format!("{most} events"))),
+        ("retries", &["retries", "retries_for"], retries(sender)),
+        ("timestamp of a retry", &["keeps_timestamp"], retry_timestamp),
+        ("timeout", &["timeout"], sender.timeout.map(length)),
+        ("success", &["success"], success),
+    ];
+    facts.into_iter().filter_map(|(label, fields, text)| {
+        let is_unconfirmed = fields.iter().any(|field| sender.unconfirmed.contains(field));
+        Some((label, text? + if is_unconfirmed { " (unconfirmed)" } else { "" }))
+    })
+}
+
+fn retries(sender: &Sender) -> Option<String> {
+    if sender.never_retries() {
+        return Some("never".into());
+    }
+    let runs = sender.retries.as_deref().unwrap_or_default().chunk_by(PartialEq::eq);
+    let waits = runs.map(|run| match run.len() {
+        1 => length(run[0]),
+        times => format!("{times} × {}", length(run[0])),
+    });
+    let waits = waits.collect::<Vec<_>>().join(", ");
+    match (waits.is_empty(), sender.retries_for.map(length)) {
+        (true, period) => period.map(|period| format!("for up to {period}")),
+        (false, None) => Some(format!("after {waits}")),
+        (false, Some(period)) => Some(format!("after {waits}, and on for up to {period}")),
+    }
+}
+
+fn length(length: Duration) -> String {
+    let units = [("d", 86_400_000), ("h", 3_600_000), ("min", 60_000), ("s", 1000)];
+    in_largest_unit(length.as_millis(), &units, "ms")
+}
+
+fn size(bytes: usize) -> String {
+    let units = [("MiB", 1 << 20), ("MB", 1_000_000), ("KiB", 1 << 10), ("kB", 1000)];
+    in_largest_unit(bytes as u128, &units, "B")
+}
+
+fn in_largest_unit(count: u128, units: &[(&str, u128)], smallest: &str) -> String {
+    let fitting = units.iter().find(|(_, unit)| count.is_multiple_of(*unit) && count > 0);
+    let (name, unit) = fitting.copied().unwrap_or((smallest, 1));
+    format!("{} {name}", count / unit)
+}
