@@ -1,6 +1,6 @@
 //! A path is never checked under one route's rules and served as another's.
 
-use crate::support::gateway::{API, Gateway, OPEN};
+use crate::support::gateway::{API, Gateway, HOOK, OPEN};
 use crate::support::wire::get;
 
 #[test]
@@ -51,4 +51,31 @@ fn an_odd_path_that_stays_in_its_route_goes_through_unchanged() {
     for path in ["/apis", "/docs//api", "/Docs/a%2Fapi", "/.well-known/x"] {
         assert_eq!(gateway.outcome(get(path, &[])), "200", "{path}");
     }
+}
+
+#[test]
+fn a_guarded_path_with_a_parameter_guards_every_value_of_it() {
+    let gateway = Gateway::start(&(HOOK.replace("/hook", "/hook/:id") + OPEN));
+    let unsigned = "POST /hook/7 HTTP/1.1\r\nHost: shop.example\r\nContent-Length: 2\r\n\r\n{}";
+    assert_eq!(gateway.outcome(unsigned), "401 missing-credentials");
+    assert_eq!(gateway.upstream.count(), 0);
+    assert_eq!(gateway.outcome(gateway.sign("--scheme stripe", "/hook/7", "{}")), "200");
+    assert_eq!(gateway.outcome(get("/hook", &[])), "200");
+}
+
+#[test]
+fn a_segment_that_may_be_a_parameter_is_guarded_as_one_unless_the_path_is_literal() {
+    let route = HOOK.replace("/hook", "/odata/$batch");
+    let gateway = Gateway::start(&format!("{route}{OPEN}"));
+    assert_eq!(gateway.outcome(get("/odata/items", &[])), "401 missing-credentials");
+    gateway.reload(&format!("{route}literal_path = true{OPEN}"));
+    gateway.logged("reloaded");
+    assert_eq!(gateway.outcome(get("/odata/items", &[])), "200");
+    assert_eq!(gateway.outcome(get("/odata/$batch", &[])), "401 missing-credentials");
+}
+
+#[test]
+fn an_open_route_does_not_grow_by_a_parameter() {
+    let gateway = Gateway::start(&format!("{API}[[route]]\npath = '/api/:id'\nopen = true"));
+    assert_eq!(gateway.outcome(get("/api/7", &[])), "401 missing-credentials");
 }

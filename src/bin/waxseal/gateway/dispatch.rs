@@ -21,7 +21,7 @@ use super::forward::forward;
 use super::log::RequestLog;
 use super::problem::Problem;
 use super::route::Route;
-use super::routing::{self, Choice};
+use super::routing::Unrouted;
 use super::state::Gateway;
 
 pub async fn handle(
@@ -70,12 +70,12 @@ fn choose_route(request: &Request<Incoming>, gateway: &Gateway) -> Result<Arc<Ro
         return Err(Problem::NoRoute);
     }
     let config = gateway.config();
-    match routing::choose(&config.prefixes, uri.path()) {
-        Choice::Route(index) => config.routes.get(index).cloned().ok_or(Problem::NoRoute),
-        Choice::NoRoute => Err(Problem::NoRoute),
-        Choice::Ambiguous => Err(Problem::AmbiguousPath),
-        Choice::TooComplex => Err(Problem::ComplexPath),
-    }
+    let index = config.router.choose(uri.path()).map_err(|unrouted| match unrouted {
+        Unrouted::NoRoute => Problem::NoRoute,
+        Unrouted::Ambiguous => Problem::AmbiguousPath,
+        Unrouted::TooComplex => Problem::ComplexPath,
+    })?;
+    config.routes.get(index).cloned().ok_or(Problem::NoRoute)
 }
 
 async fn verify_and_forward(

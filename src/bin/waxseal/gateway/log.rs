@@ -33,6 +33,17 @@ pub fn start(process: &ProcessSettings) -> Result<(), Failure> {
     )?)
 }
 
+/// Logs the file's warnings. A generated file can have thousands, which would crowd out other lines.
+pub fn warnings(warnings: Vec<String>) {
+    const MOST: usize = 100;
+    for warning in warnings.iter().take(MOST) {
+        tracing::warn!(warning, "a setting may not work as meant");
+    }
+    if warnings.len() > MOST {
+        tracing::warn!(count = warnings.len(), "there are more warnings, which `--check` lists");
+    }
+}
+
 /// Returns the first 512 bytes of the path, escaped so that they are safe to show on a terminal.
 fn loggable_path(uri: &Uri) -> String {
     terminal::escape_controls(&uri.path()[..uri.path().floor_char_boundary(512)])

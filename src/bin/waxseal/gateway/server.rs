@@ -13,14 +13,16 @@ use crate::failure::Failure;
 use crate::terminal;
 
 pub fn run(path: &Path, only_check: bool) -> Result<(), Failure> {
-    let config = Config::load(path, None)?;
+    let (config, warnings) = Config::load(path, None)?;
     if only_check {
+        warnings.iter().for_each(|warning| terminal::warn(warning));
         let (path, routes) = (path.display(), config.routes.len());
         let noun = if routes == 1 { "route" } else { "routes" };
         let verdict = format!("{path} is valid: {routes} {noun}\n");
         return terminal::print(terminal::escape_controls(&verdict).as_bytes());
     }
     log::start(&config.process)?;
+    log::warnings(warnings);
     let runtime = workers::runtime()?;
     let outcome = runtime.block_on(serve(Arc::new(Gateway::new(config)), path));
     runtime.shutdown_background();
@@ -52,7 +54,8 @@ fn reload(gateway: &Gateway, path: &Path) {
     let config = Config::load(path, Some(&gateway.config()));
     metrics::count_reload(config.is_ok());
     match config {
-        Ok(config) => {
+        Ok((config, warnings)) => {
+            log::warnings(warnings);
             if config.needs_restart {
                 tracing::warn!("changes to the addresses, redis, limits and log need a restart");
             }

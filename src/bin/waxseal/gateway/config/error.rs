@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::fmt::Display;
+use std::path::Path;
 
 use toml::Spanned;
 
@@ -42,13 +43,21 @@ impl<T> Located for Spanned<T> {
     }
 }
 
-/// Collects errors, so that one run reports those of all parts of the file.
+/// Collects errors and warnings, so that one run reports those of all parts of the file.
 #[derive(Default)]
-pub struct Errors(RefCell<Vec<FileError>>);
+pub struct Errors {
+    errors: RefCell<Vec<FileError>>,
+    warnings: RefCell<Vec<FileError>>,
+}
 
 impl Errors {
     pub fn push(&self, error: FileError) {
-        self.0.borrow_mut().push(error);
+        self.errors.borrow_mut().push(error);
+    }
+
+    /// Notes a setting that loads, but cannot do what its author meant.
+    pub fn warn(&self, warning: FileError) {
+        self.warnings.borrow_mut().push(warning);
     }
 
     /// Returns the value, or records the error and returns `None`.
@@ -56,11 +65,17 @@ impl Errors {
         result.map_err(|error| self.push(error)).ok()
     }
 
-    /// Returns the errors in the order of the file.
-    pub fn into_sorted(self) -> Vec<FileError> {
-        let mut errors = self.0.into_inner();
-        errors.sort_by_key(|error| error.offset);
-        errors
+    /// Returns the errors and the warnings in the order of the file, each with its line number.
+    pub fn describe(self, path: &Path, file: &[u8]) -> [Vec<String>; 2] {
+        let line_ends: Vec<usize> = memchr::memchr_iter(b'\n', file).collect();
+        let describe = |FileError { offset, message }| {
+            let line = 1 + line_ends.partition_point(|end| *end < offset);
+            format!("{}: line {line}: {message}", path.display())
+        };
+        [self.errors, self.warnings].map(RefCell::into_inner).map(|mut list| {
+            list.sort_by_key(|error| error.offset);
+            list.into_iter().map(describe).collect()
+        })
     }
 }
 

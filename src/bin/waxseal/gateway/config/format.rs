@@ -111,6 +111,7 @@ pub struct RedisTable<'a> {
 #[serde(default, deny_unknown_fields)]
 pub struct RouteTable {
     pub path: Option<Spanned<String>>,
+    pub literal_path: bool,
     pub open: bool,
     pub upstream: Option<Spanned<Shorthand<UpstreamTable>>>,
     pub scheme: Vec<Shorthand<SchemeTable>>,

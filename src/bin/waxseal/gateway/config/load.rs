@@ -8,21 +8,23 @@ use zeroize::Zeroizing;
 
 use super::deserializer::deserialize;
 use super::document::{self, Node};
-use super::error::{Errors, FileError, Located};
+use super::error::{Errors, Located};
 use super::format::{File, Versioned};
+use super::paths::Paths;
 use super::process::ProcessSettings;
 use super::route;
 use super::shared::Shared;
 use super::store::Store;
 use crate::failure::Failure;
 use crate::gateway::route::Route;
+use crate::gateway::routing::Router;
 
 const MAX_FILE_MIB: u64 = 16;
 
 pub struct Config {
     pub process: ProcessSettings,
-    /// The path prefix of each route, in the order of `routes`.
-    pub prefixes: Vec<String>,
+    /// Gives an index into `routes`.
+    pub router: Router,
     pub routes: Vec<Arc<Route>>,
     /// Whether the file has changes that take effect only after a restart.
     pub needs_restart: bool,
@@ -34,20 +36,16 @@ impl Config {
     /// Loads the file. On a reload, the process settings, the store and the start time are carried
     /// over from the `running` configuration.
     ///
-    /// The failure has one line for each error, with the error's line number in the file.
-    pub fn load(path: &Path, running: Option<&Self>) -> Result<Self, Failure> {
+    /// It also returns the warnings. The failure has one line for each error. Both kinds give their
+    /// line number in the file.
+    pub fn load(path: &Path, running: Option<&Self>) -> Result<(Self, Vec<String>), Failure> {
         let bytes = Zeroizing::new(crate::load::file(path, MAX_FILE_MIB)?);
         let bytes = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes);
         let errors = Errors::default();
         let config = Self::build(bytes, path.parent().unwrap_or(Path::new("")), running, &errors);
-        let errors = errors.into_sorted();
-        config.filter(|_| errors.is_empty()).ok_or_else(|| {
-            let describe = |FileError { offset, message }| {
-                let line = 1 + bytes.iter().take(offset).filter(|byte| **byte == b'\n').count();
-                format!("{}: line {line}: {message}", path.display())
-            };
-            errors.into_iter().map(describe).collect::<Vec<_>>().join("\n").into()
-        })
+        let [errors, warnings] = errors.describe(path, bytes);
+        let config = config.filter(|_| errors.is_empty()).ok_or_else(|| errors.join("\n"))?;
+        Ok((config, warnings))
     }
 
     /// Skips each part that has an error and goes on, so that one run reports the errors of all
@@ -72,17 +70,16 @@ impl Config {
         if file.route.is_empty() {
             errors.push(root.error("the file needs a `[[route]]`"));
         }
-        let (mut prefixes, mut routes) = (Vec::new(), Vec::new());
+        let (mut paths, mut routes) = (Paths::default(), Vec::new());
         let nodes = root.field("route").map(Node::elements).unwrap_or_default();
         for (table, node) in file.route.iter().zip(nodes) {
             if let Some(table) = table.get()
-                && let Some(prefix) = errors.record(route::prefix(table, node, &prefixes))
+                && let Some(path) = errors.record(paths.add(table, node, errors))
             {
-                routes.extend(errors.record(route::build(table, node, &prefix, &shared)).flatten());
-                prefixes.push(prefix);
+                routes.extend(errors.record(route::build(table, node, path, &shared)).flatten());
             }
         }
-        let store = shared.store;
-        Some(Self { process: process?, prefixes, routes, needs_restart, store, started })
+        let (router, store) = (paths.router, shared.store);
+        Some(Self { process: process?, router, routes, needs_restart, store, started })
     }
 }

@@ -11,6 +11,7 @@ mod format;
 mod keys;
 mod layer;
 mod load;
+mod paths;
 mod pem_file;
 mod process;
 mod route;

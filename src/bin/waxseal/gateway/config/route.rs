@@ -14,30 +14,17 @@ use super::shared::Shared;
 use super::{layer, upstream};
 use crate::gateway::metrics::ResponseCounters;
 use crate::gateway::route::Route;
-use crate::gateway::routing;
 
 /// The only fields that an open route may have.
-const OPEN_ROUTE_FIELDS: &[&str] = &["path", "open", "upstream"];
-
-/// Returns the route's path prefix, which must differ from those in `taken`.
-pub fn prefix(table: &RouteTable, node: Node<'_>, taken: &[String]) -> Result<String> {
-    let path = table.path.as_ref().ok_or_else(|| node.error("this `route` needs `path`"))?;
-    let prefix =
-        routing::prefix(path.get_ref()).map_err(|why| path.error(format!("`path` {why}")))?;
-    match taken.iter().any(|other| other.eq_ignore_ascii_case(prefix)) {
-        true => Err(path.error("an earlier route has this path, or one that differs only in case")),
-        false => Ok(prefix.to_owned()),
-    }
-}
+const OPEN_ROUTE_FIELDS: &[&str] = &["path", "literal_path", "open", "upstream"];
 
 /// Returns `None` if the route uses the top-level upstream, and that has an error of its own.
 pub fn build(
     table: &RouteTable,
     node: Node<'_>,
-    prefix: &str,
+    path: &str,
     shared: &Shared<'_>,
 ) -> Result<Option<Arc<Route>>> {
-    let path = if prefix.is_empty() { "/" } else { prefix };
     let (layer, schemes) = if table.open {
         if let Some(extra) = node.fields().iter().find(|it| !OPEN_ROUTE_FIELDS.contains(&it.name)) {
             return Err(extra.error(format!(
