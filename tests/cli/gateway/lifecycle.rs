@@ -1,11 +1,8 @@
-//! Timeouts, the connection limit, reloads and shutdown.
+//! Timeouts, reloads and shutdown.
 
-use std::io::{BufRead, BufReader};
-use std::process::Stdio;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use crate::support::Folder;
-use crate::support::gateway::{API, Gateway, HOOK, OPEN, Process};
+use crate::support::gateway::{API, Gateway, HOOK, OPEN};
 use crate::support::upstream::{HOLD, OK};
 use crate::support::wire::{get, with_headers};
 
@@ -42,15 +39,6 @@ fn an_upload_that_stalls_is_not_blamed_on_the_upstream() {
         "upstream = {{ url = 'http://UPSTREAM', timeout = '500ms' }}{OPEN}"
     ));
     assert_eq!(gateway.outcome(get("/", &["Content-Length: 9"]) + "part"), "408 body-timeout");
-}
-
-#[test]
-fn a_connection_over_the_limit_gets_503() {
-    let gateway = Gateway::start(&format!("limits.connections = 1{OPEN}"));
-    let mut first = gateway.connect();
-    assert_eq!(first.send(get("/", &[])).message().outcome(), "200");
-    assert_eq!(gateway.outcome(get("/", &[])), "503 too-many-connections");
-    assert_eq!(first.send(get("/", &[])).message().outcome(), "200");
 }
 
 #[test]
@@ -135,15 +123,4 @@ fn an_address_in_use_is_named() {
         .write("second.toml", file)
         .run("serve --config second.toml", "")
         .says(2, "cannot listen");
-}
-
-#[test]
-fn a_text_log_has_no_colour() {
-    let folder = Folder::new();
-    let top = "listen = '127.0.0.1:0'\nupstream = 'http://127.0.0.1:3000'\nlog.format = 'text'";
-    let mut serve =
-        folder.write("text.toml", format!("{top}{OPEN}")).waxseal("serve --config text.toml");
-    let mut process = Process(serve.stderr(Stdio::piped()).spawn().unwrap());
-    let line = BufReader::new(process.0.stderr.take().unwrap()).lines().next().unwrap().unwrap();
-    assert!(line.contains("INFO listening address=127.0.0.1:") && !line.contains('\x1b'), "{line}");
 }

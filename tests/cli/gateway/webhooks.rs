@@ -1,17 +1,17 @@
 //! A delivery reaches the upstream until it succeeds once.
 
-use crate::support::gateway::{Gateway, HOOK};
-use crate::support::upstream::HOLD;
-use crate::support::wire::with_headers;
+use crate::support::gateway::{Gateway, HOOK, OPEN};
+use crate::support::upstream::{HOLD, OK};
+use crate::support::wire::{Wire, get, with_headers};
 
 #[test]
-fn a_retry_is_let_through_only_if_the_first_try_surely_failed() {
+fn a_retry_is_let_through_unless_the_first_try_succeeded_or_may_still_be_running() {
     let answer = |status| format!("HTTP/1.1 {status} X\r\nContent-Length: 0\r\n\r\n");
     for (answer, first, retry) in [
         (answer(200), "200", "200 duplicate-delivery"),
         (answer(500), "500", "200"),
         (answer(504), "504", "503 delivery-in-progress"),
-        (String::new(), "502 upstream-failed", "503 delivery-in-progress"),
+        (String::new(), "502 upstream-failed", "200"),
     ] {
         let gateway = Gateway::start(&format!("{HOOK}upstream = 'http://UPSTREAM'"));
         let (delivery, mut client) = (gateway.delivery(), gateway.connect());
@@ -44,6 +44,26 @@ fn an_unreachable_upstream_gives_502_and_releases_the_lease() {
     gateway.reload(HOOK);
     gateway.logged("reloaded");
     assert_eq!(gateway.outcome(&delivery), "200");
+}
+
+#[test]
+fn a_delivery_waits_for_an_upstream_that_is_restarting() {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().unwrap();
+    let (_context, socket) = (runtime.enter(), tokio::net::TcpSocket::new_v4().unwrap());
+    socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
+    let upstream = format!("upstream = 'http://{}'", socket.local_addr().unwrap());
+    let gateway = Gateway::start(&format!("{upstream}\nlimits.threads = 1{HOOK}{OPEN}"));
+    let mut provider = gateway.connect();
+    provider.send(gateway.delivery());
+    // Other requests do not wait. This one also shows that the delivery has had its first try.
+    assert_eq!(gateway.outcome(get("/", &[])), "502 upstream-unreachable");
+
+    let listener = socket.listen(1).unwrap().into_std().unwrap();
+    listener.set_nonblocking(false).unwrap();
+    let mut server = Wire::new(listener.accept().unwrap().0);
+    assert_eq!(server.message().text(), r#"{"id":"evt_1"}"#);
+    server.send(OK);
+    assert_eq!(provider.message().outcome(), "200");
 }
 
 #[test]

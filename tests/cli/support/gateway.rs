@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Stdio};
-use std::sync::mpsc::{Receiver, channel};
+use std::sync::mpsc::{Receiver, sync_channel};
 
 use serde_json::Value;
 
@@ -41,7 +41,7 @@ pub struct Gateway {
     pub folder: Folder,
     pub upstream: Upstream,
     pub address: String,
-    admin_address: String,
+    pub admin_address: String,
     log: Receiver<String>,
 }
 
@@ -53,12 +53,20 @@ impl Gateway {
     }
 
     pub fn start_in(folder: Folder, settings: &str) -> Self {
+        Self::start_after(":", folder, settings)
+    }
+
+    /// Starts the gateway from a shell that has run `setup`, such as a `ulimit` command.
+    pub fn start_after(setup: &str, folder: Folder, settings: &str) -> Self {
         let upstream = Upstream::start();
         write(&folder, &upstream, settings);
-        let mut command = folder.waxseal("serve --config etc/gateway.toml");
+        let script = format!("{setup} && exec \"$0\" serve --config etc/gateway.toml");
+        let mut command = folder.command("sh");
+        command.args(["-c", &script, env!("CARGO_BIN_EXE_waxseal")]);
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
+        // The channel holds no line, so the log is read only as far as the test reads it.
         let (lines, (sender, log)) =
-            (BufReader::new(child.stderr.take().unwrap()).lines(), channel());
+            (BufReader::new(child.stderr.take().unwrap()).lines(), sync_channel(0));
         std::thread::spawn(move || {
             lines.map_while(Result::ok).try_for_each(|line| sender.send(line))
         });

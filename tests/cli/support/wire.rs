@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
+use std::time::Duration;
 
 use super::TEST_TIMEOUT;
 
@@ -48,6 +49,13 @@ impl Wire {
     pub fn send(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
         self.0.get_mut().write_all(bytes.as_ref()).unwrap();
         self
+    }
+
+    /// Sends as much of `bytes` as the other side takes.
+    pub fn send_until_blocked(&mut self, bytes: impl AsRef<[u8]>) {
+        let stream = self.0.get_mut();
+        stream.set_write_timeout(Some(Duration::from_millis(200))).unwrap();
+        let _ = stream.write_all(bytes.as_ref());
     }
 
     /// Reads a line, or returns `None` once the other side has closed.

@@ -1,5 +1,6 @@
 //! Serves `/health` and `/metrics` on the admin address.
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,18 +12,26 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use metrics_exporter_prometheus::PrometheusHandle;
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tokio::task::JoinHandle;
 
 use super::state::Gateway;
 use super::{listener, metrics};
 
-const MAX_CONNECTIONS: usize = 64;
+pub const MAX_CONNECTIONS: usize = 64;
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, exporter: PrometheusHandle) {
-    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(permit) = permits.clone().acquire_owned().await {
+    let mut open = VecDeque::<JoinHandle<_>>::new();
+    loop {
         let (stream, _) = listener::accept(&listener).await;
+        // The oldest connection makes room, so that silent ones cannot keep a health check waiting.
+        open.retain(|task| !task.is_finished());
+        if open.len() == MAX_CONNECTIONS
+            && let Some(oldest) = open.pop_front()
+        {
+            oldest.abort();
+            let _ = oldest.await;
+        }
         let (gateway, exporter) = (gateway.clone(), exporter.clone());
         let service = service_fn(move |request| {
             std::future::ready(Ok::<_, Infallible>(respond(
@@ -33,9 +42,7 @@ pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, exporter: Prome
         });
         let connection =
             http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
-        tokio::spawn(async move {
-            (tokio::time::timeout(CONNECTION_TIMEOUT, connection).await, drop(permit))
-        });
+        open.push_back(tokio::spawn(tokio::time::timeout(CONNECTION_TIMEOUT, connection)));
     }
 }
 

@@ -2,12 +2,18 @@
 
 use std::net::SocketAddr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use http::HeaderValue;
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{Notify, OwnedSemaphorePermit};
 use tokio::time::Instant;
 
 use super::shutdown::Shutdown;
+
+/// A client that has just been served may be sending its next request, which closing would lose.
+const IDLE_GRACE: Duration = Duration::from_millis(250);
+/// Fewer bytes than this are not progress, or a client could keep its place by trickling.
+const PROGRESS_BYTES: usize = 1024;
 
 /// The phase of a connection, which decides the timeout that applies to it.
 #[derive(Clone, Copy, PartialEq)]
@@ -34,6 +40,15 @@ pub struct Activity {
     pub awaits_upload: bool,
     /// The last response was an error, so its request may be partly unread.
     pub was_refused: bool,
+    /// The request in hand is verified, so its connection is never evicted.
+    pub is_verified: bool,
+    /// The connection has been told to close, to make room for another.
+    pub is_evicted: bool,
+    /// The socket's last read or write could not go on without the client.
+    is_blocked: bool,
+    /// When the phase began, or when `PROGRESS_BYTES` had last moved in it.
+    progressed: Instant,
+    bytes_since_progress: usize,
 }
 
 pub struct Client {
@@ -42,6 +57,7 @@ pub struct Client {
     pub address: HeaderValue,
     pub shutdown: Shutdown,
     activity: Mutex<Activity>,
+    eviction: Notify,
     /// This counts the connection against `limits.connections` until the `Client` is dropped.
     _permit: OwnedSemaphorePermit,
 }
@@ -50,33 +66,90 @@ impl Client {
     pub fn new(peer: SocketAddr, shutdown: Shutdown, permit: OwnedSemaphorePermit) -> Self {
         let address = HeaderValue::try_from(peer.ip().to_canonical().to_string());
         let address = address.unwrap_or(HeaderValue::from_static("unknown"));
-        let (phase, since) = (Phase::New, Instant::now());
-        let activity = Activity { phase, since, awaits_upload: false, was_refused: false }.into();
-        Self { peer, address, shutdown, activity, _permit: permit }
+        let now = Instant::now();
+        let activity = Mutex::new(Activity {
+            phase: Phase::New,
+            since: now,
+            awaits_upload: false,
+            was_refused: false,
+            is_verified: false,
+            is_evicted: false,
+            is_blocked: false,
+            progressed: now,
+            bytes_since_progress: 0,
+        });
+        Self { peer, address, shutdown, activity, eviction: Notify::new(), _permit: permit }
     }
 
     pub fn activity(&self) -> MutexGuard<'_, Activity> {
         self.activity.lock().unwrap_or_else(PoisonError::into_inner)
     }
+
+    /// Tells the connection to close, if it has made no progress after `since`.
+    pub fn evict_if_stalled(&self, since: Instant) -> bool {
+        let mut activity = self.activity();
+        let is_stalled = activity.stalled_since(Instant::now()) == Some(since);
+        if is_stalled {
+            activity.is_evicted = true;
+            self.eviction.notify_waiters();
+        }
+        is_stalled
+    }
+
+    /// Waits until the connection must close to make room for another.
+    pub async fn evicted(&self) {
+        let notified = self.eviction.notified();
+        if !self.activity().is_evicted {
+            notified.await;
+        }
+    }
 }
 
 impl Activity {
     pub fn enter(&mut self, phase: Phase) {
-        (self.phase, self.since, self.awaits_upload) = (phase, Instant::now(), false);
+        let now = Instant::now();
+        (self.phase, self.since, self.awaits_upload) = (phase, now, false);
+        (self.is_blocked, self.progressed, self.bytes_since_progress) = (false, now, 0);
+        self.is_verified &= phase != Phase::Idle;
     }
 
-    pub fn record_read(&mut self) {
+    pub fn record_read(&mut self, bytes: usize) {
         match self.phase {
             Phase::New | Phase::Idle => self.enter(Phase::Head),
             Phase::Responding | Phase::Tunnel => self.since = Instant::now(),
             // A head has one fixed deadline, so that a client cannot extend it by sending slowly.
             Phase::Head | Phase::Handling => {}
         }
+        self.record_progress(bytes);
     }
 
-    pub fn record_write(&mut self) {
+    pub fn record_write(&mut self, bytes: usize) {
         if matches!(self.phase, Phase::Responding | Phase::Idle | Phase::Tunnel) {
             self.since = Instant::now();
+            self.record_progress(bytes);
         }
+    }
+
+    pub fn record_blocked(&mut self) {
+        self.is_blocked = true;
+    }
+
+    fn record_progress(&mut self, bytes: usize) {
+        self.is_blocked = false;
+        self.bytes_since_progress += bytes;
+        if self.bytes_since_progress >= PROGRESS_BYTES {
+            (self.progressed, self.bytes_since_progress) = (Instant::now(), 0);
+        }
+    }
+
+    /// Returns the time of the last progress, if the connection is waiting for an unverified client.
+    pub fn stalled_since(&self, now: Instant) -> Option<Instant> {
+        let is_stalled = match self.phase {
+            _ if self.is_verified || self.is_evicted => false,
+            Phase::Idle => self.was_refused || self.progressed + IDLE_GRACE <= now,
+            Phase::New | Phase::Head | Phase::Tunnel => true,
+            Phase::Handling | Phase::Responding => self.is_blocked,
+        };
+        is_stalled.then_some(self.progressed)
     }
 }

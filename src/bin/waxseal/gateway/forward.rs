@@ -8,17 +8,24 @@ use std::time::Duration;
 use axum::body::Body;
 use http::header::CONNECTION;
 use http::{Request, Response, StatusCode, Version};
+use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
-use tokio::time::{Instant, timeout_at};
-use waxseal::{OutcomeUnknown, Refusal};
+use tokio::time::{Instant, sleep_until, timeout_at};
+use waxseal::{OutcomeUnknown, Refusal, Verified};
 
 use super::client::Client;
 use super::download::Download;
+use super::pool::Sender;
 use super::problem::Problem;
 use super::route::Route;
 use super::upload::Upload;
+use super::upstream::Upstream;
 use super::{headers, log};
+
+/// The pauses between tries to reach the upstream, in milliseconds. They end well before the 3 s
+/// after which the least patient senders hang up.
+const RETRY_PAUSES: [u64; 8] = [25, 50, 100, 200, 250, 250, 300, 325];
 
 pub async fn forward(
     request: Request<Body>,
@@ -29,11 +36,15 @@ pub async fn forward(
     if let Some(refusal) = head.extensions.get::<Refusal>() {
         log::would_refuse(&head, refusal, &route, &client);
     }
+    let is_verified = head.extensions.get::<Verified>().is_some();
+    client.activity().is_verified = is_verified;
+    // Some senders never retry, so a delivery waits a little for an upstream that is restarting.
+    let pauses = if is_verified && route.is_webhook { &RETRY_PAUSES[..] } else { &[] };
     let upgrade = headers::wants_websocket(&head).then(|| head.extensions.remove()).flatten();
     let length = http_body::Body::size_hint(&body).exact();
     headers::for_upstream(&mut head, length, upgrade.is_some(), &route, &client);
     let request = Request::from_parts(head, Upload { body, client: client.clone() });
-    let mut response = match exchange(request, upgrade, &route, &client).await {
+    let mut response = match exchange(request, upgrade, pauses, &route, &client).await {
         Ok(response) => response,
         Err((problem, cause)) => problem.respond(cause),
     };
@@ -54,37 +65,15 @@ fn with_cause(problem: Problem, error: &dyn Error) -> ForwardError {
 }
 
 async fn exchange(
-    mut request: Request<Upload>,
+    request: Request<Upload>,
     upgrade: Option<OnUpgrade>,
+    pauses: &[u64],
     route: &Route,
     client: &Arc<Client>,
 ) -> Result<Response<Body>, ForwardError> {
     let upstream = &route.upstream;
     let closes_connection = request.headers().contains_key(CONNECTION);
-    let (mut response, sender) = loop {
-        let (mut sender, is_new) = match upstream.pool.take() {
-            Some(sender) => (sender, false),
-            None => match Box::pin(upstream.connect()).await {
-                Ok(sender) => (sender, true),
-                Err(error) => return Err(with_cause(Problem::UpstreamUnreachable, &*error)),
-            },
-        };
-        let sent = sender.try_send_request(request);
-        let mut failure = match await_response(upstream.timeout, client, sent).await? {
-            Ok(response) => break (response, sender),
-            Err(failure) => failure,
-        };
-        // hyper returns the request only if none of it was written. Only then is it retried, so the
-        // upstream never gets it twice.
-        request = match failure.take_message() {
-            Some(unsent) if !is_new => unsent,
-            Some(_) => return Err(with_cause(Problem::UpstreamUnreachable, failure.error())),
-            None if failure.error().source().is_some_and(<dyn Error>::is::<axum::Error>) => {
-                return Err(with_cause(Problem::UploadFailed, failure.error()));
-            }
-            None => return Err(with_cause(Problem::UpstreamFailed, failure.error())),
-        };
-    };
+    let (mut response, sender) = send(request, pauses, upstream, client).await?;
     if response.status() == StatusCode::SWITCHING_PROTOCOLS {
         let unexpected =
             || (Problem::UpstreamFailed, Some("an upgrade that was not asked for".into()));
@@ -100,6 +89,52 @@ async fn exchange(
     headers::for_client(&mut response);
     let sender = (!closes_connection).then_some(sender);
     Ok(response.map(|body| Body::new(Download::new(body, sender, upstream.clone()))))
+}
+
+/// Sends the request. It is tried again only while no byte of it has been written, so the upstream
+/// never gets it twice.
+async fn send(
+    mut request: Request<Upload>,
+    pauses: &[u64],
+    upstream: &Upstream,
+    client: &Client,
+) -> Result<(Response<Incoming>, Sender), ForwardError> {
+    let mut retries = pauses.iter().scan(Instant::now(), |at, pause| {
+        *at += Duration::from_millis(*pause);
+        Some(*at)
+    });
+    loop {
+        let pooled = upstream.pool.take();
+        let was_pooled = pooled.is_some();
+        let sender = match pooled {
+            Some(sender) => Ok(sender),
+            None => Box::pin(upstream.connect()).await,
+        };
+        let unreachable = match sender {
+            Ok(mut sender) => {
+                let sent = sender.try_send_request(request);
+                let mut failure = match await_response(upstream.timeout, client, sent).await? {
+                    Ok(response) => return Ok((response, sender)),
+                    Err(failure) => failure,
+                };
+                // hyper returns the request only if none of it was written.
+                request = failure.take_message().ok_or_else(|| broke_off(failure.error()))?;
+                with_cause(Problem::UpstreamUnreachable, failure.error())
+            }
+            Err(error) => with_cause(Problem::UpstreamUnreachable, &*error),
+        };
+        // A dead connection in the pool says nothing about a new one.
+        if !was_pooled {
+            let next = retries.find(|at| *at > Instant::now()).ok_or(unreachable)?;
+            Box::pin(sleep_until(next)).await;
+        }
+    }
+}
+
+/// Blames the client if it was the request's body that failed.
+fn broke_off(error: &hyper::Error) -> ForwardError {
+    let is_upload = error.source().is_some_and(<dyn Error>::is::<axum::Error>);
+    with_cause(if is_upload { Problem::UploadFailed } else { Problem::UpstreamFailed }, error)
 }
 
 /// Waits for the upstream's response. `limit` counts from the last piece of the request's body.
@@ -132,5 +167,6 @@ async fn tunnel(client_side: OnUpgrade, upstream_side: OnUpgrade, client: Arc<Cl
     tokio::select! {
         _ = tokio::io::copy_bidirectional(&mut client_side, &mut upstream_side) => {}
         () = client.shutdown.wait() => {}
+        () = client.evicted() => {}
     }
 }

@@ -15,19 +15,24 @@ use hyper_util::rt::TokioIo;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::timeout;
 
 use super::client::Client;
-use super::dispatch;
+use super::eviction::Evictor;
 use super::problem::Problem;
 use super::socket::Socket;
 use super::state::Gateway;
 use super::workers::Workers;
+use super::{dispatch, metrics};
 use crate::failure::Failure;
 
 /// The size limit of a request's head, and of one connection's buffer.
 const BUFFER_BYTES: usize = 64 * 1024;
 /// How many connections over the limit can be sent a 503 at a time. Further ones are just closed.
-const MAX_REJECTING: usize = 128;
+pub const MAX_REJECTING: usize = 128;
+/// An evicted connection keeps its permit if its delivery was verified at that very moment. After
+/// this long, another connection is evicted.
+const EVICTION_TIMEOUT: Duration = Duration::from_millis(250);
 
 pub fn bind(address: SocketAddr) -> Result<TcpListener, Failure> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
@@ -55,27 +60,46 @@ pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
 }
 
 pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, mut workers: Workers) {
-    let rejecting = Arc::new(Semaphore::new(MAX_REJECTING));
+    let (rejecting, mut evictor) = (Arc::new(Semaphore::new(MAX_REJECTING)), Evictor::default());
     let mut stopping = pin!(gateway.shutdown.wait());
     while let Either::Right(((stream, peer), _)) =
         select(&mut stopping, pin!(accept(&listener))).await
     {
-        match gateway.connection_permits.clone().try_acquire_owned() {
-            Ok(permit) => {
+        match find_room(&gateway, &mut evictor).await {
+            Some(permit) => {
                 let client = Arc::new(Client::new(peer, gateway.shutdown.clone(), permit));
+                evictor.watch(&client);
                 // The socket moves from this thread's runtime to the worker's.
                 let (stream, gateway) = (stream.into_std(), gateway.clone());
                 workers.spawn(async move {
-                    serve_connection(TcpStream::from_std(stream?)?, client, &gateway).await
+                    let serving = pin!(serve_connection(stream, &client, &gateway));
+                    select(pin!(client.evicted()), serving).await;
                 });
             }
-            Err(_) => {
+            None => {
                 Problem::TooManyConnections.count();
                 if let Ok(permit) = rejecting.clone().try_acquire_owned() {
                     tracing::warn!(%peer, "turned away: `limits.connections` is reached");
-                    tokio::spawn(tokio::time::timeout(Socket::LINGER, reject(stream, permit)));
+                    tokio::spawn(timeout(Socket::LINGER, reject(stream, permit)));
                 }
             }
+        }
+    }
+}
+
+/// Returns a permit for one more connection. If there is none, a stalled connection gives up its own.
+async fn find_room(gateway: &Gateway, evictor: &mut Evictor) -> Option<OwnedSemaphorePermit> {
+    let permits = &gateway.connection_permits;
+    loop {
+        if let Ok(permit) = permits.clone().try_acquire_owned() {
+            return Some(permit);
+        }
+        if gateway.shutdown.has_begun() || !evictor.evict() {
+            return None;
+        }
+        metrics::count_eviction();
+        if let Ok(permit) = timeout(EVICTION_TIMEOUT, permits.clone().acquire_owned()).await {
+            return permit.ok();
         }
     }
 }
@@ -89,10 +113,11 @@ async fn reject(mut stream: TcpStream, _permit: OwnedSemaphorePermit) -> io::Res
 }
 
 async fn serve_connection(
-    stream: TcpStream,
-    client: Arc<Client>,
+    stream: io::Result<std::net::TcpStream>,
+    client: &Arc<Client>,
     gateway: &Gateway,
 ) -> io::Result<()> {
+    let stream = TcpStream::from_std(stream?)?;
     stream.set_nodelay(true)?;
     let socket = TokioIo::new(Socket::new(stream, client.clone(), &gateway.process));
     let service = service_fn(|request| {

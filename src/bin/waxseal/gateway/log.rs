@@ -11,6 +11,7 @@ use waxseal::Refusal;
 
 use super::client::Client;
 use super::config::ProcessSettings;
+use super::log_queue;
 use super::problem::ProblemDetails;
 use super::route::Route;
 use crate::failure::Failure;
@@ -23,7 +24,9 @@ pub fn start(process: &ProcessSettings) -> Result<(), Failure> {
         // and peer.
         filter = filter.with_target("waxseal::layer::telemetry", LevelFilter::OFF);
     }
-    let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    log_queue::start()?;
+    let lines =
+        tracing_subscriber::fmt::layer().with_writer(|| log_queue::Writer).with_target(false);
     // Internal errors are not reported, because doing so on a closed standard error would panic.
     let lines = lines.log_internal_errors(false).with_ansi(false);
     let lines =

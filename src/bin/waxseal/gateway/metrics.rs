@@ -20,6 +20,14 @@ pub fn count_reload(is_loaded: bool) {
     counter!("waxseal_gateway_reloads_total", "outcome" => outcome).increment(1);
 }
 
+pub fn count_eviction() {
+    counter!("waxseal_gateway_evictions_total").increment(1);
+}
+
+pub fn count_dropped_lines(lines: usize) {
+    counter!("waxseal_gateway_log_lines_dropped_total").increment(lines as u64);
+}
+
 pub fn set_connections(open: usize) {
     gauge!("waxseal_gateway_connections").set(open as f64);
 }

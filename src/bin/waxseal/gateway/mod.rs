@@ -7,13 +7,16 @@
 mod admin;
 mod client;
 mod config;
+mod descriptors;
 mod dispatch;
 mod download;
+mod eviction;
 mod forward;
 mod header_names;
 mod headers;
 mod listener;
 mod log;
+mod log_queue;
 mod metrics;
 mod pool;
 mod problem;

@@ -110,7 +110,9 @@ impl Problem {
         *response.status_mut() = status;
         response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(PROBLEM_JSON));
         response.extensions_mut().insert(ProblemDetails { code, detail, cause });
-        if matches!(self, Self::UpstreamFailed | Self::UpstreamTimeout) {
+        // After a timeout the upstream may still be at work. One that broke the connection has most
+        // likely stopped, and holding the delivery would turn away a sender's only quick retry.
+        if matches!(self, Self::UpstreamTimeout) {
             response.extensions_mut().insert(OutcomeUnknown::new());
         }
         response

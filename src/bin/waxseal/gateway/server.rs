@@ -8,7 +8,7 @@ use super::config::Config;
 use super::signals::{Action, Signals};
 use super::state::Gateway;
 use super::workers::{self, Workers};
-use super::{admin, listener, log, metrics};
+use super::{admin, descriptors, listener, log, log_queue, metrics};
 use crate::failure::Failure;
 use crate::terminal;
 
@@ -24,8 +24,10 @@ pub fn run(path: &Path, only_check: bool) -> Result<(), Failure> {
     log::start(&config.process)?;
     log::warnings(warnings);
     let runtime = workers::runtime()?;
-    let outcome = runtime.block_on(serve(Arc::new(Gateway::new(config)), path));
+    let connections = descriptors::fit_connections(&config.process);
+    let outcome = runtime.block_on(serve(Arc::new(Gateway::new(config, connections)), path));
     runtime.shutdown_background();
+    log_queue::flush();
     outcome
 }
 
@@ -81,7 +83,7 @@ async fn close_idle_upstreams(gateway: Arc<Gateway>) {
 async fn stop(gateway: &Gateway, signals: &mut Signals) {
     gateway.shutdown.begin();
     tracing::info!(connections = gateway.open_connections(), "stopping");
-    let all_done = gateway.connection_permits.acquire_many(gateway.process.connections);
+    let all_done = gateway.connection_permits.acquire_many(gateway.max_connections);
     let second_signal = async { while signals.next().await != Action::Stop {} };
     tokio::select! {
         _ = all_done => return tracing::info!("stopped"),

@@ -65,11 +65,29 @@ impl Socket {
         written: Poll<io::Result<usize>>,
         cx: &mut Context<'_>,
     ) -> Poll<io::Result<usize>> {
-        if written.is_pending() {
-            return self.poll_timeout(cx).map(Err);
+        match written {
+            Poll::Pending => return self.wait_for_client(cx).map(Err),
+            Poll::Ready(Ok(bytes)) => self.client.activity().record_write(bytes),
+            Poll::Ready(Err(_)) => {}
         }
-        self.client.activity().record_write();
         written
+    }
+
+    fn wait_for_client(&mut self, cx: &mut Context<'_>) -> Poll<io::Error> {
+        self.client.activity().record_blocked();
+        self.poll_timeout(cx)
+    }
+}
+
+/// An evicted client that is waiting for a response is told why there is none, if that is possible.
+impl Drop for Socket {
+    fn drop(&mut self) {
+        let activity = self.client.activity();
+        if activity.is_evicted
+            && matches!(activity.phase, Phase::New | Phase::Head | Phase::Handling)
+        {
+            let _ = self.stream.try_write(Problem::TooManyConnections.raw_response().as_bytes());
+        }
     }
 }
 
@@ -82,10 +100,10 @@ impl AsyncRead for Socket {
         let before = buffer.filled().len();
         let read = Pin::new(&mut self.stream).poll_read(cx, buffer);
         if read.is_pending() {
-            return self.poll_timeout(cx).map(Err);
+            return self.wait_for_client(cx).map(Err);
         }
         if buffer.filled().len() > before {
-            self.client.activity().record_read();
+            self.client.activity().record_read(buffer.filled().len() - before);
         }
         read
     }

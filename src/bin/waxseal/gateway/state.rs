@@ -10,6 +10,8 @@ use super::shutdown::Shutdown;
 pub struct Gateway {
     config: RwLock<Arc<Config>>,
     pub process: ProcessSettings,
+    /// This is `limits.connections`, or as many as the file descriptors allow.
+    pub max_connections: u32,
     /// Each open connection holds one permit. If a client hangs up during a webhook delivery, its
     /// permit is held until the delivery's lease is settled.
     pub connection_permits: Arc<Semaphore>,
@@ -17,10 +19,11 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    pub fn new(config: Config) -> Self {
+    pub fn new(config: Config, max_connections: u32) -> Self {
         Self {
             process: config.process.clone(),
-            connection_permits: Arc::new(Semaphore::new(config.process.connections as usize)),
+            max_connections,
+            connection_permits: Arc::new(Semaphore::new(max_connections as usize)),
             config: RwLock::new(Arc::new(config)),
             shutdown: Shutdown::default(),
         }
@@ -36,6 +39,6 @@ impl Gateway {
 
     pub fn open_connections(&self) -> usize {
         let free = self.connection_permits.available_permits();
-        (self.process.connections as usize).saturating_sub(free)
+        (self.max_connections as usize).saturating_sub(free)
     }
 }

@@ -1,7 +1,6 @@
 //! Builds a route's `VerifyLayer`.
 
 use std::path::Path;
-use std::time::Duration;
 
 use http::request::Parts;
 use waxseal::{ConfigError, ConfigErrorKind, Scheme, VerifyLayer, VerifyLayerBuilder, envelopes};
@@ -14,9 +13,6 @@ use super::keys::RouteKeys;
 use super::shared::Shared;
 use super::values::Header;
 use crate::load;
-
-const DEFAULT_LEASE: Duration = Duration::from_secs(30);
-const DEFAULT_LONGEST_LEASE: Duration = Duration::from_mins(10);
 
 pub fn build(
     table: &RouteTable,
@@ -70,8 +66,6 @@ fn apply_route(
     shared: &Shared,
 ) -> VerifyLayerBuilder {
     type Builder = VerifyLayerBuilder;
-    let longest_lease = table.longest_lease.map_or(DEFAULT_LONGEST_LEASE, Into::into);
-    let lease = table.lease.map_or(DEFAULT_LEASE.min(longest_lease), Into::into);
     let builder = table.allow.iter().fold(builder, |builder, opt_in| builder.allow(opt_in.0));
     builder
         .set(table.public_url.as_deref(), |it, url: &str| it.public_url(url))
@@ -91,7 +85,8 @@ fn apply_route(
         .enable(table.insecure_allow_replays, Builder::insecure_allow_replays)
         .enable(table.drop_equal_events, Builder::drop_equal_events)
         .enable(table.answer_handshakes, Builder::answer_handshakes)
-        .lease(lease, longest_lease)
+        .set(table.lease, Builder::lease_term)
+        .set(table.longest_lease, Builder::longest_lease)
         .set(table.signed_rate, Builder::signed_rate)
         .set(table.unsigned, Builder::allow_unsigned)
         .set(table.unsigned_total.as_ref().map(|it| *it.get_ref()), Builder::unsigned_total)

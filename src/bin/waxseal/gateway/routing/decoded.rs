@@ -4,7 +4,7 @@
 //! segment falls into *pieces* at the characters where only some servers split or cut it: `\`, `;`,
 //! `?`, `#` and an escaped `/`.
 
-use memchr::{memchr, memchr2, memmem};
+use memchr::{memchr, memchr_iter, memchr2, memmem};
 
 use super::Unrouted;
 
@@ -14,6 +14,8 @@ const DIVIDER: u8 = b';';
 const BLOCK_BYTES: usize = 16;
 /// The limit on the other blocks. Most servers refuse a longer path of any kind.
 const MAX_ODD_BYTES: usize = 8 * 1024;
+/// The limit on the places inside segments where a server may split the path.
+const MAX_DIVIDERS: usize = 512;
 /// The limit on the pieces of a path that may hold a `..`.
 const MAX_PIECES: usize = 1024;
 
@@ -37,6 +39,9 @@ pub struct Piece<'a> {
 impl Decoded {
     pub fn new(path: &[u8]) -> Result<Self, Unrouted> {
         let bytes = decode(path)?;
+        if memchr_iter(DIVIDER, &bytes).count() > MAX_DIVIDERS {
+            return Err(Unrouted::TooComplex);
+        }
         Ok(Self { kept: kept_segments(&bytes)?, bytes })
     }
 

@@ -52,7 +52,7 @@ fn an_odd_or_long_path_is_routed_if_it_cannot_leave_its_route() {
     let long = "/abcdefg".repeat(7000);
     for (path, route) in [
         (format!("/api/{odd}"), 1),
-        (format!("/{}", odd.repeat(100)), 0),
+        (format!("/{}", odd.repeat(50)), 0),
         (format!("/api/a/b/c/../{odd}"), 1),
         (format!("/api/a%20b{long}/status"), 1),
         (format!("/caf%C3%A9{long}/api"), 0),
@@ -71,7 +71,7 @@ fn an_odd_or_long_path_is_routed_if_it_cannot_leave_its_route() {
 #[test]
 fn a_path_that_would_take_too_much_work_is_refused() {
     let beside_another = router("open=/ /api");
-    for path in ["/%41".repeat(3000), "/a/b/..".repeat(400), "//x".repeat(300)] {
+    for path in ["/%41".repeat(3000), "/a/b/..".repeat(400), "//x".repeat(300), "/a;".repeat(600)] {
         assert_eq!(beside_another.choose(&path), Err(TooComplex), "{path:.20}");
         assert_eq!(router("open=/").choose(&path), Ok(0));
     }
