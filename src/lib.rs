@@ -28,7 +28,7 @@ pub use diagnose::{Diagnosis, Mistake};
 pub use error::{ConfigError, ConfigErrorKind};
 pub use keys::{Key, KeyLookup, KeyMap, Keys};
 pub use layer::{
-    OutcomeUnknown, ResponseFuture, Sign, SignLayer, Verifier, Verify, VerifyLayer,
+    BufferLimit, OutcomeUnknown, ResponseFuture, Sign, SignLayer, Verifier, Verify, VerifyLayer,
     VerifyLayerBuilder,
 };
 pub use rate::Rate;

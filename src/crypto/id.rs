@@ -35,6 +35,10 @@ impl Id {
         Self((u128::from_ne_bytes(self.0) ^ u128::from_ne_bytes(scope.0)).to_ne_bytes())
     }
 
+    pub(crate) fn from_bytes(bytes: [u8; 16]) -> Self {
+        Self(bytes)
+    }
+
     /// A distinct name for each number, without the cost of hashing.
     #[cfg(test)]
     pub(crate) fn numbered(number: u64) -> Self {

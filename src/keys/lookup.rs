@@ -17,6 +17,8 @@ use crate::{Clock, ConfigError, Reason, Refusal};
 
 type Found = BoxFuture<'static, Result<Option<Key>, BoxError>>;
 type Fetch = dyn Fn(Option<&str>, &Parts) -> Found + Send + Sync;
+/// Gives the id to look up in place of the one that the request names, or why it cannot.
+type ChooseId = dyn Fn(&Parts) -> Result<Option<String>, String> + Send + Sync;
 type Scope = dyn Fn(&Parts) -> String + Send + Sync;
 
 /// Fetches keys from anywhere, such as a database.
@@ -40,6 +42,7 @@ type Scope = dyn Fn(&Parts) -> String + Send + Sync;
 pub struct KeyLookup {
     fetch: Arc<Fetch>,
     sees_head: bool,
+    choose_id: Option<Arc<ChooseId>>,
     cache: Option<Arc<Cache>>,
 }
 
@@ -54,11 +57,22 @@ impl KeyLookup {
             Some(id) => fetch(id.to_owned()).map_err(Into::into).boxed(),
             None => std::future::ready(Ok(None)).boxed(),
         };
-        Self { fetch: Arc::new(fetch), sees_head: false, cache: None }
+        Self { fetch: Arc::new(fetch), sees_head: false, choose_id: None, cache: None }
     }
 
-    /// Looks keys up by the id, if the scheme has one, and by the request's head, so that
-    /// `/hooks/{tenant}` can select a tenant's secret. Give each tenant's key an id of its own.
+    #[cfg(feature = "axum")]
+    pub(super) fn by(
+        self,
+        choose_id: impl Fn(&Parts) -> Result<Option<String>, String> + Send + Sync + 'static,
+    ) -> Self {
+        Self { choose_id: Some(Arc::new(choose_id)), ..self }
+    }
+
+    /// Looks keys up by the id, if the scheme has one, and by the request's head, so that its host
+    /// or a header can select a tenant's secret. Give each tenant's key an id of its own.
+    ///
+    /// The head has the URI that arrived, before `nest` or any decoding changed it. It also has the
+    /// route's parameters, for axum's `Path`.
     pub fn with_head<F, E>(
         fetch: impl Fn(Option<String>, Parts) -> F + Send + Sync + 'static,
     ) -> Self
@@ -69,7 +83,7 @@ impl KeyLookup {
         let fetch = move |id: Option<&str>, head: &Parts| {
             fetch(id.map(str::to_owned), with_original_uri(head)).map_err(Into::into).boxed()
         };
-        Self { fetch: Arc::new(fetch), sees_head: true, cache: None }
+        Self { fetch: Arc::new(fetch), sees_head: true, choose_id: None, cache: None }
     }
 
     /// Remembers up to `capacity` keys for `ttl`, by their id.
@@ -105,8 +119,8 @@ impl KeyLookup {
 
     pub(crate) fn check(&self, requests_name_keys: bool) -> Result<(), ConfigError> {
         let fault = match &self.cache {
-            _ if !self.sees_head && !requests_name_keys => {
-                "the scheme's requests name no key: use KeyLookup::with_head"
+            _ if !self.sees_head && self.choose_id.is_none() && !requests_name_keys => {
+                "the scheme's requests name no key: use KeyLookup::with_head or by_path_param"
             }
             Some(cache) if self.sees_head && cache.scope.is_none() => {
                 "cached by id alone, a lookup that sees the head would mix up its answers: use `cached_by`"
@@ -128,6 +142,12 @@ impl KeyLookup {
         clock: &dyn Clock,
         timeout: Duration,
     ) -> Result<Option<Key>, Refusal> {
+        let chosen = self.choose_id.as_ref().map(|choose| choose(head)).transpose();
+        let chosen = chosen.map_err(|cause| {
+            let detail = "The server cannot tell whose key to look up. Tell its operator.";
+            Reason::Misconfigured.because(detail).caused_by(cause)
+        })?;
+        let id = chosen.as_ref().map_or(id, Option::as_deref);
         let find = async {
             let Some(cache) = &self.cache else { return (self.fetch)(id, head).await };
             let scope = cache

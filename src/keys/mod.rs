@@ -3,6 +3,8 @@
 mod key;
 mod lookup;
 mod map;
+#[cfg(feature = "axum")]
+mod path_param;
 
 use std::fmt;
 use std::time::Duration;

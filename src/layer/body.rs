@@ -3,7 +3,6 @@
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use axum_core::body::Body;
 use bytes::Bytes;
@@ -12,55 +11,41 @@ use http::header::CONTENT_LENGTH;
 use http_body::{Body as _, Frame};
 use tokio::time::Sleep;
 
-use super::buffer_limit::{BufferLimit, Reservation};
+use super::body_limits::BodyLimits;
+use super::body_room::{Room, SMALL_BODY};
 use crate::verify::BodySource;
 use crate::{Reason, Refusal};
-
-#[derive(Clone, Copy)]
-pub(super) struct BodyLimits {
-    pub(super) max_body: usize,
-    pub(super) timeout: Duration,
-    pub(super) max_buffered: usize,
-}
-
-impl Default for BodyLimits {
-    fn default() -> Self {
-        Self { max_body: 2 << 20, timeout: Duration::from_secs(30), max_buffered: 256 << 20 }
-    }
-}
 
 /// The trailers, or the error that ended a body.
 type LastFrame = Box<Result<Frame<Bytes>, axum_core::Error>>;
 
 pub(super) struct BodyBuffer<'l> {
     limits: &'l BodyLimits,
-    reservation: Reservation<'l>,
+    room: Option<Box<Room>>,
     declared_length: u64,
     /// What has not been read yet.
     rest: Option<Body>,
     /// The bytes so far are in one of these two. A body of one chunk is never copied.
     single: Bytes,
     joined: Vec<u8>,
+    /// The latest chunk, until there is room to add it.
+    chunk: Bytes,
     last: Option<LastFrame>,
     deadline: Option<Pin<Box<Sleep>>>,
 }
 
 impl<'l> BodyBuffer<'l> {
-    pub(super) fn new(
-        body: Body,
-        headers: &HeaderMap,
-        limits: &'l BodyLimits,
-        buffer_limit: &'l BufferLimit,
-    ) -> Self {
+    pub(super) fn new(body: Body, headers: &HeaderMap, limits: &'l BodyLimits) -> Self {
         let content_length =
             || headers.get(CONTENT_LENGTH).and_then(|value| value.to_str().ok()?.parse().ok());
         Self {
             limits,
-            reservation: buffer_limit.reservation(),
+            room: None,
             declared_length: body.size_hint().exact().or_else(content_length).unwrap_or(0),
             rest: Some(body),
             single: Bytes::new(),
             joined: Vec::new(),
+            chunk: Bytes::new(),
             last: None,
             deadline: None,
         }
@@ -75,50 +60,65 @@ impl<'l> BodyBuffer<'l> {
             .because(format!("The body is over the limit of {} bytes.", self.limits.max_body))
     }
 
-    fn push(&mut self, chunk: Bytes) {
-        if self.len() == 0 {
-            self.single = chunk;
-        } else if !chunk.is_empty() {
-            self.join(&chunk);
+    /// The memory that the bytes so far take.
+    fn allocated(&self) -> usize {
+        self.single.len() + self.joined.capacity()
+    }
+
+    /// The memory that they take once `more` have been added.
+    fn allocated_with(&self, more: usize) -> usize {
+        let needed = self.len() + more;
+        // A stranger can declare any length, so all of it is reserved only once an eighth has
+        // arrived. The last growth then copies little, which keeps the peak of memory low.
+        match usize::try_from(self.declared_length) {
+            _ if self.len() == 0 || more == 0 || needed <= self.joined.capacity() => {
+                needed.max(self.joined.capacity())
+            }
+            Ok(declared) if declared / 8 >= needed => (declared / 8).min(2 * needed),
+            Ok(declared) if declared >= needed => declared,
+            _ => (needed + needed / 6).min(self.limits.max_body),
         }
     }
 
     /// Copies the bytes so far, and then `chunk`, into the buffer's own allocation.
     fn join(&mut self, chunk: &[u8]) {
-        let needed = self.len() + chunk.len();
-        if needed > self.joined.capacity() {
-            // A stranger can declare any length, so all of it is reserved only once an eighth has
-            // arrived. The last growth then copies little, which keeps the peak of memory low.
-            let capacity = match usize::try_from(self.declared_length) {
-                Ok(declared) if declared / 8 >= needed => (declared / 8).min(2 * needed),
-                Ok(declared) if declared >= needed => declared,
-                _ => needed + needed / 6,
-            };
-            self.joined.reserve_exact(capacity - self.joined.len());
-        }
+        self.joined.reserve_exact(self.allocated_with(chunk.len()) - self.joined.len());
         self.joined.extend_from_slice(&std::mem::take(&mut self.single));
         self.joined.extend_from_slice(chunk);
     }
 
+    fn room(&mut self) -> &mut Room {
+        self.room.get_or_insert_with(|| Room::new(self.limits))
+    }
+
     /// Once it is ready, the whole body is in `single`.
     fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
-        match self.poll_frames(cx) {
-            Poll::Pending => self.poll_limits(cx),
-            ready => ready.map_ok(|()| self.single = self.take()),
+        let read = self.poll_frames(cx);
+        if read.is_ready() {
+            return read;
         }
+        let timeout = self.limits.timeout;
+        let deadline = self.deadline.get_or_insert_with(|| Box::pin(tokio::time::sleep(timeout)));
+        deadline.as_mut().poll(cx).map(|()| {
+            Err(Reason::BodyTimeout.because(format!("The body did not arrive within {timeout:?}.")))
+        })
     }
 
     fn poll_frames(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
-        while let Some(rest) = &mut self.rest {
-            let frame = ready!(Pin::new(&mut *rest).poll_frame(cx));
+        loop {
+            ready!(self.poll_keep_chunk(cx))?;
+            let Some(rest) = &mut self.rest else { return self.poll_finish(cx) };
+            let Poll::Ready(frame) = Pin::new(&mut *rest).poll_frame(cx) else {
+                return self.poll_pause(cx);
+            };
             match frame.map(|frame| frame.map(Frame::into_data)) {
                 None => self.rest = None,
                 Some(Ok(Ok(chunk))) => {
                     if rest.is_end_stream() {
                         self.rest = None;
                     }
-                    self.push(chunk);
-                    if self.len() > self.limits.max_body {
+                    self.chunk = chunk;
+                    if self.len() + self.chunk.len() > self.limits.max_body {
                         return Poll::Ready(Err(self.too_large()));
                     }
                 }
@@ -134,24 +134,49 @@ impl<'l> BodyBuffer<'l> {
                 }
             }
         }
+    }
+
+    /// Adds the chunk that was just read, once there is room for the memory that this takes.
+    fn poll_keep_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
+        if self.chunk.is_empty() {
+            return Poll::Ready(Ok(()));
+        }
+        let allocated = self.allocated_with(self.chunk.len());
+        if allocated > SMALL_BODY.max(self.allocated()) {
+            ready!(self.room().poll_resize(cx, allocated, false))?;
+        }
+        match std::mem::take(&mut self.chunk) {
+            first if self.len() == 0 => self.single = first,
+            chunk => self.join(&chunk),
+        }
         Poll::Ready(Ok(()))
     }
 
-    /// Applies the timeout and the limit on buffered bytes, while more of the body is awaited.
-    fn poll_limits(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
+    /// Counts the bytes so far, however few, while more are awaited.
+    fn poll_pause(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         // A small chunk is copied, because it could keep the connection's whole read buffer alive,
         // and the limit would not count that.
         if (1..4096).contains(&self.single.len()) {
             self.join(&[]);
         }
-        if self.len() > 0 && !self.reservation.resize(self.len(), Some(cx.waker())) {
-            return Poll::Ready(Err(buffer_full()));
+        if let allocated @ 1.. = self.allocated() {
+            ready!(self.room().poll_resize(cx, allocated, false))?;
         }
-        let timeout = self.limits.timeout;
-        let deadline = self.deadline.get_or_insert_with(|| Box::pin(tokio::time::sleep(timeout)));
-        deadline.as_mut().poll(cx).map(|()| {
-            Err(Reason::BodyTimeout.because(format!("The body did not arrive within {timeout:?}.")))
-        })
+        Poll::Pending
+    }
+
+    /// Makes a large body count against the limits for as long as anyone holds its bytes.
+    fn poll_finish(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
+        let allocated = self.allocated();
+        if allocated > SMALL_BODY {
+            ready!(self.room().poll_resize(cx, allocated, true))?;
+        }
+        let bytes = self.take();
+        self.single = match self.room.take() {
+            Some(room) if allocated > SMALL_BODY => room.attach_to(bytes),
+            _ => bytes,
+        };
+        Poll::Ready(Ok(()))
     }
 
     fn take(&mut self) -> Bytes {
@@ -164,29 +189,22 @@ impl<'l> BodyBuffer<'l> {
 
     /// The body, if all of it was read.
     pub(super) fn if_complete(&self) -> Option<Bytes> {
-        (self.rest.is_none() && self.joined.is_empty()).then(|| self.single.clone())
+        (self.rest.is_none() && self.joined.is_empty() && self.chunk.is_empty())
+            .then(|| self.single.clone())
     }
 
     /// The body as it came, however much of it was read.
     pub(super) fn into_body(mut self) -> Body {
-        match (self.take(), self.last, self.rest) {
-            (read, None, None) => Body::from(read),
-            (read, None, Some(rest)) if read.is_empty() => rest,
-            (read, last, rest) => {
-                Body::new(Resumed { read: Some(read).filter(|read| !read.is_empty()), last, rest })
-            }
+        match ([self.take(), self.chunk], self.last, self.rest) {
+            ([read, chunk], None, None) if chunk.is_empty() => Body::from(read),
+            (read, None, Some(rest)) if read.iter().all(Bytes::is_empty) => rest,
+            (read, last, rest) => Body::new(Resumed { read, last, rest }),
         }
     }
 }
 
-fn buffer_full() -> Refusal {
-    let detail =
-        "The server is buffering too many uploads, and this was the slowest. Send it again.";
-    Reason::BufferFull.because(detail).retry_in(Duration::from_secs(1))
-}
-
-impl<'l> BodySource for BodyBuffer<'l> {
-    type Hold = Reservation<'l>;
+impl BodySource for BodyBuffer<'_> {
+    type Hold = Option<Box<Room>>;
 
     fn declared_length(&self) -> Result<u64, Refusal> {
         if self.declared_length > self.limits.max_body as u64 {
@@ -197,22 +215,22 @@ impl<'l> BodySource for BodyBuffer<'l> {
 
     async fn read(&mut self) -> Result<&[u8], Refusal> {
         poll_fn(|cx| self.poll_read(cx)).await?;
-        self.reservation.release();
         Ok(&self.single)
     }
 
-    async fn read_and_hold(&mut self) -> Result<(&[u8], Reservation<'l>), Refusal> {
+    async fn read_and_hold(&mut self) -> Result<(&[u8], Self::Hold), Refusal> {
         poll_fn(|cx| self.poll_read(cx)).await?;
-        if !self.reservation.resize(self.len(), None) {
-            return Err(buffer_full());
+        // A larger body is counted already.
+        if let bytes @ ..=SMALL_BODY = self.len() {
+            poll_fn(|cx| self.room().poll_resize(cx, bytes, true)).await?;
         }
-        Ok((&self.single, self.reservation.take()))
+        Ok((&self.single, self.room.take()))
     }
 }
 
 /// What was read, followed by what was not.
 struct Resumed {
-    read: Option<Bytes>,
+    read: [Bytes; 2],
     last: Option<LastFrame>,
     rest: Option<Body>,
 }
@@ -225,8 +243,8 @@ impl http_body::Body for Resumed {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
-        if let Some(read) = self.read.take() {
-            return Poll::Ready(Some(Ok(Frame::data(read))));
+        if let Some(read) = self.read.iter_mut().find(|read| !read.is_empty()) {
+            return Poll::Ready(Some(Ok(Frame::data(std::mem::take(read)))));
         }
         match &mut self.rest {
             Some(rest) => Pin::new(rest).poll_frame(cx),

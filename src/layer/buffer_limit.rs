@@ -1,114 +1,187 @@
-//! The limit on unverified bytes that are buffered across all requests.
+//! The limits on the memory that bodies take, from their first byte until the handler drops them.
 //!
-//! When it is reached, the upload that began first is dropped. Speed would be a worse measure: an
-//! attacker who sends a megabyte and then stalls has a better speed than a small honest request.
+//! When a limit is reached, the upload that began first is dropped. Speed would be a worse measure:
+//! an attacker who sends a megabyte and then stalls has a better speed than a small honest request.
 
 use std::collections::BTreeMap;
-use std::sync::Mutex;
+use std::fmt;
+use std::sync::{Arc, LazyLock, Mutex};
 use std::task::Waker;
 
 use crate::sync::lock;
 
-pub(super) struct BufferLimit {
-    max_bytes: usize,
-    state: Mutex<State>,
-}
+/// A limit on the memory that several layers' bodies take together. Clones share it.
+///
+/// All layers in a process share one by default, of 320 MiB, or a quarter more than the largest
+/// [`max_buffered`](crate::VerifyLayerBuilder::max_buffered). Make your own for another size.
+///
+/// ```
+/// use waxseal::{BufferLimit, Secret, VerifyLayer, schemes};
+///
+/// let limit = BufferLimit::new(64 << 20);
+/// for scheme in [schemes::github(), schemes::stripe()] {
+///     let builder = VerifyLayer::builder(scheme).keys(Secret::new("an-example-secret")?);
+///     let layer = builder.buffer_limit(limit.clone()).build()?;
+/// }
+/// # Ok::<(), waxseal::ConfigError>(())
+/// ```
+#[derive(Clone)]
+pub struct BufferLimit(Arc<Mutex<State>>);
 
 #[derive(Default)]
 struct State {
-    used: usize,
+    max_bytes: usize,
+    /// The bytes of bodies that are complete, which nothing pushes out.
+    finished: usize,
+    uploading: usize,
     next_ticket: u64,
     /// The unfinished uploads by their tickets, so oldest first, each with its bytes and its waker.
     uploads: BTreeMap<u64, (usize, Waker)>,
 }
 
 impl BufferLimit {
-    pub(super) fn new(max_bytes: usize) -> Self {
-        Self { max_bytes, state: Mutex::default() }
+    /// A limit of this many bytes.
+    pub fn new(bytes: usize) -> Self {
+        Self(Arc::new(Mutex::new(State { max_bytes: bytes, ..State::default() })))
+    }
+
+    /// The limit that layers share by default, raised if need be to fit a layer that may hold this
+    /// many bytes.
+    pub(super) fn of_process(max_buffered: usize) -> Self {
+        static SHARED: LazyLock<BufferLimit> = LazyLock::new(|| BufferLimit::new(0));
+        let mut state = lock(&SHARED.0);
+        state.max_bytes = state.max_bytes.max(max_buffered.saturating_add(max_buffered / 4));
+        SHARED.clone()
+    }
+
+    pub(super) fn max_bytes(&self) -> usize {
+        lock(&self.0).max_bytes
+    }
+
+    /// What one layer may take of this limit by default. It leaves the rest to the others.
+    pub(super) fn share_of_one_layer(&self) -> usize {
+        self.max_bytes() / 5 * 4
+    }
+
+    pub(super) fn finished_bytes(&self) -> usize {
+        lock(&self.0).finished
     }
 
     /// A reservation of no bytes yet.
-    pub(super) fn reservation(&self) -> Reservation<'_> {
-        Reservation { limit: self, held: None }
+    pub(super) fn reservation(&self) -> Reservation {
+        Reservation { limit: self.clone(), held: Held::Finished { bytes: 0 } }
+    }
+
+    /// Counts memory that is already in use, even if that passes the limit.
+    pub(super) fn charge(&self, bytes: usize) -> Reservation {
+        lock(&self.0).finished += bytes;
+        Reservation { limit: self.clone(), held: Held::Finished { bytes } }
+    }
+}
+
+impl fmt::Debug for BufferLimit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("BufferLimit").field(&self.max_bytes()).finish()
     }
 }
 
 /// The bytes that one request has buffered. They are given back when it is dropped.
-pub(super) struct Reservation<'l> {
-    limit: &'l BufferLimit,
-    held: Option<Held>,
+pub(super) struct Reservation {
+    limit: BufferLimit,
+    held: Held,
 }
 
 #[derive(Clone, Copy)]
 enum Held {
     /// An unfinished upload, which a younger one may push out.
-    Upload { ticket: u64 },
-    /// A finished body, which nothing pushes out.
-    Finished { bytes: usize },
+    Upload {
+        ticket: u64,
+    },
+    Finished {
+        bytes: usize,
+    },
+}
+
+/// What a body asks of a limit.
+#[derive(Clone, Copy)]
+pub(super) struct Need<'a> {
+    /// The bytes that it takes in all.
+    pub(super) bytes: usize,
+    /// An unfinished upload passes the waker with which to tell it that it was pushed out.
+    pub(super) waker: Option<&'a Waker>,
+    /// Whether older uploads are dropped to make room.
+    pub(super) pushes_out: bool,
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Denied {
+    /// The reservation is as it was.
+    NoRoom,
+    /// A younger upload has taken this one's room.
+    PushedOut,
 }
 
 impl State {
-    /// Gives the bytes back. It gives `false` for an upload that was already pushed out.
-    fn give_back(&mut self, held: Held) -> bool {
-        let bytes = match held {
-            Held::Upload { ticket } => self.uploads.remove(&ticket).map(|(bytes, _)| bytes),
-            Held::Finished { bytes } => Some(bytes),
+    /// Gives the bytes back, and says how many they were unless they had been pushed out.
+    fn give_back(&mut self, held: Held) -> Option<usize> {
+        let (bytes, total) = match held {
+            Held::Upload { ticket } => (self.uploads.remove(&ticket)?.0, &mut self.uploading),
+            Held::Finished { bytes } => (bytes, &mut self.finished),
         };
-        self.used -= bytes.unwrap_or(0);
-        bytes.is_some()
+        *total -= bytes;
+        Some(bytes)
+    }
+
+    fn hold(&mut self, bytes: usize, ticket: u64, waker: Option<&Waker>) -> Held {
+        let Some(waker) = waker else {
+            self.finished += bytes;
+            return Held::Finished { bytes };
+        };
+        self.uploading += bytes;
+        self.uploads.insert(ticket, (bytes, waker.clone()));
+        Held::Upload { ticket }
+    }
+
+    /// Drops uploads from before `ticket` until `bytes` fit, and gives their wakers. It drops none
+    /// if that would not be enough.
+    fn make_room(&mut self, need: Need<'_>, ticket: u64) -> Option<Vec<Waker>> {
+        let for_uploads = self.max_bytes.checked_sub(self.finished)?.checked_sub(need.bytes)?;
+        let mut older = self.uploads.range(..ticket).take_while(|_| need.pushes_out);
+        let (mut uploading, mut count) = (self.uploading, 0);
+        while uploading > for_uploads {
+            uploading -= older.next()?.1.0;
+            count += 1;
+        }
+        self.uploading = uploading;
+        Some((0..count).filter_map(|_| Some(self.uploads.pop_first()?.1.1)).collect())
     }
 }
 
-impl Reservation<'_> {
-    /// Reserves `bytes` in all, and pushes out older uploads if that is needed to make room.
-    ///
-    /// An unfinished upload passes the waker with which to tell it that it was pushed out. The
-    /// answer is `false` if it was, or if there is no room and it is itself the oldest.
-    pub(super) fn resize(&mut self, bytes: usize, waker: Option<&Waker>) -> bool {
-        let mut state = lock(&self.limit.state);
-        let before = self.held.take();
-        if before.is_some_and(|held| !state.give_back(held)) {
-            return false;
-        }
-        let ticket = match before {
-            Some(Held::Upload { ticket }) => ticket,
-            _ => state.next_ticket,
-        };
+impl Reservation {
+    pub(super) fn resize(&mut self, need: Need<'_>) -> Result<(), Denied> {
+        let mut state = lock(&self.limit.0);
+        let before = state.give_back(self.held).ok_or(Denied::PushedOut)?;
         state.next_ticket += 1;
-        let fits = |state: &State| bytes <= self.limit.max_bytes - state.used;
-        let mut pushed_out = Vec::new();
-        while !fits(&state)
-            && let Some(oldest) = state.uploads.first_entry().filter(|it| *it.key() < ticket)
-        {
-            let (freed, waker) = oldest.remove();
-            state.used -= freed;
-            pushed_out.push(waker);
-        }
-        if fits(&state) {
-            state.used += bytes;
-            state.uploads.extend(waker.map(|waker| (ticket, (bytes, waker.clone()))));
-            self.held = Some(waker.map_or(Held::Finished { bytes }, |_| Held::Upload { ticket }));
-        }
+        let ticket = match self.held {
+            Held::Upload { ticket } => ticket,
+            Held::Finished { .. } => state.next_ticket,
+        };
+        // What it holds already, it may keep, even if charges have since passed the limit.
+        let pushed_out = match need.bytes <= before {
+            true => Some(Vec::new()),
+            false => state.make_room(need, ticket),
+        };
+        let bytes = if pushed_out.is_some() { need.bytes } else { before };
+        self.held = state.hold(bytes, ticket, need.waker);
         drop(state);
-        pushed_out.into_iter().for_each(Waker::wake);
-        self.held.is_some()
-    }
-
-    /// Moves the bytes to a new reservation.
-    pub(super) fn take(&mut self) -> Self {
-        Self { limit: self.limit, held: self.held.take() }
-    }
-
-    pub(super) fn release(&mut self) {
-        if let Some(held) = self.held.take() {
-            lock(&self.limit.state).give_back(held);
-        }
+        pushed_out.ok_or(Denied::NoRoom)?.into_iter().for_each(Waker::wake);
+        Ok(())
     }
 }
 
-impl Drop for Reservation<'_> {
+impl Drop for Reservation {
     fn drop(&mut self) {
-        self.release();
+        lock(&self.limit.0).give_back(self.held);
     }
 }
 
@@ -118,19 +191,22 @@ mod tests {
 
     #[test]
     fn every_byte_is_counted_while_held_and_given_back() {
-        let (limit, upload) = (BufferLimit::new(100), Some(Waker::noop()));
-        let used = || lock(&limit.state).used;
-        let [mut old, mut young, mut whole] = [(); 3].map(|()| limit.reservation());
-        assert!(old.resize(10, upload) && young.resize(20, upload) && old.resize(30, upload));
-        assert!(whole.resize(5, None) && whole.resize(50, None));
+        let limit = BufferLimit::new(100);
+        let used = || Some(lock(&limit.0)).map_or(0, |state| state.finished + state.uploading);
+        let whole = |bytes| Need { bytes, waker: None, pushes_out: true };
+        let upload = |bytes| Need { waker: Some(Waker::noop()), ..whole(bytes) };
+        let [mut old, mut young, mut done] = [(); 3].map(|()| limit.reservation());
+        let steps = [old.resize(upload(10)), young.resize(upload(20)), old.resize(upload(30))];
+        assert!(steps.iter().all(Result::is_ok) && done.resize(whole(50)).is_ok());
         assert_eq!(used(), 100);
-        // Only older uploads make room, and a finished body never does.
-        assert!(young.resize(50, upload) && !old.resize(1, upload));
-        assert!(!young.resize(51, upload));
+        // Only older uploads make room, only when asked to, and only if that is enough.
+        assert_eq!(old.resize(upload(31)), Err(Denied::NoRoom));
+        assert_eq!(young.resize(Need { pushes_out: false, ..upload(21) }), Err(Denied::NoRoom));
+        assert_eq!((young.resize(upload(51)), used()), (Err(Denied::NoRoom), 100));
+        assert_eq!(young.resize(upload(50)), Ok(()));
+        assert_eq!(old.resize(upload(1)), Err(Denied::PushedOut));
+        drop((done, old));
         assert_eq!(used(), 50);
-        assert!(young.resize(7, upload));
-        drop(whole);
-        assert_eq!(used(), 7);
         drop(young);
         assert_eq!(used(), 0);
     }

@@ -9,29 +9,31 @@ use bytes::Bytes;
 use http::Response;
 use http::request::Parts;
 
-use super::body::BodyLimits;
+use super::body_limits::{BodyLimits, BodySettings};
 use super::buffer_limit::BufferLimit;
 use super::diagnosis_limit::DiagnosisLimit;
+use super::in_flight::InFlight;
+use super::long_work::WorkQueue;
 use super::respond::{CustomResponse, Responder};
-use super::shared::Shared;
+use super::shared::{Misconfigured, Shared};
 use super::telemetry::Telemetry;
 use super::verifier::Verifier;
 use super::verify_layer::VerifyLayer;
 use crate::request::PublicUrl;
 use crate::store::{MemoryStore, ReplayStore};
-use crate::verify::{Policy, RestartFence, Settings};
+use crate::verify::{Policy, RestartFence, Settings, warnings};
 use crate::{Allow, Clock, ConfigError, Keys, Rate, Refusal, Scheme, text};
 
 impl VerifyLayer {
     /// A layer with the default settings.
     ///
     /// If they cannot work, because the secret is not in the scheme's encoding or the scheme
-    /// needs a public URL, the layer logs why and refuses every request with that cause. Use
+    /// needs a public URL, the layer logs why and refuses every request with 500. Use
     /// [`builder`](Self::builder) to get the error at start-up.
     pub fn new(scheme: Scheme, keys: impl Into<Keys>) -> Self {
-        Self::builder(scheme).keys(keys).build().unwrap_or_else(|error| {
+        Self::builder(scheme.clone()).keys(keys).build().unwrap_or_else(|error| {
             tracing::error!(%error, "this layer will refuse every request");
-            Self(Err(Arc::new(error)))
+            Self(Err(Arc::new(Misconfigured { error, scheme })))
         })
     }
 
@@ -39,7 +41,7 @@ impl VerifyLayer {
     pub fn builder(scheme: Scheme) -> VerifyLayerBuilder {
         VerifyLayerBuilder {
             settings: Settings { schemes: vec![scheme], ..Settings::default() },
-            limits: BodyLimits::default(),
+            limits: BodySettings::default(),
             custom_response: None,
             diagnosis_rate: None,
             report_only: false,
@@ -76,7 +78,7 @@ impl Verifier {
 #[must_use]
 pub struct VerifyLayerBuilder {
     settings: Settings,
-    limits: BodyLimits,
+    limits: BodySettings,
     custom_response: Option<Arc<CustomResponse>>,
     diagnosis_rate: Option<Rate>,
     report_only: bool,
@@ -94,7 +96,7 @@ impl VerifyLayerBuilder {
         Self { first_error: self.first_error.or(error), ..self }
     }
 
-    /// Checks the settings and makes the layer.
+    /// Checks the settings and makes the layer. It logs any [`warnings`](VerifyLayer::warnings).
     ///
     /// # Errors
     /// For a setting that could never work, such as a zero window, a bad public URL, or a key
@@ -126,25 +128,22 @@ impl VerifyLayerBuilder {
         let Self { settings, limits, custom_response, diagnosis_rate, report_only, first_error } =
             self;
         first_error.map_or(Ok(()), Err)?;
-        if limits.timeout.is_zero() {
-            return Err(ConfigError::invalid(
-                "body_timeout",
-                "the body timeout must be above zero",
-            ));
-        }
-        if limits.max_buffered < limits.max_body {
-            let message = "the cap on all buffered bytes is below the limit of one body: raise `max_buffered`";
-            return Err(ConfigError::conflict("max_buffered", message));
-        }
         diagnosis_rate.iter().try_for_each(|rate| rate.validate("log_diagnoses"))?;
         let policy = Policy::new(settings)?;
+        let body_limits = BodyLimits::new(limits, &policy)?;
+        let warnings = warnings(&policy, body_limits.max_body);
+        for warning in &warnings {
+            tracing::warn!(setting = warning.setting(), "{warning}");
+        }
         let schemes = policy.schemes.iter().map(|accepted| accepted.definition());
         let secret_headers = schemes
             .filter(|scheme| scheme.sends_secret() || scheme.needs_passphrase())
             .flat_map(|scheme| scheme.engine.sensitive_headers());
         Ok(Arc::new(Shared {
-            body_limits: limits,
-            buffer_limit: BufferLimit::new(limits.max_buffered),
+            body_limits,
+            in_flight: InFlight::default(),
+            work_queue: WorkQueue::new(),
+            warnings,
             responder: Responder::new(&policy, custom_response),
             telemetry: Telemetry::new(&policy),
             diagnosis_limit: diagnosis_rate.map(DiagnosisLimit::new),
@@ -194,20 +193,27 @@ impl VerifyLayerBuilder {
         self.set(|settings| settings.options.lookup_timeout = timeout)
     }
 
-    /// Sets the limit on one body, in bytes. The default is 2 MiB.
+    /// Sets the limit on one body, in bytes. The default is 2 MiB, or the most that the scheme's
+    /// sender is known to send.
     pub fn max_body(self, bytes: usize) -> Self {
-        Self { limits: BodyLimits { max_body: bytes, ..self.limits }, ..self }
+        Self { limits: BodySettings { max_body: Some(bytes), ..self.limits }, ..self }
     }
 
     /// Sets how long a body may take to arrive. The default is 30 s.
     pub fn body_timeout(self, timeout: Duration) -> Self {
-        Self { limits: BodyLimits { timeout, ..self.limits }, ..self }
+        Self { limits: BodySettings { timeout: Some(timeout), ..self.limits }, ..self }
     }
 
-    /// Sets the cap on unverified bytes buffered across all requests. When it is reached, the
-    /// upload that has taken longest is dropped. The default is 256 MiB.
+    /// Sets the cap on the memory that all this layer's bodies take, until handlers drop them. When
+    /// it is reached, the upload that has taken longest is dropped. The default is 256 MiB, or four
+    /// fifths of the [`buffer_limit`](Self::buffer_limit) if you set one.
     pub fn max_buffered(self, bytes: usize) -> Self {
-        Self { limits: BodyLimits { max_buffered: bytes, ..self.limits }, ..self }
+        Self { limits: BodySettings { max_buffered: Some(bytes), ..self.limits }, ..self }
+    }
+
+    /// Counts this layer's bodies against `limit`, in place of the one that all layers share.
+    pub fn buffer_limit(self, limit: BufferLimit) -> Self {
+        Self { limits: BodySettings { shared_limit: Some(limit), ..self.limits }, ..self }
     }
 
     /// Writes the response to a refusal, in place of problem+json. [`envelopes`](crate::envelopes)
@@ -243,8 +249,10 @@ impl VerifyLayerBuilder {
 impl VerifyLayerBuilder {
     /// Keeps records and budgets in this store. Layers that accept the same keys must share one.
     pub fn store(self, store: impl ReplayStore) -> Self {
-        let capacity = (&store as &dyn Any).downcast_ref().map(MemoryStore::capacity);
+        let in_memory = (&store as &dyn Any).downcast_ref::<MemoryStore>();
+        let (capacity, clock_jumps) = in_memory.map(|it| (it.capacity(), it.clock_jumps())).unzip();
         self.try_set(|settings| {
+            settings.clock_jumps = clock_jumps;
             settings.store = Some(Arc::new(store));
             match capacity {
                 Some(0) => Err(ConfigError::invalid(

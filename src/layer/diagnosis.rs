@@ -8,6 +8,7 @@ use http::request::Parts;
 use tracing::Instrument;
 
 use super::body::BodyBuffer;
+use super::diagnosis_limit::RUNNING;
 use super::shared::Shared;
 use crate::diagnose::RefusedRequest;
 use crate::request::original_uri;
@@ -49,7 +50,7 @@ async fn read_and_log(shared: Arc<Shared>, head: Parts, body: Body) -> Option<()
     buffer.declared_length().ok()?;
     let (_, _hold) = buffer.read_and_hold().await.ok()?;
     let body = buffer.if_complete()?;
-    let _permit = shared.diagnosis_limit.as_ref()?.running.acquire().await.ok()?;
+    let _permit = RUNNING.acquire().await.ok()?;
     let diagnosis = diagnose(&shared, &head, body).await?;
     let mistakes: Vec<&str> = diagnosis.mistakes().iter().map(|mistake| mistake.code()).collect();
     tracing::warn!(

@@ -7,20 +7,21 @@ use tokio::sync::Semaphore;
 use crate::sync::lock;
 use crate::{Clock, Rate, Reason, clock};
 
+/// One diagnosis runs at a time in the process, so that they never take more than one core.
+pub(super) static RUNNING: Semaphore = Semaphore::const_new(1);
+
 pub(super) struct DiagnosisLimit {
     rate: Rate,
     /// When the budget for refusals of signed requests has refilled.
     signed: Mutex<u64>,
     /// Requests with no credentials have a budget of their own, or scanners would spend it all.
     unsigned: Mutex<u64>,
-    /// One diagnosis runs at a time, so that they never take more than one core.
-    pub(super) running: Semaphore,
 }
 
 impl DiagnosisLimit {
     pub(super) fn new(rate: Rate) -> Self {
         let (signed, unsigned) = Default::default();
-        Self { rate, signed, unsigned, running: Semaphore::new(1) }
+        Self { rate, signed, unsigned }
     }
 
     /// Whether to diagnose a refusal for this reason. A yes spends from the budget.

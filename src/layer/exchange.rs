@@ -6,11 +6,15 @@
 use std::sync::Arc;
 
 use axum_core::body::Body;
+use axum_core::extract::DefaultBodyLimit;
 use bytes::Bytes;
 use http::request::Parts;
 use http::{Request, Response};
+use http_body::Body as _;
 
-use super::future::{MustFinish, ResponseFuture};
+use super::body_limits::USUAL_MAX_BODY;
+use super::future::{ResponseFuture, Signals};
+use super::in_flight::Unsettled;
 use super::proof::Unverified;
 use super::shared::Shared;
 use super::telemetry::Passed;
@@ -33,16 +37,19 @@ where
     E: Send + 'static,
 {
     let (mut head, mut body) = request.into_parts();
-    let must_finish = MustFinish::default();
-    let mut progress = Progress { scheme: None, must_finish: must_finish.clone() };
+    let signals = Arc::<Signals>::default();
+    let own_signals = signals.clone();
     let exchange = async move {
+        let mut progress = Progress { shared: &shared, signals: &own_signals, scheme: None };
         let Pass { rate_fields, delivery } =
             match check(&shared, &mut head, &mut body, &mut progress).await {
                 Ok(pass) => pass,
                 Err(response) => return Ok(*response),
             };
         let handling = Box::pin(async {
-            let mut response = handler(Request::from_parts(head, body)).await?.map(Body::new);
+            let mut request = Request::from_parts(head, body);
+            raise_axums_limit(&shared, &mut request);
+            let mut response = handler(request).await?.map(Body::new);
             rate_fields.into_iter().for_each(|fields| fields.add_to(response.headers_mut()));
             Ok(response)
         });
@@ -51,19 +58,41 @@ where
             None => handling.await,
         }
     };
-    ResponseFuture::new(Box::pin(exchange), must_finish)
+    ResponseFuture::new(Box::pin(exchange), signals)
+}
+
+/// axum's extractors stop at 2 MiB, which would lose a large delivery that the layer just took.
+fn raise_axums_limit(shared: &Shared, request: &mut Request<Body>) {
+    let limits = &shared.body_limits;
+    if limits.max_body > USUAL_MAX_BODY
+        && limits.max_body_is_default
+        && request.body().size_hint().lower() > USUAL_MAX_BODY as u64
+        && request.extensions().get::<Verified>().is_some()
+    {
+        DefaultBodyLimit::max(limits.max_body).apply(request);
+    }
 }
 
 /// What the layer learns about a request while the pipeline runs, whatever the outcome.
-struct Progress {
+struct Progress<'a> {
+    shared: &'a Arc<Shared>,
+    signals: &'a Signals,
     /// The index of the request's scheme, for logs and metrics.
     scheme: Option<usize>,
-    must_finish: MustFinish,
 }
 
-impl Hooks for Progress {
+impl Hooks for Progress<'_> {
     fn scheme_chosen(&mut self, index: usize) {
         self.scheme = Some(index);
+    }
+
+    async fn start_long_work(&mut self) {
+        // It is boxed so that other requests do not carry its state.
+        Box::pin(self.signals.placement.leave(&self.shared.work_queue)).await;
+    }
+
+    async fn end_long_work(&mut self) {
+        self.signals.placement.come_back().await;
     }
 
     fn before_admission(
@@ -72,7 +101,8 @@ impl Hooks for Progress {
         admission: &PendingAdmission<'_>,
     ) -> Result<(), Refusal> {
         if admission.needs_settling() {
-            self.must_finish.set();
+            Unsettled::check_room(self.shared)?;
+            self.signals.unsettled.get_or_init(|| Unsettled::new(self.shared));
         }
         Ok(())
     }
@@ -90,7 +120,7 @@ async fn check(
     shared: &Arc<Shared>,
     head: &mut Parts,
     body: &mut Body,
-    progress: &mut Progress,
+    progress: &mut Progress<'_>,
 ) -> Result<Pass, Box<Response<Body>>> {
     let outcome = run_pipeline(shared, head, body, progress).await;
     let (telemetry, scheme) = (&shared.telemetry, progress.scheme);
@@ -112,11 +142,9 @@ async fn check(
             telemetry.passed(scheme, Passed::Handshake, None);
             Err(response.map(Body::from).into())
         }
+        Err(refusal) if !shared.report_only => Err(shared.refuse(scheme, refusal).into()),
         Err(refusal) => {
-            telemetry.refused(scheme, &refusal, !shared.report_only);
-            if !shared.report_only {
-                return Err(shared.responder.respond(refusal).into());
-            }
+            telemetry.refused(scheme, &refusal, false);
             head.extensions.insert(refusal);
             mark_unverified(shared, head);
             Ok(Pass::default())
@@ -130,7 +158,7 @@ async fn run_pipeline(
     shared: &Arc<Shared>,
     head: &Parts,
     body: &mut Body,
-    progress: &mut Progress,
+    progress: &mut Progress<'_>,
 ) -> Result<Outcome, Refusal> {
     let policy = &shared.policy;
     let failure_charge = policy.failures.as_ref().map(|budget| budget.check(head)).transpose()?;
@@ -139,6 +167,7 @@ async fn run_pipeline(
     let mut buffer = shared.buffer(std::mem::take(body), head);
 
     let outcome = Box::pin(verify::verify(&request, &mut buffer, progress)).await;
+    progress.end_long_work().await;
 
     *body = match &outcome {
         Ok(_) => buffer.into_body(),

@@ -2,45 +2,42 @@
 
 use std::fmt;
 use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 
 use axum_core::body::Body;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::Response;
-use tracing::Instrument;
 
-/// A flag that an exchange sets just before it asks for a lease. From then on it must run to its
-/// end, so that the lease is settled.
-#[derive(Clone, Default)]
-pub(super) struct MustFinish(Arc<AtomicBool>);
+use super::in_flight::Unsettled;
+use super::long_work::{self, Placement};
 
-impl MustFinish {
-    pub(super) fn set(&self) {
-        self.0.store(true, Relaxed);
-    }
+type Exchange<E> = BoxFuture<'static, Result<Response<Body>, E>>;
+
+/// What an exchange tells the future that polls it.
+#[derive(Default)]
+pub(super) struct Signals {
+    /// It is set just before a lease is asked for. From then on the exchange must run to its end,
+    /// so that the lease is settled.
+    pub(super) unsettled: OnceLock<Unsettled>,
+    pub(super) placement: Placement,
 }
 
 /// The future of a [`Verify`](crate::Verify) service.
 #[must_use = "futures do nothing unless polled"]
 pub struct ResponseFuture<E: Send + 'static> {
     /// It is `None` once the exchange has ended or panicked.
-    exchange: Option<BoxFuture<'static, Result<Response<Body>, E>>>,
-    must_finish: MustFinish,
+    running: Option<(Exchange<E>, Arc<Signals>)>,
 }
 
 impl<E: Send + 'static> ResponseFuture<E> {
-    pub(super) fn new(
-        exchange: BoxFuture<'static, Result<Response<Body>, E>>,
-        must_finish: MustFinish,
-    ) -> Self {
-        Self { exchange: Some(exchange), must_finish }
+    pub(super) fn new(exchange: Exchange<E>, signals: Arc<Signals>) -> Self {
+        Self { running: Some((exchange, signals)) }
     }
 
     pub(super) fn ready(response: Response<Body>) -> Self {
-        Self::new(Box::pin(async { Ok(response) }), MustFinish::default())
+        Self::new(Box::pin(async { Ok(response) }), Arc::default())
     }
 }
 
@@ -49,10 +46,20 @@ impl<E: Send + 'static> Future for ResponseFuture<E> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         // It is taken out while it runs, so that one that panics is not handed to a task.
-        let Some(mut exchange) = self.exchange.take() else { return Poll::Pending };
-        let polled = exchange.poll_unpin(cx);
+        let Some((mut exchange, signals)) = self.running.take() else { return Poll::Pending };
+        let mut polled = exchange.poll_unpin(cx);
+        if polled.is_pending()
+            && let Some(turn) = signals.placement.take_turn()
+        {
+            let signals = signals.clone();
+            exchange =
+                Box::pin(
+                    async move { long_work::follow(exchange, turn, &signals.placement).await },
+                );
+            polled = exchange.poll_unpin(cx);
+        }
         if polled.is_pending() {
-            self.exchange = Some(exchange);
+            self.running = Some((exchange, signals));
         }
         polled
     }
@@ -60,12 +67,10 @@ impl<E: Send + 'static> Future for ResponseFuture<E> {
 
 impl<E: Send + 'static> Drop for ResponseFuture<E> {
     fn drop(&mut self) {
-        // With no runtime left, the handler's outcome is unknown, and the lease runs out by itself.
-        if let Some(exchange) = self.exchange.take()
-            && self.must_finish.0.load(Relaxed)
-            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        if let Some((exchange, signals)) = self.running.take()
+            && let Some(unsettled) = signals.unsettled.get()
         {
-            runtime.spawn(exchange.map(drop).in_current_span());
+            unsettled.finish_in_background(exchange.map(drop));
         }
     }
 }

@@ -2,16 +2,23 @@
 
 use std::panic::{AssertUnwindSafe, resume_unwind};
 use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
 
 use axum_core::body::Body;
 use futures_util::future::{Either, FutureExt, select};
 use http::Response;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until};
 
+use super::in_flight::Unsettled;
 use super::shared::Shared;
-use crate::Reason;
-use crate::store::Settlement;
+use crate::store::{Claim, Claimed, DeliveryName, Settlement, StoreError};
 use crate::verify::{Delivery, LeaseLengths, Policy};
+use crate::{Reason, Refusal};
+
+/// The pauses between tries to settle a lease double from the first to the longest.
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
 /// Marks a webhook handler's error response whose work may still succeed elsewhere, as after a
 /// timeout of an upstream.
@@ -42,7 +49,7 @@ impl OutcomeUnknown {
 
 /// Runs the handler up to its time limit, and renews the lease meanwhile.
 pub(super) async fn hold<E>(
-    shared: &Shared,
+    shared: &Arc<Shared>,
     scheme: Option<usize>,
     delivery: &Delivery,
     handling: impl Future<Output = Result<Response<Body>, E>> + Unpin,
@@ -54,7 +61,7 @@ pub(super) async fn hold<E>(
     let outcome = match select(handling, pin!(renew_until_time_limit(policy, delivery))).await {
         Either::Left((outcome, _)) => outcome,
         // The handler's work may be half done, so the lease is left to run out.
-        Either::Right(_) => return Ok(handler_timeout(shared, scheme, lengths)),
+        Either::Right(_) => return Ok(shared.refuse(scheme, handler_timeout(lengths))),
     };
     let settlement = match &outcome {
         Ok(Ok(response)) if response.status().is_success() => Settlement::Commit,
@@ -64,7 +71,7 @@ pub(super) async fn hold<E>(
         }
         _ => Settlement::Release,
     };
-    settle(policy, delivery, settlement).await;
+    settle(shared, delivery, settlement).await;
     outcome.unwrap_or_else(|panic| resume_unwind(panic))
 }
 
@@ -79,35 +86,69 @@ async fn renew_until_time_limit(policy: &Policy, delivery: &Delivery) {
         now = Instant::now();
         // A handler that is stopped leaves its work half done, so then the lease runs a whole term.
         let left = if hold < time_limit { hold.saturating_sub(now - started) } else { term };
-        settle(policy, delivery, Settlement::Renew(term.min(left))).await;
+        if let Some(lease) = delivery.lease()
+            && let Err(cause) =
+                try_to_settle(policy, lease, Settlement::Renew(term.min(left))).await
+        {
+            tracing::warn!(%cause, "the lease could not be renewed");
+        }
     }
     sleep_until(started + time_limit).await;
 }
 
-/// A failure here is only logged, because the handler's answer stands whatever the store says. At
-/// worst, the delivery is handled again.
-async fn settle(policy: &Policy, delivery: &Delivery, settlement: Settlement) {
+/// Settles the lease. If the store fails, the handler's answer is sent all the same, and a task
+/// goes on trying for as long as the lease lasts.
+async fn settle(shared: &Arc<Shared>, delivery: &Delivery, settlement: Settlement) {
     let Some(lease) = delivery.lease() else { return };
-    match policy.store.settle(lease, settlement).within(policy.options.store_timeout).await {
-        Ok(true) => {}
-        Ok(false) => tracing::warn!(
-            ?settlement,
-            "the lease ran out, so another copy of the delivery may be handled"
-        ),
-        Err(cause) => tracing::warn!(?settlement, %cause, "the lease could not be settled"),
+    if try_to_settle(&shared.policy, lease, settlement).await.is_err() {
+        let (own, lease, term) = (shared.clone(), lease.clone(), delivery.lengths.term);
+        let trying = async move { keep_trying(&own.policy, &lease, settlement, term).await };
+        Unsettled::new(shared).finish_in_background(trying);
     }
 }
 
-fn handler_timeout(
-    shared: &Shared,
-    scheme: Option<usize>,
-    lengths: &LeaseLengths,
-) -> Response<Body> {
-    let detail = format!(
-        "The handler did not finish within {:?}. Send the delivery again later.",
-        lengths.time_limit
-    );
-    let refusal = Reason::HandlerTimeout.because(detail).retry_in(lengths.term);
-    shared.telemetry.refused(scheme, &refusal, true);
-    shared.responder.respond(refusal)
+async fn keep_trying(policy: &Policy, lease: &Claim, settlement: Settlement, term: Duration) {
+    let (end, mut pause) = (Instant::now() + term, FIRST_PAUSE);
+    loop {
+        sleep(pause).await;
+        match try_to_settle(policy, lease, settlement).await {
+            Ok(()) => return,
+            Err(_) if Instant::now() < end => pause = LONGEST_PAUSE.min(2 * pause),
+            Err(cause) => {
+                let delivery = DeliveryName::of(lease);
+                return tracing::warn!(?settlement, %delivery, %cause, "the lease could not be settled");
+            }
+        }
+    }
+}
+
+async fn try_to_settle(
+    policy: &Policy,
+    lease: &Claim,
+    settlement: Settlement,
+) -> Result<(), StoreError> {
+    let (store, timeout) = (&policy.store, policy.options.store_timeout);
+    let settle = || store.settle(lease, settlement).within(timeout);
+    let mut is_settled = settle().await?;
+    // The store may have lost the lease in a restart or a failover. The delivery is still done.
+    if !is_settled && settlement == Settlement::Commit {
+        is_settled = match store.claim(lease, None).within(timeout).await? {
+            Claimed::Granted { .. } => settle().await?,
+            answer => answer == Claimed::Seen,
+        };
+    }
+    if !is_settled && settlement != Settlement::Release {
+        let delivery = DeliveryName::of(lease);
+        tracing::warn!(?settlement, %delivery, "the lease ran out, so another copy of the delivery may be handled");
+    }
+    Ok(())
+}
+
+fn handler_timeout(lengths: &LeaseLengths) -> Refusal {
+    let limit = lengths.time_limit;
+    Reason::HandlerTimeout
+        .because(format!(
+            "The handler did not finish within {limit:?}. Send the delivery again later."
+        ))
+        .retry_in(lengths.term)
 }

@@ -4,6 +4,8 @@
 //! [`crate::verify`] and then the handler.
 
 mod body;
+mod body_limits;
+mod body_room;
 mod buffer_limit;
 mod builder;
 mod diagnosis;
@@ -12,7 +14,9 @@ mod exchange;
 #[cfg(feature = "axum")]
 mod extract;
 mod future;
+mod in_flight;
 mod lease;
+mod long_work;
 mod proof;
 mod respond;
 mod service;
@@ -22,6 +26,7 @@ pub(crate) mod telemetry;
 mod verifier;
 mod verify_layer;
 
+pub use self::buffer_limit::BufferLimit;
 pub use self::builder::VerifyLayerBuilder;
 pub use self::future::ResponseFuture;
 pub use self::lease::OutcomeUnknown;

@@ -84,6 +84,8 @@ pub(super) fn default_response(refusal: Refusal) -> Response<Body> {
 pub(super) fn misconfigured(error: &ConfigError) -> Response<Body> {
     tracing::error!(%error, "refused: the layer's settings cannot work");
     default_response(
-        Reason::Misconfigured.because(format!("The server cannot verify any request: {error}.")),
+        Reason::Misconfigured
+            .because("The server cannot verify any request. Its log says why.")
+            .caused_by(error),
     )
 }

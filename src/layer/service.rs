@@ -1,6 +1,7 @@
 //! The service that the layer makes.
 
 use std::fmt;
+use std::future::poll_fn;
 use std::task::{Context, Poll};
 
 use axum_core::body::Body;
@@ -34,7 +35,7 @@ impl<S> Verify<S> {
     {
         match &self.state {
             Ok(shared) => exchange::start(shared.clone(), request.map(Body::new), handler),
-            Err(error) => ResponseFuture::ready(respond::misconfigured(error)),
+            Err(layer) => ResponseFuture::ready(respond::misconfigured(&layer.error)),
         }
     }
 }
@@ -52,15 +53,18 @@ where
     type Error = S::Error;
     type Future = ResponseFuture<S::Error>;
 
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
-        self.inner.poll_ready(cx)
+    /// It is always ready, and waits for the inner service only once a request is verified. An
+    /// inner service reserves room when it is asked, which a stranger's upload must not hold.
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        Poll::Ready(Ok(()))
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        // Only the service that `poll_ready` was called on is ready, so the clone stays behind.
-        let clone = self.inner.clone();
-        let mut ready = std::mem::replace(&mut self.inner, clone);
-        self.start(request, move |request| ready.call(request))
+        let mut inner = self.inner.clone();
+        self.start(request, async move |request| {
+            poll_fn(|cx| inner.poll_ready(cx)).await?;
+            inner.call(request).await
+        })
     }
 }
 

@@ -3,16 +3,19 @@
 use std::sync::Arc;
 
 use axum_core::body::Body;
-use http::HeaderName;
 use http::request::Parts;
+use http::{HeaderName, Response};
 
-use super::body::{BodyBuffer, BodyLimits};
-use super::buffer_limit::BufferLimit;
+use super::body::BodyBuffer;
+use super::body_limits::BodyLimits;
 use super::diagnosis_limit::DiagnosisLimit;
+use super::in_flight::InFlight;
+use super::long_work::WorkQueue;
 use super::respond::Responder;
 use super::telemetry::Telemetry;
-use crate::ConfigError;
+use crate::store::{DeliveryName, StoreError};
 use crate::verify::Policy;
+use crate::{ConfigError, Refusal, Scheme};
 
 /// All state sits behind one `Arc`, because `Layer::layer` may run for each route and connection.
 // The alignment keeps the reference count, which every core writes, out of the fields' cache lines.
@@ -21,21 +24,39 @@ pub(crate) struct Shared {
     pub(crate) policy: Policy,
     pub(crate) telemetry: Telemetry,
     pub(super) body_limits: BodyLimits,
-    pub(super) buffer_limit: BufferLimit,
+    pub(super) in_flight: InFlight,
+    pub(super) work_queue: WorkQueue,
     pub(super) responder: Responder,
     /// Refusals are diagnosed only if this is set.
     pub(super) diagnosis_limit: Option<DiagnosisLimit>,
     pub(super) report_only: bool,
     /// The headers that hold a secret in the clear.
     pub(super) secret_headers: Vec<HeaderName>,
+    pub(super) warnings: Vec<ConfigError>,
 }
 
 impl Shared {
     /// A buffer for this body, under the layer's limits.
     pub(super) fn buffer(&self, body: Body, head: &Parts) -> BodyBuffer<'_> {
-        BodyBuffer::new(body, &head.headers, &self.body_limits, &self.buffer_limit)
+        BodyBuffer::new(body, &head.headers, &self.body_limits)
+    }
+
+    /// Logs and counts the refusal, and gives the response that reports it.
+    pub(super) fn refuse(&self, scheme: Option<usize>, refusal: Refusal) -> Response<Body> {
+        self.telemetry.refused(scheme, &refusal, true);
+        self.responder.respond(refusal)
+    }
+
+    pub(super) async fn forget(&self, delivery: &DeliveryName) -> Result<bool, StoreError> {
+        self.policy.store.forget(delivery).within(self.policy.options.store_timeout).await
     }
 }
 
 /// `VerifyLayer::new` cannot fail, so a layer holds either its state or the reason that it has none.
-pub(super) type LayerState = Result<Arc<Shared>, Arc<ConfigError>>;
+pub(super) type LayerState = Result<Arc<Shared>, Arc<Misconfigured>>;
+
+pub(crate) struct Misconfigured {
+    pub(crate) error: ConfigError,
+    /// Requests still bring their credentials, which a trace must not log.
+    pub(super) scheme: Scheme,
+}

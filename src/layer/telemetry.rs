@@ -49,8 +49,11 @@ impl Telemetry {
         let (index, outcome) = (scheme.unwrap_or(self.schemes.len() - 1), refusal.code());
         let (scheme, detail, cause) =
             (&self.schemes[index], refusal.detail(), refusal.cause().map(tracing::field::debug));
-        if refusal.status().is_server_error() {
-            tracing::warn!(scheme, outcome, enforced, ?detail, cause, "refused");
+        let delivery = refusal.delivery();
+        if refusal.status().is_success() {
+            tracing::info!(scheme, outcome, enforced, delivery, "duplicate");
+        } else if refusal.status().is_server_error() {
+            tracing::warn!(scheme, outcome, enforced, ?detail, cause, delivery, "refused");
         } else {
             tracing::info!(scheme, outcome, enforced, ?detail, cause, "refused");
         }

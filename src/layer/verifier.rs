@@ -12,6 +12,7 @@ use super::diagnosis::diagnose;
 use super::exchange;
 use super::proof::require_verified;
 use super::shared::Shared;
+use crate::store::{DeliveryName, StoreError};
 use crate::{Diagnosis, Verified};
 
 /// Verifies requests that are already in memory, as in an AWS Lambda or a queue consumer.
@@ -91,6 +92,19 @@ impl Verifier {
         // Every body here was made from bytes, so reading it back cannot fail or wait.
         let body = body.collect().await.map(|body| body.to_bytes()).unwrap_or_default();
         Ok(Response::from_parts(head, body))
+    }
+
+    /// As [`VerifyLayer::drain`](crate::VerifyLayer::drain).
+    pub async fn drain(&self) {
+        self.0.in_flight.drain().await;
+    }
+
+    /// As [`VerifyLayer::forget`](crate::VerifyLayer::forget).
+    ///
+    /// # Errors
+    /// If the store cannot be reached, or cannot forget.
+    pub async fn forget(&self, delivery: &DeliveryName) -> Result<bool, StoreError> {
+        self.0.forget(delivery).await
     }
 
     /// As [`VerifyLayer::diagnose`](crate::VerifyLayer::diagnose).

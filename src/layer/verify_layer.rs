@@ -9,9 +9,10 @@ use http::{HeaderName, Request};
 use super::diagnosis::diagnose;
 use super::service::Verify;
 use super::shared::LayerState;
-use crate::Diagnosis;
 use crate::request::{RequestTarget, original_uri};
 use crate::scheme::Definition;
+use crate::store::{DeliveryName, StoreError};
+use crate::{ConfigError, Diagnosis};
 
 /// Lets a request through only if its signature is right, it is in time, and it is not a replay.
 ///
@@ -63,8 +64,49 @@ impl VerifyLayer {
         diagnose(self.0.as_ref().ok()?, &head, body).await
     }
 
+    /// The settings that are valid, but would turn honest requests away or have no effect.
+    pub fn warnings(&self) -> &[ConfigError] {
+        self.0.as_ref().map_or(&[], |shared| &shared.warnings)
+    }
+
+    /// Waits until every delivery that this layer has taken on is handled and recorded.
+    ///
+    /// A handler runs on when its sender hangs up, and a server's graceful shutdown does not wait
+    /// for it. So call this after the server has stopped, before the runtime does.
+    ///
+    /// ```no_run
+    /// # use waxseal::{Secret, VerifyLayer, schemes};
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
+    /// let layer = VerifyLayer::new(schemes::stripe(), Secret::from_env("STRIPE_SECRET")?);
+    /// let app = axum::Router::new().fallback(async || "ok").layer(layer.clone());
+    /// let stop = async { _ = tokio::signal::ctrl_c().await };
+    /// axum::serve(listener, app).with_graceful_shutdown(stop).await?;
+    /// layer.drain().await;
+    /// # Ok(()) }
+    /// ```
+    pub async fn drain(&self) {
+        if let Ok(shared) = &self.0 {
+            shared.in_flight.drain().await;
+        }
+    }
+
+    /// Forgets a delivery that is done or in progress, so that its next copy reaches the handler.
+    /// It says whether the store had such a record.
+    ///
+    /// # Errors
+    /// If the store cannot be reached, or cannot forget.
+    pub async fn forget(&self, delivery: &DeliveryName) -> Result<bool, StoreError> {
+        match &self.0 {
+            Ok(shared) => shared.forget(delivery).await,
+            Err(_) => Ok(false),
+        }
+    }
+
     fn schemes(&self) -> impl Iterator<Item = &Definition> {
-        self.0.iter().flat_map(|shared| &shared.policy.schemes).map(|scheme| scheme.definition())
+        let accepted = self.0.iter().flat_map(|shared| &shared.policy.schemes);
+        let unusable = self.0.as_ref().err().map(|misconfigured| &*misconfigured.scheme.0);
+        accepted.map(|scheme| scheme.definition()).chain(unusable)
     }
 }
 

@@ -43,6 +43,10 @@ impl Tier {
         })
     }
 
+    pub(crate) fn name(&self) -> &str {
+        &self.name
+    }
+
     pub(crate) fn rate(&self) -> Rate {
         self.rate
     }

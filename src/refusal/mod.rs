@@ -39,6 +39,7 @@ struct Inner {
     status: StatusCode,
     detail: String,
     cause: Option<String>,
+    delivery: Option<String>,
     retry_after: Option<Duration>,
     headers: HeaderMap,
 }
@@ -53,6 +54,7 @@ impl Reason {
             status: self.status(),
             detail: detail.into(),
             cause: None,
+            delivery: None,
             retry_after: None,
             headers: HeaderMap::new(),
         }))
@@ -62,6 +64,11 @@ impl Reason {
 impl Refusal {
     pub(crate) fn caused_by(mut self, cause: impl fmt::Display) -> Self {
         self.0.cause = Some(cause.to_string());
+        self
+    }
+
+    pub(crate) fn about_delivery(mut self, name: impl fmt::Display) -> Self {
+        self.0.delivery = Some(name.to_string());
         self
     }
 
@@ -103,6 +110,12 @@ impl Refusal {
     /// not told it, so use it for logs only.
     pub fn cause(&self) -> Option<&str> {
         self.0.cause.as_deref()
+    }
+
+    /// For a copy of a delivery that is done or in progress, the text of its
+    /// [`DeliveryName`](crate::store::DeliveryName).
+    pub fn delivery(&self) -> Option<&str> {
+        self.0.delivery.as_deref()
     }
 
     /// How long the client should wait before it sends the request again.

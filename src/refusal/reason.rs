@@ -94,7 +94,7 @@ reasons! {
     StoreUnavailable "store-unavailable" SERVICE_UNAVAILABLE,
     /// The store, or this key's share of it, is full.
     StoreFull "store-full" SERVICE_UNAVAILABLE,
-    /// Too many bytes are being buffered, and this was the slowest upload.
+    /// Too many bodies are in memory, and there is no room for this one.
     BufferFull "buffer-full" SERVICE_UNAVAILABLE,
     /// The server's clock was set back, so a record of this request may have expired.
     ClockMovedBack "clock-moved-back" SERVICE_UNAVAILABLE,

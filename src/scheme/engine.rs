@@ -24,6 +24,11 @@ pub(crate) trait Engine: Send + Sync {
         false
     }
 
+    /// Whether checking a signature does more to the body than hash it, and so takes far longer.
+    fn parses_body(&self) -> bool {
+        false
+    }
+
     /// Whether each of the body's `items` has a signature of its own.
     fn signs_items(&self) -> bool {
         false

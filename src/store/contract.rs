@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::answer::Answer;
+use super::answer::{Answer, StoreError};
+use super::delivery_name::DeliveryName;
 use crate::Rate;
 use crate::crypto::Id;
 use crate::rate::Tier;
@@ -30,9 +31,10 @@ pub trait RateStore: Send + Sync + 'static {
 pub trait ReplayStore: RateStore {
     /// Records a request and charges for it, in one atomic step.
     ///
-    /// Only [`Claimed::Granted`] changes anything: a replay costs no budget, and a request over
-    /// its rate leaves no record. The record is looked at first, then room, then the budget. A
-    /// live record is never forgotten, and one owner cannot take all the room.
+    /// Only [`Claimed::Granted`] records or charges: a replay costs no budget, and a request over
+    /// its rate leaves no record. The record is looked at first, then room, then the budget. One
+    /// owner cannot take all the room. A live record is never forgotten, except as
+    /// [`Claim::keep_when_full`] allows.
     fn claim<'a>(&'a self, claim: &'a Claim, charge: Option<&'a Charge>) -> Answer<'a, Claimed>;
 
     /// Renews or ends the lease that `claim` was granted.
@@ -40,6 +42,13 @@ pub trait ReplayStore: RateStore {
     /// It answers `false`, and changes nothing, unless the claim's token still holds the lease. A
     /// token holds the lease even past its term, until another copy takes it or the record expires.
     fn settle<'a>(&'a self, claim: &'a Claim, settlement: Settlement) -> Answer<'a, bool>;
+
+    /// Deletes a delivery's record, whether it is done or leased, so that its next copy is handled.
+    ///
+    /// It answers whether there was such a record. By default it fails, for a store that cannot.
+    fn forget<'a>(&'a self, _delivery: &'a DeliveryName) -> Answer<'a, bool> {
+        Answer::later(async { Err(StoreError::new("this store cannot forget a delivery")) })
+    }
 }
 
 impl<S: RateStore + ?Sized> RateStore for Arc<S> {
@@ -55,6 +64,10 @@ impl<S: ReplayStore + ?Sized> ReplayStore for Arc<S> {
 
     fn settle<'a>(&'a self, claim: &'a Claim, settlement: Settlement) -> Answer<'a, bool> {
         (**self).settle(claim, settlement)
+    }
+
+    fn forget<'a>(&'a self, delivery: &'a DeliveryName) -> Answer<'a, bool> {
+        (**self).forget(delivery)
     }
 }
 
@@ -75,8 +88,9 @@ pub struct Claim {
     pub former_id: Option<Id>,
     /// How long the record lives, from now or from its commit.
     pub keep: Duration,
-    /// If this is set, a store that needs room may forget the record once this much of `keep` has
-    /// passed, unless it is leased. By then it stops no replay, and only detects a late duplicate.
+    /// If this is set, a store that needs room may forget the record this long from now, unless it
+    /// is leased. By then it stops no replay, and only detects a late duplicate. A copy that finds
+    /// the record may be signed later, so its own `keep_when_full` must be kept to as well.
     pub keep_when_full: Option<Duration>,
     /// The rule that the record follows.
     pub kind: ClaimKind,

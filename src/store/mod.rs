@@ -4,9 +4,12 @@
 //! own, implement [`RateStore`] and [`ReplayStore`] and run [`conformance::check`] on it.
 
 mod answer;
+mod clock_jumps;
 pub mod conformance;
 mod contract;
+mod delivery_name;
 mod memory;
+mod pressure;
 #[cfg(feature = "redis")]
 mod redis;
 mod rules;
@@ -14,9 +17,11 @@ mod rules;
 use std::hash::{BuildHasher, RandomState};
 
 pub use answer::{Answer, StoreError};
+pub(crate) use clock_jumps::ClockJumps;
 pub use contract::{
     Charge, Charged, Claim, ClaimKind, Claimed, RateStore, ReplayStore, Settlement,
 };
+pub use delivery_name::DeliveryName;
 pub use memory::MemoryStore;
 
 pub use crate::crypto::Id;

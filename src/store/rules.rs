@@ -14,8 +14,21 @@ pub(super) struct Record {
     pub(super) state: State,
     /// The digest of the only body that may come under this record's name.
     pub(super) body: Option<Id>,
-    /// The record must be kept until this time.
+    /// The record is kept until this time.
     pub(super) expires: u64,
+    /// Until this time the record stops a replay, so even a full store must keep it.
+    pub(super) needed_until: u64,
+}
+
+/// The `needed_until` of a record that is kept until it expires.
+pub(super) const ALWAYS_NEEDED: u64 = u64::MAX;
+
+impl Record {
+    /// Whether the record is live, and a full store may forget it.
+    pub(super) fn may_be_forgotten(&self, now: u64) -> bool {
+        let is_leased = matches!(self.state, State::Leased { until, .. } if until > now);
+        (self.needed_until..self.expires).contains(&now) && !is_leased
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -48,21 +61,29 @@ fn after(now: u64, length: Duration) -> u64 {
 ///
 /// `found` is the live record of the claim's name. The caller checks room and budget afterwards.
 pub(super) fn claim(found: Option<Record>, claim: &Claim, now: u64) -> Result<Record, Claimed> {
+    let needed_until = claim.keep_when_full.map_or(ALWAYS_NEEDED, |keep| after(now, keep));
+    let record = |state, body, expires| Record { state, body, expires, needed_until };
     match (claim.kind, found) {
-        (ClaimKind::Once, None) => {
-            Ok(Record { state: State::Done, body: None, expires: after(now, claim.keep) })
-        }
+        (ClaimKind::Once, None) => Ok(record(State::Done, None, after(now, claim.keep))),
         (ClaimKind::Once, Some(_)) => Err(Claimed::Seen),
         (ClaimKind::Increasing(number), found) => match found.map(|found| found.state) {
             Some(State::Counter(last)) if number <= last => Err(Claimed::Seen),
-            _ => Ok(Record { state: State::Counter(number), body: None, expires: u64::MAX }),
+            _ => Ok(record(State::Counter(number), None, u64::MAX)),
         },
         (ClaimKind::Lease { token, term, body }, found) => {
             let state = State::Leased { token, until: after(now, term) };
-            let lease = Record { state, body, expires: after(now, claim.keep.max(term)) };
+            let lease = record(state, body, after(now, claim.keep.max(term)));
             found.map_or(Ok(lease), |found| take_over(found, lease, now))
         }
     }
+}
+
+/// The record to write after a copy was refused, if it changes. A retry has a new timestamp, so it
+/// could be replayed for longer than the attempt that made the record.
+pub(super) fn after_copy(found: Record, copy: &Claim, now: u64) -> Option<Record> {
+    let needed_until = after(now, copy.keep_when_full?);
+    let expires = found.expires.max(needed_until);
+    (needed_until > found.needed_until).then_some(Record { needed_until, expires, ..found })
 }
 
 /// A new lease replaces a record only if the last holder released it or let its term run out.
@@ -79,6 +100,7 @@ fn take_over(found: Record, lease: Record, now: u64) -> Result<Record, Claimed> 
             state: lease.state,
             body: found.body.or(lease.body),
             expires: found.expires.max(lease.expires),
+            needed_until: found.needed_until.max(lease.needed_until),
         }),
     }
 }

@@ -1,6 +1,6 @@
 //! A scheme together with the settings that one layer applies to it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -43,8 +43,10 @@ impl AcceptedScheme {
                 }
                 window => window.unwrap_or(definition.window),
             };
-        let (name, shared_widest) = intern(&definition.name);
-        let widest_window = if settings.store.is_some() { shared_widest } else { Arc::default() };
+        let name = intern(&definition.name);
+        let endpoint = if definition.is_webhook { &*options.endpoint } else { "" };
+        let widest_window =
+            if settings.store.is_some() { widest_window(name, endpoint) } else { Arc::default() };
         // In a template, a replay could move digits into the window that the sender asks for, so
         // the record must last for the longest window that may be asked for.
         let widest = if definition.is_standard { window.past } else { window.longest };
@@ -75,12 +77,17 @@ fn decoy(definition: &Definition) -> Result<PreparedSecret, ConfigError> {
     material.map(PreparedSecret::new).map_err(|message| ConfigError::invalid("scheme", message))
 }
 
-/// What all layers in the process share about the scheme of this name: the name itself, and its
-/// widest window. Layers on one store may have different windows, and a record must outlast all.
-fn intern(scheme: &str) -> (&'static str, Arc<AtomicI64>) {
-    static KNOWN: Mutex<BTreeMap<&str, Arc<AtomicI64>>> = Mutex::new(BTreeMap::new());
+fn intern(name: &str) -> &'static str {
+    static KNOWN: Mutex<BTreeSet<&str>> = Mutex::new(BTreeSet::new());
     let mut known = lock(&KNOWN);
-    let name =
-        known.get_key_value(scheme).map_or_else(|| &*scheme.to_owned().leak(), |(name, _)| *name);
-    (name, known.entry(name).or_default().clone())
+    let name = known.get(name).copied().unwrap_or_else(|| name.to_owned().leak());
+    known.insert(name);
+    name
+}
+
+/// Layers on one store may have different windows, and a record must outlast all that can find it.
+/// A delivery's record is found by its own endpoint's layers only.
+fn widest_window(scheme: &'static str, endpoint: &str) -> Arc<AtomicI64> {
+    static KNOWN: Mutex<BTreeMap<(&str, String), Arc<AtomicI64>>> = Mutex::new(BTreeMap::new());
+    lock(&KNOWN).entry((scheme, endpoint.to_owned())).or_default().clone()
 }

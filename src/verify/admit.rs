@@ -7,17 +7,18 @@ use std::time::Duration;
 
 use super::accepted::AcceptedScheme;
 use super::authorize::Authorized;
+use super::claim::claim;
 use super::find_key::unusable_key;
 use super::incoming::Incoming;
 use super::inspect::refuse_unsigned;
 use super::lease_lengths::LeaseLengths;
 use super::policy::{Policy, UnsignedRates};
-use super::record::{OnDuplicate, Owner, RecordRequest, new_lease_token};
+use super::record::{OnDuplicate, Owner, RecordRequest};
 use super::verified::Verified;
 use super::window::Freshness;
 use crate::crypto::Id;
 use crate::rate::{RateFields, Tier};
-use crate::store::{Charge, Charged, Claim, ClaimKind, Claimed, Settlement, StoreError};
+use crate::store::{Charge, Charged, Claim, ClaimKind, Claimed, DeliveryName, StoreError};
 use crate::{Key, Reason, Refusal, clock};
 
 /// A record outlives its timestamp by this much more than the store's timeout, because the clocks
@@ -97,22 +98,31 @@ impl<'a> PendingAdmission<'a> {
         let Self { policy, scheme, mut verified, record, ref charge, .. } = self;
         let (mut delivery, lengths) = (None, scheme.lease);
         if let Some(record) = record {
-            let claimed = claim(policy, &record, charge.as_ref().map(|(_, charge)| charge)).await;
-            let tier = charge.as_ref().map(|(tier, _)| *tier);
-            match claimed.map_err(store_unavailable)? {
-                Claimed::Granted { remaining } => {
+            let (tier, charge) = charge.as_ref().map(|(tier, charge)| (*tier, charge)).unzip();
+            let sender = &scheme.definition().sender;
+            let is_flagged = record.on_duplicate == OnDuplicate::Flag;
+            match claim(policy, sender, &record, charge).await {
+                Ok(Claimed::Granted { remaining }) => {
                     let rate_fields =
                         tier.zip(remaining).and_then(|(tier, left)| tier.report(left));
                     let delivery =
                         record.is_lease().then_some(Delivery { record: Some(record), lengths });
                     return Ok(Admitted { verified, rate_fields, delivery });
                 }
-                Claimed::Seen if record.on_duplicate == OnDuplicate::Flag => {
-                    verified.mark_seen();
-                    delivery = record.is_lease().then_some(Delivery { record: None, lengths });
+                Ok(Claimed::Seen | Claimed::Leased { .. }) if is_flagged => {}
+                // A replay would pass with the flag too, so a refusal could only lose the event.
+                answer @ (Err(_) | Ok(Claimed::Full)) if is_flagged && sender.never_retries() => {
+                    let cause = answer.map_or_else(|it| it.to_string(), |_| "it is full".into());
+                    tracing::warn!(
+                        cause,
+                        "the store cannot record a delivery, so it passes flagged"
+                    );
                 }
-                refused => return Err(refusal(refused, &record, tier)),
+                Ok(refused) => return Err(refusal(refused, &record, tier)),
+                Err(cause) => return Err(store_unavailable(cause)),
             }
+            verified.mark_seen();
+            delivery = record.is_lease().then_some(Delivery { record: None, lengths });
         }
         // No record was written, so nothing has been charged yet.
         let rate_fields = match charge {
@@ -132,61 +142,20 @@ impl<'a> PendingAdmission<'a> {
         else {
             return Ok(());
         };
-        let elapsed = clock::millis(policy.clock.elapsed());
         // The calendar is read again before a jump is believed, because this thread may have been
         // paused between the two readings above.
         let reread = || policy.now().min(freshness.until);
-        if !policy.clock_jumps.record_would_be_live(*until, now, elapsed, reread) {
+        if !policy.clock_jumps.record_would_be_live(claim.partition, *until, now, reread) {
             let detail = "The server's clock was set back, so it cannot tell whether it saw this request before.";
             return Err(Reason::ClockMovedBack.because(detail).retry_in(Duration::from_secs(60)));
         }
         let margin = policy.options.store_timeout + CLOCK_SKEW_MARGIN;
         let past_window = clock::duration(*until - now) + margin;
         claim.keep = claim.keep.max(past_window);
-        claim.keep_when_full = claim.keep_when_full.map(|keep| keep.max(past_window));
+        let keep_when_full = claim.keep_when_full.map(|keep| keep.max(past_window));
+        claim.keep_when_full = keep_when_full.filter(|keep| *keep < claim.keep);
         Ok(())
     }
-}
-
-async fn claim(
-    policy: &Policy,
-    record: &RecordRequest,
-    charge: Option<&Charge>,
-) -> Result<Claimed, StoreError> {
-    match record.alias {
-        None => {
-            policy.store.claim(&record.claim, charge).within(policy.options.store_timeout).await
-        }
-        // It is boxed so that other requests do not carry its state.
-        Some(alias) => Box::pin(claim_with_alias(policy, alias, &record.claim, charge)).await,
-    }
-}
-
-/// Claims two records. The alias is leased while the claim is decided, so that a request which is
-/// over its rate leaves neither.
-async fn claim_with_alias(
-    policy: &Policy,
-    alias: Id,
-    claim: &Claim,
-    charge: Option<&Charge>,
-) -> Result<Claimed, StoreError> {
-    let (store, timeout) = (&policy.store, policy.options.store_timeout);
-    // The lease must last through all three calls of the store.
-    let kind = ClaimKind::Lease { token: new_lease_token(), term: 3 * timeout, body: None };
-    let alias = Claim { id: alias, kind, ..claim.clone() };
-    match store.claim(&alias, None).within(timeout).await? {
-        Claimed::Granted { .. } => {}
-        Claimed::Full => return Ok(Claimed::Full),
-        _ => return Ok(Claimed::Seen),
-    }
-    let claimed = store.claim(claim, charge).within(timeout).await;
-    // A request whose nonce was already spent must not come back with another nonce either.
-    let is_final = matches!(claimed, Ok(Claimed::Granted { .. } | Claimed::Seen));
-    let settlement = if is_final { Settlement::Commit } else { Settlement::Release };
-    if let Err(cause) = store.settle(&alias, settlement).within(timeout).await {
-        tracing::warn!(?settlement, %cause, "a request's second record could not be settled");
-    }
-    claimed
 }
 
 /// Charges the client's address for a request with no credentials, or refuses the request if
@@ -239,7 +208,8 @@ fn refusal(claimed: Claimed, record: &RecordRequest, tier: Option<&Tier>) -> Ref
         (Claimed::Seen, _) => duplicate(record),
         (Claimed::Leased { wait }, _) => Reason::DeliveryInProgress
             .because("Another copy of this delivery is being handled. Send it again later.")
-            .retry_in(wait),
+            .retry_in(wait)
+            .about_delivery(DeliveryName::of(&record.claim)),
         (Claimed::OtherBody, _) => {
             Reason::Replayed.because("This signature was already used with another body.")
         }
@@ -257,7 +227,9 @@ fn duplicate(record: &RecordRequest) -> Refusal {
     match (record.on_duplicate, record.claim.kind) {
         (_, ClaimKind::Increasing(nonce)) => Reason::NonceNotIncreasing
             .because(format!("The nonce {nonce} is not above this key's last one. Send requests in order, each with a greater nonce.")),
-        (OnDuplicate::Acknowledge, _) => Reason::DuplicateDelivery.because("This delivery was already handled."),
+        (OnDuplicate::Acknowledge, _) => Reason::DuplicateDelivery
+            .because("This delivery was already handled.")
+            .about_delivery(DeliveryName::of(&record.claim)),
         (OnDuplicate::RefuseNonce, _) => Reason::Replayed.because("This nonce was already used. Sign each request with a new one."),
         (OnDuplicate::RefuseRead, _) => Reason::Replayed.because(
             "This request was already received. Equal reads with one timestamp sign alike: change the timestamp, or have the server allow `repeated-reads`.",

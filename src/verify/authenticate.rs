@@ -62,8 +62,10 @@ pub(super) fn authenticate(body_read: BodyRead<'_>) -> Result<Authenticated<'_>,
     let (signed_body, items) = inspected.scheme().definition().engine.split_body(body)?;
     let view = inspected.view().with_body(signed_body);
 
-    let Some(key) = key else { return Err(refuse_unknown_key(inspected, &view)) };
-    let secrets = secrets_of(inspected, &key)?;
+    let key = key.ok_or_else(|| refuse_unknown_key(inspected, &view))?;
+    let secrets = secrets_of(inspected, &key).map_err(|unusable| {
+        refuse_with_decoy(inspected, &view, unusable.cause().unwrap_or_default())
+    })?;
     let matched = require_match(secrets, &view, inspected.sent())?;
 
     let mut other_items = Vec::new();
@@ -91,26 +93,31 @@ fn require_match(
     secrets.find_match(view, sent)?.ok_or_else(no_match)
 }
 
-/// An unknown key takes the same work as a wrong signature and gets the same words, so that a
-/// stranger cannot find out which key ids exist.
 fn refuse_unknown_key(inspected: &Inspected<'_>, view: &RequestView<'_>) -> Refusal {
-    let (accepted, sent) = (inspected.scheme(), inspected.sent());
-    if sent.credentials.key_id.is_none() && inspected.request().policy.keys.known().len() > 1 {
+    let names_no_key = inspected.sent().credentials.key_id.is_none();
+    if names_no_key && inspected.request().policy.keys.known().len() > 1 {
         let detail = "The server has several keys, and this scheme names none. Tell its operator.";
         return Reason::Misconfigured.because(detail).caused_by(ONE_KEY_ONLY);
     }
+    refuse_with_decoy(inspected, view, "the key is unknown")
+}
+
+/// A key that is unknown or unusable takes the same work as a wrong signature and gets the same
+/// words, so that a stranger cannot find out which key ids exist.
+fn refuse_with_decoy(inspected: &Inspected<'_>, view: &RequestView<'_>, cause: &str) -> Refusal {
+    let (accepted, sent) = (inspected.scheme(), inspected.sent());
     let scheme = accepted.definition();
     let decoy = Secrets { scheme, secrets: &accepted.decoy, passphrase: &[] };
     match decoy.find_match(view, sent) {
         // An ambiguous request is refused in the same way under any key. A custom scheme's error
         // may instead be about the decoy, which would give it away.
         Err(refusal) if !scheme.is_custom() => refusal,
-        _ => bad_signature(&sent.credentials, "the key is unknown"),
+        _ => bad_signature(&sent.credentials, cause),
     }
 }
 
 /// Only the log gets `cause`.
-fn bad_signature(credentials: &Credentials<'_>, cause: &'static str) -> Refusal {
+fn bad_signature(credentials: &Credentials<'_>, cause: &str) -> Refusal {
     let detail = match credentials.extras().method {
         Some(method) => format!("The signature does not match, or the key is unknown or not one for {}.", method.name()),
         None if credentials.key_id.is_some() => {

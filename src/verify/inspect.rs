@@ -76,33 +76,7 @@ pub(crate) fn select_scheme<'a>(
     choice
 }
 
-/// Chooses the scheme by the head. If credentials may be in the body, it reads that and chooses again.
-pub(super) async fn choose_scheme<'a>(
-    request: &Incoming<'a>,
-    body: &mut LazyBody<'_, impl BodySource>,
-    mut on_chosen: impl FnMut(usize),
-) -> Result<SchemeChoice<'a>, Refusal> {
-    let mut select = |view: &RequestView<'_>| {
-        let choice = select_scheme(request.schemes, view);
-        if let SchemeChoice::Signed(scheme) | SchemeChoice::Partial(scheme) = choice {
-            on_chosen(scheme.index);
-        }
-        choice
-    };
-    let choice = select(&request.view);
-    if !credentials_need_body(request, choice) {
-        return Ok(choice);
-    }
-    // A length that is over the limit is refused before anything is read.
-    body.declared_length()?;
-    let body = match request.policy.keys.lookup() {
-        Some(_) => body.read_and_hold().await?,
-        None => body.read().await?,
-    };
-    Ok(select(&request.view.with_body(body)))
-}
-
-fn credentials_need_body(request: &Incoming<'_>, choice: SchemeChoice<'_>) -> bool {
+pub(super) fn credentials_need_body(request: &Incoming<'_>, choice: SchemeChoice<'_>) -> bool {
     if let SchemeChoice::Signed(scheme) = choice {
         return scheme.definition().engine.reads_body();
     }

@@ -11,10 +11,11 @@ use super::admit::{Admitted, PendingAdmission, admit_unsigned};
 use super::authenticate::authenticate;
 use super::authorize::{Authorized, authorize};
 use super::body::{BodySource, LazyBody};
+use super::cost::{checking_is_long, reading_is_long};
 use super::find_key::find_key;
 use super::handshake;
 use super::incoming::Incoming;
-use super::inspect::{choose_scheme, inspect};
+use super::inspect::{SchemeChoice, credentials_need_body, inspect, select_scheme};
 use super::read_body::read_body;
 use crate::Refusal;
 use crate::rate::RateFields;
@@ -30,9 +31,20 @@ pub(crate) enum Outcome {
 }
 
 /// Calls that let the caller follow a request through the stages.
-pub(crate) trait Hooks {
+pub(crate) trait Hooks: Send {
     /// The request has credentials of the scheme with this index in the policy.
     fn scheme_chosen(&mut self, index: usize);
+
+    /// Work that may take long comes next. The caller can move it to another thread.
+    fn start_long_work(&mut self) -> impl Future<Output = ()> + Send {
+        async {}
+    }
+
+    /// Any long work is over, and the next step may wait or run the user's code. After a refusal,
+    /// the caller must make this call itself.
+    fn end_long_work(&mut self) -> impl Future<Output = ()> + Send {
+        async {}
+    }
 
     /// The store is about to be asked. Until this call, dropping the request changes no state.
     /// An error refuses the request, with nothing recorded.
@@ -53,20 +65,25 @@ pub(crate) async fn verify(
 
     // 1. Inspect the head: choose the scheme, read the credentials, and check the window, the
     //    coverage and the declared length. The body is read now only if it holds credentials.
-    let choice = choose_scheme(request, &mut body, |index| hooks.scheme_chosen(index)).await?;
+    let choice = choose_scheme(request, &mut body, hooks).await?;
     if let Some(response) = handshake::answer_unsigned(request, body.if_read()).await? {
         return Ok(Outcome::Handshake(response));
     }
     let Some(scheme) = choice.signed_scheme(request)? else {
+        hooks.end_long_work().await;
         return admit_unsigned(request).await.map(Outcome::Unsigned);
     };
     let inspected = inspect(request, scheme, &body)?;
+    hooks.end_long_work().await;
 
     // 2. Find the key. An unknown key is not refused yet, so that it looks like a wrong signature.
     let looked_up = find_key(&inspected).await?;
 
     // 3. Read the body, within its limits.
     let body_read = read_body(looked_up, &mut body).await?;
+    if checking_is_long(&inspected, body.if_read()) {
+        hooks.start_long_work().await;
+    }
 
     // The block drops its large values before the next `await`, to keep the future small.
     let admission = {
@@ -83,7 +100,43 @@ pub(crate) async fn verify(
         hooks.before_admission(&authorized, &admission)?;
         admission
     };
+    hooks.end_long_work().await;
 
     // 6. Admit: record the request and charge for it, in one step of the store.
     admission.admit().await.map(Outcome::Admitted)
+}
+
+/// Chooses the scheme by the head. If credentials may be in the body, it reads that and chooses again.
+async fn choose_scheme<'a>(
+    request: &Incoming<'a>,
+    body: &mut LazyBody<'_, impl BodySource>,
+    hooks: &mut impl Hooks,
+) -> Result<SchemeChoice<'a>, Refusal> {
+    let choice = select(request, &[], hooks).await;
+    if !credentials_need_body(request, choice) {
+        return Ok(choice);
+    }
+    hooks.end_long_work().await;
+    // A length that is over the limit is refused before anything is read.
+    body.declared_length()?;
+    let body = match request.policy.keys.lookup() {
+        Some(_) => body.read_and_hold().await?,
+        None => body.read().await?,
+    };
+    Ok(select(request, body, hooks).await)
+}
+
+async fn select<'a>(
+    request: &Incoming<'a>,
+    body: &[u8],
+    hooks: &mut impl Hooks,
+) -> SchemeChoice<'a> {
+    if reading_is_long(request, body) {
+        hooks.start_long_work().await;
+    }
+    let choice = select_scheme(request.schemes, &request.view.with_body(body));
+    if let SchemeChoice::Signed(scheme) | SchemeChoice::Partial(scheme) = choice {
+        hooks.scheme_chosen(scheme.index);
+    }
+    choice
 }

@@ -5,14 +5,13 @@ use std::sync::Arc;
 use http::request::Parts;
 
 use super::accepted::AcceptedScheme;
-use super::clock_jumps::ClockJumps;
 use super::failures::FailureBudget;
 use super::settings::{Options, RestartFence, Settings};
 use super::validate;
 use crate::crypto::Id;
 use crate::rate::{Tier, Tiers};
 use crate::request::{ClientResolver, PublicUrl};
-use crate::store::{MemoryStore, ReplayStore};
+use crate::store::{ClockJumps, MemoryStore, ReplayStore};
 use crate::{Clock, ConfigError, Key, Keys, Refusal, clock};
 
 pub(crate) struct Policy {
@@ -69,7 +68,15 @@ impl Policy {
         let schemes =
             (0..settings.schemes.len()).map(|index| AcceptedScheme::new(index, &settings));
         let schemes = schemes.collect::<Result<_, _>>()?;
-        let Settings { clock: injected_clock, store, public_url, clients, options, .. } = settings;
+        let Settings {
+            clock: injected_clock,
+            store,
+            public_url,
+            clients,
+            options,
+            clock_jumps,
+            ..
+        } = settings;
         let own_store = |capacity| MemoryStore::build(capacity, injected_clock.clone());
         let clock = injected_clock.clone().unwrap_or_else(clock::system);
         Ok(Self {
@@ -83,7 +90,7 @@ impl Policy {
             clients,
             unsigned: each_client.map(|each_client| UnsignedRates { each_client, all_together }),
             clock_jumps: match injected_clock {
-                Some(_) => Arc::default(),
+                Some(clock) => clock_jumps.unwrap_or_else(|| ClockJumps::new(clock)),
                 None => ClockJumps::of_system_clock(),
             },
             restart_fence: settings.restart_fence.map(|fence| match fence {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use crate::request::{ClientResolver, PublicUrl};
-use crate::store::ReplayStore;
+use crate::store::{ClockJumps, ReplayStore};
 use crate::{Allow, Clock, Keys, Rate, Scheme};
 
 #[derive(Clone, Default)]
@@ -13,6 +13,8 @@ pub(crate) struct Settings {
     pub(crate) keys: Option<Keys>,
     pub(crate) clock: Option<Arc<dyn Clock>>,
     pub(crate) store: Option<Arc<dyn ReplayStore>>,
+    /// What the store knows of the clock's jumps, if it is one in memory.
+    pub(crate) clock_jumps: Option<Arc<ClockJumps>>,
     pub(crate) public_url: Option<PublicUrl>,
     pub(crate) window: Option<Duration>,
     pub(crate) restart_fence: Option<RestartFence>,

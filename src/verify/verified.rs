@@ -63,7 +63,8 @@ impl Verified {
     /// Whether the same signed bytes were handled before, or are being handled now.
     ///
     /// This happens for a webhook that signs only its body, where a replay looks just like a
-    /// second, equal event, and for reads under [`Allow::RepeatedReads`](crate::Allow).
+    /// second, equal event, and for reads under [`Allow::RepeatedReads`](crate::Allow). If such a
+    /// webhook's sender never retries, it is also set when the store is down and cannot tell.
     pub fn seen_before(&self) -> bool {
         self.seen_before
     }

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use waxseal::schemes;
+use waxseal::store::MemoryStore;
 
 use crate::support::*;
 
@@ -74,4 +75,40 @@ async fn no_sequence_of_jumps_lets_a_request_through_twice() {
         passed += accepted.len();
     }
     assert!(passed > 200, "only {passed} requests passed at all");
+}
+
+#[tokio::test]
+async fn a_corrected_clock_refuses_only_what_could_be_a_replay() {
+    let api = Rig::new(schemes::stasis());
+    let webhook = Rig { scheme: schemes::stripe(), ..api.clone() };
+    let store = MemoryStore::with_capacity_and_clock(1000, api.clock.clone());
+    let [api_app, webhook_app] =
+        [&api, &webhook].map(|rig| echo(rig.builder().store(store.clone()).endpoint("shop")));
+    api.clock.jump_to_unix_millis(NOW_MS + 3_600_000);
+    assert_eq!(code(&api_app, &api.post("first")).await, "ok");
+    api.pass_seconds(1800);
+    assert_eq!(code(&api_app, &api.post("second")).await, "ok");
+    api.clock.jump_to_unix_millis(NOW_MS + 1_800_000);
+
+    let mut refused = Vec::new();
+    for minute in 31..100 {
+        api.pass_seconds(60);
+        assert_eq!(code(&webhook_app, &webhook.post(minute.to_string())).await, "ok");
+        if code(&api_app, &api.post("new")).await != "ok" {
+            refused.push(minute);
+        }
+    }
+    assert_eq!(refused, [60, 90]);
+}
+
+#[tokio::test]
+async fn a_layer_that_is_built_again_over_the_same_store_remembers_jumps() {
+    let rig = Rig::new(schemes::stasis());
+    let store = MemoryStore::with_capacity_and_clock(1000, rig.clock.clone());
+    let (build, signed) = (|| echo(rig.builder().store(store.clone())), rig.post(""));
+    assert_eq!(code(&build(), &signed).await, "ok");
+    rig.pass_seconds(3600);
+    let rebuilt = build();
+    rig.clock.jump_to_unix_millis(NOW_MS);
+    assert_eq!(code(&rebuilt, &signed).await, "clock-moved-back");
 }

@@ -209,3 +209,36 @@ fn debug_shows_no_secret() {
         "{shown}"
     );
 }
+
+#[tokio::test]
+async fn a_key_that_does_not_suit_the_scheme_looks_like_an_unknown_one() {
+    let (okx, logs) = (Rig::new(schemes::okx()), logs::Logs::capture());
+    let no_passphrase = Key::new("app-1", secret(SECRET));
+    let app = echo(okx.builder().add_scheme(schemes::stasis()).keys(no_passphrase));
+    let known = send(&app, &okx.post("{}")).await;
+    let unknown = send(&app, &with_header(okx.post("{}"), "ok-access-key", "app-2")).await;
+    assert_eq!((known.status, &known.headers, &known.body), (401, &unknown.headers, &unknown.body));
+    assert!(logs.text().contains("passphrase"), "{}", logs.text());
+}
+
+#[tokio::test]
+async fn a_lookup_gets_the_routes_parameter_decoded_and_under_any_nest() {
+    let rig = Rig::new(schemes::stripe());
+    let of_tenant = async |tenant: String| {
+        Ok::<_, waxseal::ConfigError>((tenant == "a&b é").then(|| Key::new(tenant, secret(SECRET))))
+    };
+    let app = |name| {
+        let keys = KeyLookup::by_path_param(name, of_tenant).cached(Duration::from_secs(60), 10);
+        let hooks = axum::Router::new().route("/hooks/{tenant}", axum::routing::post(async || ()));
+        axum::Router::new()
+            .nest("/v1", hooks.route_layer(rig.builder().keys(keys).build().unwrap()))
+    };
+    let (right, delivery) =
+        (app("tenant"), |to| rig.sign("POST", &format!("/v1/hooks/{to}"), "{}"));
+    assert_eq!(code(&right, &delivery("a%26b%20%C3%A9")).await, "ok");
+    for other in ["other", "%FF"] {
+        assert_eq!(code(&right, &delivery(other)).await, "bad-signature");
+    }
+    let refusal = send(&app("shop"), &delivery("other")).await.refusal.unwrap();
+    assert!(refusal.status() == 500 && refusal.cause().unwrap().contains("no parameter {shop}"));
+}

@@ -5,10 +5,10 @@ use std::time::Duration;
 use axum::Router;
 use axum::body::Bytes;
 use http::Request;
-use waxseal::schemes;
+use waxseal::{Verified, schemes};
 
 use crate::support::handlers::Handler;
-use crate::support::stores::{FlakyStore, Health};
+use crate::support::stores::FlakyStore;
 use crate::support::*;
 
 struct Endpoint {
@@ -96,9 +96,7 @@ async fn a_handler_is_stopped_at_the_longest_lease_and_the_lease_runs_out() {
 
 #[tokio::test]
 async fn an_unknown_outcome_holds_the_lease_until_it_expires() {
-    let mut endpoint = Endpoint::new();
-    let builder = endpoint.rig.builder().longest_lease(Duration::from_secs(600));
-    endpoint.app = endpoint.handler.behind(builder.build().unwrap());
+    let endpoint = Endpoint::new();
     assert_eq!(send(&endpoint.app, &endpoint.delivery("unknown")).await.status, 504);
     endpoint.rig.pass_seconds(599);
     assert_eq!(endpoint.retry().await.code(), "delivery-in-progress");
@@ -113,28 +111,39 @@ async fn a_holder_that_lost_its_lease_cannot_settle_the_next_holders() {
     // The process stood still, so no renewal was made.
     endpoint.rig.pass_seconds(31);
     let _second = start(&endpoint.app, endpoint.delivery("wait")).await;
+    let logs = logs::Logs::capture();
     endpoint.handler.open_gate();
     assert_eq!(stalled.await.unwrap().code(), "ok");
+    assert!(logs.text().contains("the lease ran out"), "{}", logs.text());
     assert_eq!(endpoint.retry().await.code(), "delivery-in-progress");
 }
 
 #[tokio::test]
-async fn the_handlers_answer_stands_if_the_commit_fails() {
-    let (mut endpoint, store) = (Endpoint::new(), FlakyStore::default());
-    let builder = endpoint.rig.builder().store(store.clone()).endpoint("stripe");
-    endpoint.app = endpoint.handler.behind(builder.build().unwrap());
-    let first = start(&endpoint.app, endpoint.delivery("wait")).await;
-    store.set(Health::Failing);
-    endpoint.handler.open_gate();
-    assert_eq!(first.await.unwrap().status, 200);
+async fn an_equal_body_passes_flagged_while_the_first_is_still_in_flight() {
+    let rig = Rig::new(schemes::github());
+    let handler = async |who: Verified| {
+        if !who.seen_before() {
+            std::future::pending::<()>().await;
+        }
+    };
+    let app = Router::new().fallback(handler).layer(rig.builder().build().unwrap());
+    let first = start(&app, rig.post("{}")).await;
+    assert_eq!((code(&app, &rig.post("{}")).await, first.is_finished()), ("ok", false));
 }
 
-#[tokio::test]
-async fn a_copy_of_a_body_in_flight_waits_too_and_is_not_merely_flagged() {
-    let (rig, handler) = (Rig::new(schemes::github()), Handler::new());
-    let app = handler.behind(rig.builder().build().unwrap());
-    let _first = start(&app, with_header(rig.post("{}"), "do", "wait")).await;
-    assert_eq!(code(&app, &rig.post("{}")).await, "delivery-in-progress");
+#[tokio::test(start_paused = true)]
+async fn a_lease_ends_before_the_senders_last_retry_and_the_handler_runs_on() {
+    let (rig, handler) = (Rig::new(schemes::slack()), Handler::new());
+    let endpoint = Endpoint { app: handler.behind(rig.builder().build().unwrap()), rig, handler };
+    let delivery = |order| with_header(endpoint.rig.post(r#"{"event_id":"Ev1"}"#), "do", order);
+    let stuck = start(&endpoint.app, delivery("wait")).await;
+    endpoint.pass_seconds(60).await;
+    assert_eq!(code(&endpoint.app, &delivery("succeed")).await, "delivery-in-progress");
+    endpoint.pass_seconds(240).await;
+    assert_eq!(
+        (code(&endpoint.app, &delivery("succeed")).await, stuck.is_finished()),
+        ("ok", false)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -168,18 +177,4 @@ async fn an_api_handler_stops_when_its_client_hangs_up() {
     handler.open_gate();
     run_ready_tasks().await;
     assert_eq!((handler.started(), handler.finished()), (1, 0));
-}
-
-#[tokio::test]
-async fn a_lease_is_reported_lost_only_if_its_record_ran_out() {
-    let (rig, logs) = (Rig::new(schemes::stripe()), logs::Logs::capture());
-    let clock = rig.clock.clone();
-    let blocking = async move |days: String| {
-        clock.advance(Duration::from_secs(86_400) * days.parse().unwrap())
-    };
-    let app = Router::new().fallback(blocking).layer(rig.builder().build().unwrap());
-    for (days, is_lost) in [("0", false), ("1", true)] {
-        assert_eq!(code(&app, &rig.post(days)).await, "ok");
-        assert_eq!(logs.text().contains("the lease ran out"), is_lost, "{}", logs.text());
-    }
 }

@@ -113,10 +113,15 @@ fn the_nearest_valid_settings_build() {
 }
 
 #[tokio::test]
-async fn a_misconfigured_layer_from_new_refuses_everything_with_the_cause() {
-    let app = axum::Router::new()
-        .fallback(async || ())
-        .layer(VerifyLayer::new(schemes::square(), secret(SECRET)));
+async fn a_misconfigured_layer_from_new_refuses_everything_and_tells_only_the_log_why() {
+    let logs = logs::Logs::capture();
+    let layer = VerifyLayer::new(schemes::okx(), waxseal::Key::new("partner-7", secret(SECRET)));
+    assert_eq!(layer.sensitive_headers(), ["ok-access-sign", "ok-access-passphrase"]);
+    let app = axum::Router::new().fallback(async || ()).layer(layer);
     let reply = send(&app, &request("POST", "/", "")).await;
-    assert!(reply.status == 500 && reply.detail().contains("public URL"));
+    assert_eq!((reply.status, reply.code()), (500, "misconfigured"));
+    for private in ["partner-7", "passphrase"] {
+        assert!(!str::from_utf8(&reply.body).unwrap().contains(private));
+        assert!(logs.text().contains(private), "{}", logs.text());
+    }
 }

@@ -3,8 +3,8 @@
 use std::sync::{Arc, Mutex};
 
 use waxseal::store::{
-    Answer, Charge, Charged, Claim, Claimed, MemoryStore, RateStore, ReplayStore, Settlement,
-    StoreError,
+    Answer, Charge, Charged, Claim, Claimed, DeliveryName, MemoryStore, RateStore, ReplayStore,
+    Settlement, StoreError,
 };
 
 #[derive(Clone, Copy, Default)]
@@ -51,5 +51,9 @@ impl ReplayStore for FlakyStore {
 
     fn settle<'a>(&'a self, claim: &'a Claim, settlement: Settlement) -> Answer<'a, bool> {
         self.answer(move || self.0.settle(claim, settlement))
+    }
+
+    fn forget<'a>(&'a self, delivery: &'a DeliveryName) -> Answer<'a, bool> {
+        self.answer(move || self.0.forget(delivery))
     }
 }

@@ -43,6 +43,10 @@ impl Engine for Plan {
         self.reads_body
     }
 
+    fn parses_body(&self) -> bool {
+        self.parses_or_rewrites_body()
+    }
+
     fn signs_items(&self) -> bool {
         self.each.is_some()
     }

@@ -2,6 +2,7 @@
 
 mod compiled;
 mod condition;
+mod cost;
 mod engine;
 mod filter;
 mod guard;

@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 use moka::Expiry;
 use moka::sync::Cache;
 
-use super::slice::{NEVER, Second, Slice};
+use super::entry::{NEVER, Second};
+use super::slice::Slice;
 
 pub(super) struct SliceCache {
     slices: Cache<u64, CachedSlice>,

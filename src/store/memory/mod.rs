@@ -5,26 +5,32 @@
 
 mod budgets;
 mod cache;
+mod entry;
 mod shard;
 mod sharded;
 mod shares;
 mod slice;
+mod table;
 #[cfg(test)]
 mod tests;
 
 use std::fmt;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock, MutexGuard};
 use std::time::Duration;
 
 use self::budgets::{Budgets, Slot};
 use self::cache::SliceCache;
+use self::entry::{Fingerprint, second_of};
 use self::shard::Shard;
 use self::sharded::{Sharded, index_from};
-use self::slice::{Fingerprint, second_of};
 use super::answer::{Answer, StoreError};
+use super::clock_jumps::ClockJumps;
 use super::contract::{
     Charge, Charged, Claim, Claimed, ONE_OR_TWO, RateStore, ReplayStore, Settlement,
 };
+use super::delivery_name::DeliveryName;
+use super::pressure::PressureLog;
 use crate::clock::{self, Clock};
 use crate::crypto::Id;
 
@@ -36,6 +42,11 @@ fn max_shards() -> usize {
     static CORES: LazyLock<usize> =
         LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
     (4 * *CORES).clamp(16, 256)
+}
+
+/// The capacity of one among `count` shards.
+fn part_of(capacity: usize, index: usize, count: usize) -> usize {
+    capacity / count + usize::from(index < capacity % count)
 }
 
 /// Keeps replay records, webhook leases and rate budgets in this process. Clones share them.
@@ -50,6 +61,8 @@ fn max_shards() -> usize {
 ///   of the record's lifetime later.
 /// - A key may add a record only while it holds fewer records than the store has free slots. So
 ///   one key gets at most half the capacity, and leaves room for others.
+/// - When a key has no room, the oldest deliveries are forgotten before their retention ends, but
+///   never within their window. The log warns of that, first when a share is 80% full.
 /// - Budgets of client addresses take at most 32 MiB, which holds a million of them. Beyond that,
 ///   new addresses share budgets, and no budget is reset.
 ///
@@ -69,8 +82,11 @@ fn max_shards() -> usize {
 pub struct MemoryStore(Arc<Inner>);
 
 struct Inner {
-    capacity: usize,
+    capacity: AtomicUsize,
+    pressure: PressureLog,
     clock: Arc<dyn Clock>,
+    /// Layers with a clock of their own keep this here, so that it outlives any one of them.
+    clock_jumps: Arc<ClockJumps>,
     started: Duration,
     /// Random for each store, so that no caller can choose names that collide.
     hash_key: [u64; 4],
@@ -103,13 +119,13 @@ impl MemoryStore {
         let cache = SliceCache::new(clock.is_none());
         let clock = clock.unwrap_or_else(clock::system);
         let count = (capacity / MIN_SHARD_CAPACITY).clamp(1, max_shards());
-        let shard = |index| {
-            let capacity = capacity / count + usize::from(index < capacity % count);
-            Shard::new(capacity, (index * 256 / count) as u8)
-        };
+        let shard =
+            |index| Shard::new(part_of(capacity, index, count), (index * 256 / count) as u8);
         Self(Arc::new(Inner {
-            capacity,
+            capacity: capacity.into(),
+            pressure: PressureLog::default(),
             started: clock.elapsed(),
+            clock_jumps: ClockJumps::new(clock.clone()),
             clock,
             hash_key: [(); 4].map(|()| super::random()),
             cache,
@@ -134,8 +150,20 @@ impl MemoryStore {
         self.len() == 0
     }
 
+    /// Changes how many records the store has room for, and keeps those that it has.
+    pub fn set_capacity(&self, records: usize) {
+        self.0.capacity.store(records, Relaxed);
+        for (index, mut shard) in self.0.shards.each().enumerate() {
+            shard.capacity = part_of(records, index, self.0.shards.len());
+        }
+    }
+
     pub(crate) fn capacity(&self) -> usize {
-        self.0.capacity
+        self.0.capacity.load(Relaxed)
+    }
+
+    pub(crate) fn clock_jumps(&self) -> Arc<ClockJumps> {
+        self.0.clock_jumps.clone()
     }
 
     /// How long until the budget has room, or `None` if it has room now. It spends nothing.
@@ -163,10 +191,10 @@ impl Inner {
         (fold(a, b), fold(c, d))
     }
 
-    /// Locks the shard that the claim's record belongs in, and gives the record's name there.
-    fn lock_shard(&self, claim: &Claim, now: u64) -> (MutexGuard<'_, Shard>, Fingerprint) {
+    /// Locks the shard that the record belongs in, and gives the record's name there.
+    fn lock_shard(&self, id: &Id, now: u64) -> (MutexGuard<'_, Shard>, Fingerprint) {
         self.cache.maintain(second_of(now));
-        let (low, high) = self.hash(&claim.id);
+        let (low, high) = self.hash(id);
         let mut shard = self.shards.lock(index_from((high >> 32) as u32, self.shards.len()));
         shard.advance(now);
         (shard, Fingerprint(low, high as u32))
@@ -196,17 +224,28 @@ impl ReplayStore for MemoryStore {
             Charged::Limited { wait } => Err(Claimed::Limited { wait }),
         };
         let owner = store.hash(&claim.owner).0 as u32;
-        let (mut shard, name) = store.lock_shard(claim, now);
+        let (mut shard, name) = store.lock_shard(&claim.id, now);
         let granted =
             shard.claim(&store.cache, (name, owner), claim, || charge.map(spend).transpose());
+        let pressure = shard.pressure.take();
+        drop(shard);
+        if let Some(pressure) = pressure {
+            let setting = "the memory store's capacity (`limits.memory_records` in the gateway)";
+            store.pressure.report(pressure, Duration::from_nanos(now), setting);
+        }
         Answer::ready(
             granted.map_or_else(|refused| refused, |remaining| Claimed::Granted { remaining }),
         )
     }
 
     fn settle<'a>(&'a self, claim: &'a Claim, settlement: Settlement) -> Answer<'a, bool> {
-        let (mut shard, name) = self.0.lock_shard(claim, self.0.now());
+        let (mut shard, name) = self.0.lock_shard(&claim.id, self.0.now());
         Answer::ready(shard.settle(&self.0.cache, name, claim, settlement))
+    }
+
+    fn forget<'a>(&'a self, delivery: &'a DeliveryName) -> Answer<'a, bool> {
+        let (mut shard, name) = self.0.lock_shard(&delivery.id(), self.0.now());
+        Answer::ready(shard.forget(name))
     }
 }
 
@@ -218,6 +257,6 @@ impl Default for MemoryStore {
 
 impl fmt::Debug for MemoryStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("MemoryStore").field("capacity", &self.0.capacity).finish_non_exhaustive()
+        f.debug_struct("MemoryStore").field("capacity", &self.capacity()).finish_non_exhaustive()
     }
 }

@@ -2,7 +2,7 @@
 
 use hashbrown::HashTable;
 
-use super::slice::{NEVER, Second};
+use super::entry::{NEVER, Second};
 
 /// A count that follows additions and removals, but not expiry.
 pub(super) struct Shares {

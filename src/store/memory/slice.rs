@@ -1,116 +1,76 @@
 //! A time slice: the records of one shard that expire at about the same time.
 
-use hashbrown::HashTable;
-
+use super::entry::{Entry, Fingerprint, Second, second_of};
 use super::sharded::index_from;
+use super::table::Table;
 use crate::clock::NANOS_PER_SECOND;
-use crate::store::rules::{Record, State};
 
-/// A whole second on the store's clock.
-pub(super) type Second = u32;
-
-/// The expiry of a record that never expires. No clock reading reaches it.
-pub(super) const NEVER: Second = Second::MAX;
-
-/// The second that this time lies in.
-pub(super) fn second_of(nanos: u64) -> Second {
-    (nanos / NANOS_PER_SECOND).min(u64::from(NEVER - 1)) as Second
-}
-
-/// The first whole second in which a record with this expiry is gone.
-pub(super) fn expiry_second(nanos: u64) -> Second {
-    nanos.div_ceil(NANOS_PER_SECOND).try_into().unwrap_or(NEVER)
-}
-
-/// 96 bits of a keyed hash of a record's name. A collision refuses a request and never admits one.
-#[derive(Clone, Copy, PartialEq, Eq)]
-#[repr(Rust, packed(4))]
-pub(super) struct Fingerprint(pub(super) u64, pub(super) u32);
-
-/// A record with its name, and with a hash of the owner whose share it counts against.
-#[derive(Clone, Copy)]
-pub(super) struct Entry {
-    pub(super) name: Fingerprint,
-    pub(super) owner: u32,
-    pub(super) record: Record,
-}
-
-impl Entry {
-    pub(super) fn expires(&self) -> Second {
-        expiry_second(self.record.expires)
-    }
-}
-
-/// An entry that is done and bound to no body, in 20 bytes. Nearly all entries are like this.
-struct Compact {
-    name: Fingerprint,
-    owner: u32,
-    expires: Second,
-}
-
-impl Compact {
-    fn expand(&self) -> Entry {
-        let expires = u64::from(self.expires) * NANOS_PER_SECOND;
-        let record = Record { state: State::Done, body: None, expires };
-        Entry { name: self.name, owner: self.owner, record }
-    }
-}
-
-/// A fingerprint is already a keyed hash, so the tables use its bits as they are.
 pub(super) struct Slice {
     /// A table that grows moves all its entries at once, which stalls one request. Many small
     /// tables keep that stall short.
-    compact: Box<[HashTable<Compact>]>,
-    /// Leases, records that are bound to a body, and increasing nonces.
-    full: HashTable<Entry>,
+    tables: Box<[Table]>,
+    /// The table that is next to forget its oldest deliveries.
+    turn: usize,
+    /// The owners for whom nothing could be forgotten in this second. `None` is everyone. Without
+    /// it, a full store would be searched for each request that it refuses.
+    exhausted: (Second, Vec<Option<u32>>),
 }
 
 impl Slice {
     pub(super) fn new(tables: usize) -> Self {
-        Self { compact: (0..tables).map(|_| HashTable::new()).collect(), full: HashTable::new() }
+        let tables = (0..tables).map(|_| Table::default()).collect();
+        Self { tables, turn: 0, exhausted: Default::default() }
     }
 
     fn table_of(&self, name: Fingerprint) -> usize {
-        index_from(name.1, self.compact.len())
+        index_from(name.1, self.tables.len())
     }
 
     pub(super) fn get(&self, name: Fingerprint) -> Option<Entry> {
-        if let Some(entry) = self.full.find(name.0, |entry| entry.name == name) {
-            return Some(*entry);
-        }
-        self.compact[self.table_of(name)].find(name.0, |it| it.name == name).map(Compact::expand)
+        self.tables[self.table_of(name)].get(name)
     }
 
     /// Adds an entry whose name is not in the slice.
-    pub(super) fn insert(&mut self, entry: Entry) {
-        let Entry { name, owner, record } = entry;
-        if record.state == State::Done && record.body.is_none() {
-            let compact = Compact { name, owner, expires: entry.expires() };
-            self.compact[self.table_of(name)].insert_unique(name.0, compact, |it| it.name.0);
-        } else {
-            self.full.insert_unique(name.0, entry, |it| it.name.0);
+    pub(super) fn insert(&mut self, mut entry: Entry, now: u64) {
+        if entry.record.may_be_forgotten(now) {
+            // A table would round this time up, and so keep the record for the rest of the second.
+            entry.record.needed_until -= entry.record.needed_until % NANOS_PER_SECOND;
+            self.exhausted.1.clear();
         }
+        self.tables[self.table_of(entry.name)].insert(entry);
     }
 
     pub(super) fn remove(&mut self, name: Fingerprint) {
-        let table = self.table_of(name);
-        if let Ok(found) = self.full.find_entry(name.0, |it| it.name == name) {
-            found.remove();
-        } else if let Ok(found) = self.compact[table].find_entry(name.0, |it| it.name == name) {
-            found.remove();
-        }
+        self.tables[self.table_of(name)].remove(name);
     }
 
     /// The owner and the expiry of each record that is live at `now`.
     pub(super) fn live(&self, now: Second) -> impl Iterator<Item = (u32, Second)> {
-        let compact = self.compact.iter().flatten().map(|entry| (entry.owner, entry.expires));
-        let full = self.full.iter().map(|entry| (entry.owner, entry.expires()));
-        compact.chain(full).filter(move |(_, expires)| *expires > now)
+        self.tables.iter().flat_map(Table::expiries).filter(move |(_, expires)| *expires > now)
+    }
+
+    /// As [`Table::forget_oldest`], in the next table that has something to forget. Names are
+    /// spread at random, so one table's oldest deliveries are among the slice's oldest.
+    pub(super) fn forget_oldest(&mut self, owner: Option<u32>, now: u64) -> Vec<u32> {
+        if self.exhausted.0 != second_of(now) {
+            self.exhausted = (second_of(now), Vec::new());
+        }
+        if self.exhausted.1.contains(&owner) {
+            return Vec::new();
+        }
+        for _ in 0..self.tables.len() {
+            self.turn = (self.turn + 1) % self.tables.len();
+            let forgotten = self.tables[self.turn].forget_oldest(owner, now);
+            if !forgotten.is_empty() {
+                return forgotten;
+            }
+        }
+        self.exhausted.1.push(owner);
+        Vec::new()
     }
 
     #[cfg(test)]
     pub(super) fn bytes(&self) -> usize {
-        let compact: usize = self.compact.iter().map(HashTable::allocation_size).sum();
-        compact + self.full.allocation_size()
+        self.tables.iter().map(Table::bytes).sum()
     }
 }

@@ -73,6 +73,8 @@ impl RedisStoreBuilder {
     }
 
     /// Sets how many live records one signing key may hold. The default is a million.
+    ///
+    /// Past that, its oldest deliveries are forgotten, and its API requests are refused.
     pub fn records_per_key(mut self, records: u64) -> Self {
         self.records_per_key = records;
         self

@@ -1,14 +1,17 @@
 -- Makes a batch of decisions in one partition, in order and atomically.
 --
 -- ARGV[1] is the most records that one owner (a signing key) may hold. ARGV[2] is a JSON list of
--- jobs, which refer to Redis keys by their index in KEYS. The reply has two integers for each job,
--- a code and a value. docs/replicas.md describes what is stored.
+-- jobs, which refer to Redis keys by their index in KEYS. ARGV[3] is 1 if the batch may have run
+-- before. The reply has two integers for each job, a code and a value. Two more follow: the most
+-- records that an owner holds, and what became of old deliveries. docs/replicas.md describes what
+-- is stored.
 --
 -- Shares and budgets are saved last. Redis checks `maxmemory` only at a script's first write, so a
 -- bookkeeping write at the start would let the whole batch past that limit.
 
 local YES, NO, LEASED, OTHER_BODY, LIMITED, FULL = 1, 2, 3, 4, 5, 6
 local UNCHARGED = -1
+local ALL_KEPT, SOME_FORGOTTEN, FORBIDDEN = 0, 1, 2
 local NEVER = 2 ^ 40
 
 local call, max, min, ceil, floor = redis.call, math.max, math.min, math.ceil, math.floor
@@ -16,7 +19,8 @@ local time = call('TIME')
 local second = tonumber(time[1])
 local now = second * 1e6 + time[2] -- microseconds, which a double holds exactly
 local now_ms = floor(now / 1e3)
-local max_records = tonumber(ARGV[1])
+local max_records, is_resent = tonumber(ARGV[1]), ARGV[3] == '1'
+local most_held, old_deliveries = 0, ALL_KEPT
 
 local format = string.format
 local function int(number) return format('%d', number) end
@@ -50,6 +54,7 @@ end
 
 local function count(share, ends, change)
   share.held = share.held + change
+  if share.held > most_held then most_held = share.held end
   share.added[ends] = (share.added[ends] or 0) + change
 end
 
@@ -146,12 +151,13 @@ local function read_delivery(key)
   local value = call('GET', key)
   if not value then return nil end
   local state, till, body, owner, ends = string.match(value, '^(%S+) (%d+) (%S+) (%S+) (%d+)$')
-  if not state then return { state = 'done', body = '-' } end
+  if not state then return { state = 'done', till = 0, body = '-' } end
   return { state = state, till = tonumber(till), body = body, owner = owner, ends = tonumber(ends) }
 end
 
 -- Stores the delivery for at least `life_ms`, and counts it in the share under its new expiry.
--- `counted` says that the share already counts it under the old one.
+-- `counted` says that the share already counts it under the old one. A delivery that is in an
+-- index has no share.
 local function write_delivery(key, delivery, share, counted, life_ms)
   local ends = max(delivery.ends, rounded_expiry(life_ms))
   local value = '1'
@@ -160,8 +166,94 @@ local function write_delivery(key, delivery, share, counted, life_ms)
       { delivery.state, int(delivery.till), delivery.body, delivery.owner, int(ends) }, ' ')
   end
   call('SET', key, value, 'PX', int(max(ends * 1000 - now_ms, 1)))
+  if not share then return end
   if counted and delivery.ends > second then count(share, delivery.ends, -1) end
   if ends > second then count(share, ends, 1) end
+end
+
+-- Redis refuses a script's first write while it is over `maxmemory`. This finds that out with a
+-- write that changes nothing, and then lifts the refusal with a deletion that changes nothing.
+-- From there on it is up to the caller to add no more than it removes.
+local out_of_memory
+local function is_out_of_memory(key)
+  if out_of_memory == nil then
+    local reply = redis.pcall('SET', key .. ':absent', '', 'XX')
+    out_of_memory = type(reply) == 'table' and string.find(reply.err or '', 'OOM') ~= nil
+    if out_of_memory then call('DEL', key .. ':absent') end
+  end
+  return out_of_memory
+end
+
+-- Indexes. An index lists one owner's deliveries that a full store may forget. A member is the
+-- record's name, and its score is the Unix millisecond until which the record stops a replay.
+
+local NAME_LENGTH = 32
+local indexes = {}
+
+local function load_index(key_index)
+  local key = KEYS[key_index]
+  indexes[key] = indexes[key] or { key = key, held = call('ZCARD', key) }
+  return indexes[key]
+end
+
+local function needed_until(index, key)
+  return tonumber(call('ZSCORE', index.key, string.sub(key, -NAME_LENGTH)))
+end
+
+local function set_needed_until(index, key, time)
+  index.held = index.held + call('ZADD', index.key, int(time), string.sub(key, -NAME_LENGTH))
+  if index.held > most_held then most_held = index.held end
+end
+
+-- ZREM would be plainer, but a Redis user who has only the rights for budgets may not call it.
+local function unlist(index, key)
+  call('ZADD', index.key, 'XX', -1, string.sub(key, -NAME_LENGTH))
+  index.held = index.held - call('ZREMRANGEBYSCORE', index.key, -1, -1)
+end
+
+-- Forgets up to `most` of the oldest deliveries, and says whether it forgot any. `key` is any
+-- record's key in this partition.
+local function forget_oldest(index, key, most)
+  local names = redis.pcall('ZRANGEBYSCORE', index.key, 0, int(now_ms), 'LIMIT', 0, most + 16)
+  if names.err then
+    old_deliveries = FORBIDDEN
+    return false
+  end
+  local forgotten = 0
+  for _, name in ipairs(names) do
+    local old_key = string.sub(key, 1, -NAME_LENGTH - 1) .. name
+    local old = read_delivery(old_key)
+    if old and old.till > now then
+      set_needed_until(index, old_key, ceil(old.till / 1e3))
+    else
+      if call('DEL', old_key) == 1 then old_deliveries = SOME_FORGOTTEN end
+      unlist(index, old_key)
+      forgotten = forgotten + 1
+      if forgotten == most then break end
+    end
+  end
+  return forgotten > 0
+end
+
+local function make_room(index, key)
+  -- Removing more than is added brings the owner back under a limit that it has passed.
+  if is_out_of_memory(key) or index.held > max_records then return forget_oldest(index, key, 8) end
+  return index.held < max_records or forget_oldest(index, key, 1)
+end
+
+-- Unlists the records that have expired, and makes each index outlive those that it lists.
+local function save_indexes()
+  for key, index in pairs(indexes) do
+    if index.life then
+      call('ZREMRANGEBYSCORE', key, 0, int(now_ms - index.life))
+      if call('PTTL', key) < index.life then call('PEXPIRE', key, int(index.life)) end
+    end
+  end
+end
+
+-- Notes that a record in the index lives for `keep` from now. `rounded_expiry` adds to that.
+local function outlive(index, keep)
+  index.life = max(index.life or 0, keep + keep / 32 + 2000)
 end
 
 local jobs = {}
@@ -178,7 +270,7 @@ function jobs.charge(job)
   return YES, remaining
 end
 
--- The remaining jobs all start with {name, record key, share key, charge or false}.
+-- The remaining jobs all start with {name, record key, key of the share or index, charge or false}.
 
 local expiry_by_keep = {}
 
@@ -210,28 +302,62 @@ function jobs.increasing(job)
   return YES, value
 end
 
-function jobs.lease(job)
-  local key, share, charge = KEYS[job[2]], load_share(job[3]), job[4]
-  local token, term, keep, body, owner = unpack(job, 5)
-  local found = read_delivery(key) or { state = 'free', till = 0, body = '-', ends = 0 }
+-- The answer for a copy of this delivery, unless the copy may take the lease.
+local function refuse_copy(found, body)
+  if not found then return nil end
   if found.body ~= '-' and body ~= '-' and found.body ~= body then return OTHER_BODY, 0 end
   if found.state == 'done' then return NO, 0 end
   if found.till > now then return LEASED, found.till - now end
-  local counted = found.owner == owner
-  local answer, value, new_full_at = admit(not counted and share, charge)
+end
+
+-- `needed` is false for a record that counts in a share. Otherwise the record is in an index, and
+-- stops a replay for that many milliseconds. `former` is false, or the key of its former name.
+function jobs.lease(job)
+  local key, charge = KEYS[job[2]], job[4]
+  local token, term, keep, body, owner, needed, former = unpack(job, 5)
+  local share, index = not needed and load_share(job[3]), needed and load_index(job[3])
+  local found = read_delivery(key)
+  if is_resent and found and found.state == token then return YES, UNCHARGED end
+  local listed = index and found and needed_until(index, key)
+
+  local answer, value = refuse_copy(found, body)
+  -- A retry has a new timestamp, so it could be replayed for longer than the first attempt.
+  if answer and listed and listed < now_ms + needed then
+    is_out_of_memory(key)
+    set_needed_until(index, key, now_ms + needed)
+    if call('PTTL', key) < needed then call('PEXPIRE', key, int(needed)) end
+    outlive(index, keep)
+  end
+  if not answer and former then answer, value = refuse_copy(read_delivery(KEYS[former]), '-') end
+  if answer then return answer, value end
+
+  local counted, new_full_at = listed or share and found and found.owner == owner
+  answer, value, new_full_at = admit(not counted and share, charge)
   if answer ~= YES then return answer, value end
+  local is_short = is_out_of_memory(key)
+  if not counted and (index and not make_room(index, key) or share and is_short) then
+    return FULL, 0
+  end
+
+  found = found or { body = '-', ends = 0 }
   found.state, found.till, found.owner = token, now + term * 1e3, owner
   if body ~= '-' then found.body = body end
   write_delivery(key, found, share, counted, max(keep, term))
+  if index then
+    set_needed_until(index, key, max(listed or 0, now_ms + needed))
+    outlive(index, max(keep, term))
+  end
   if charge then spend(charge, new_full_at) end
   return YES, value
 end
 
 function jobs.settle(job)
-  local key, token, settlement, life = KEYS[job[2]], unpack(job, 5)
+  local key, token, settlement, life, is_indexed = KEYS[job[2]], unpack(job, 5)
   local found = read_delivery(key)
   if not found or found.state ~= token then return NO, 0 end
-  local share = load_share(job[3])
+  local share, index = not is_indexed and load_share(job[3]), is_indexed and load_index(job[3])
+  -- Settling adds no record, so it goes ahead when Redis is out of memory.
+  is_out_of_memory(key)
   if settlement == 'renew' then
     found.till = now + life * 1e3
   elseif settlement == 'commit' then
@@ -240,11 +366,20 @@ function jobs.settle(job)
     found.state, found.till = 'free', 0
   else
     call('DEL', key)
-    if found.ends > second then count(share, found.ends, -1) end
+    if index then unlist(index, key) end
+    if share and found.ends > second then count(share, found.ends, -1) end
     return YES, 0
   end
   write_delivery(key, found, share, true, life)
   return YES, 0
+end
+
+-- A share goes on counting the record until it would have expired.
+function jobs.forget(job)
+  local key = KEYS[job[2]]
+  is_out_of_memory(key)
+  unlist(load_index(job[3]), key)
+  return call('DEL', key) == 1 and YES or NO, 0
 end
 
 local batch, reply = cjson.decode(ARGV[2]), {}
@@ -254,4 +389,7 @@ for i = 1, #batch do
 end
 save_budgets()
 save_shares()
+save_indexes()
+reply[#reply + 1] = most_held
+reply[#reply + 1] = old_deliveries
 return reply

@@ -1,22 +1,25 @@
-//! Keeps a connection open, and runs the script on it at most once for each call.
+//! Keeps a connection open, runs the script on it, and replaces it when it breaks.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use redis::{ErrorKind, RedisError, ServerErrorKind};
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use super::script::Call;
 use super::server::{Connection, Server};
+use super::trouble::Trouble;
 use crate::sync::lock;
 
-const RECONNECT_DELAY: Duration = Duration::from_millis(200);
-/// The pause before each resend after a cluster redirect. There are few resends, because a dead
-/// node's slots keep redirecting until the node is replaced.
-const REDIRECT_DELAYS_MS: [u64; 5] = [5, 10, 30, 80, 200];
-/// A connection that was idle this long is probed before use. Servers and firewalls close idle
-/// connections, and a script that was sent on a closed one cannot safely be resent.
+/// The least time between attempts to connect.
+const RECONNECT_DELAY: Duration = Duration::from_millis(50);
+/// A cluster's connection is to all of its nodes, so it is replaced less often.
+const CLUSTER_RECONNECT_DELAY: Duration = Duration::from_millis(200);
+/// The pause before each resend. There are few resends, because a dead node's slots keep
+/// redirecting until the node is replaced.
+const RESEND_DELAYS_MS: [u64; 5] = [5, 10, 30, 80, 200];
+/// A connection that was idle this long is probed before use. A firewall that drops an idle
+/// connection tells neither end, so a call on it would wait out its whole deadline.
 const PROBE_AFTER_IDLE: Duration = Duration::from_secs(5);
 
 pub(super) struct ConnectionManager {
@@ -48,21 +51,19 @@ impl ConnectionManager {
         format!("Redis at {} gave no answer in {:?}", self.server, self.deadline)
     }
 
-    /// Runs the script. The call is resent only after an error that proves that it did not run.
-    /// After any other error, a second run could find the first run's records and report honest
-    /// requests as replays.
-    pub(super) async fn run(self: &Arc<Self>, call: &Call) -> Result<Vec<i64>, String> {
-        use ServerErrorKind::{Ask, Moved, NoScript, TryAgain};
-
+    /// Runs the script, and tries again if the connection breaks or the server cannot run it now.
+    ///
+    /// It also says whether an earlier try may have run. The last one may then have found that
+    /// one's records, which must not make honest requests look like replays.
+    pub(super) async fn run(self: &Arc<Self>, call: &Call) -> Result<(Vec<i64>, bool), String> {
         let end = Instant::now() + self.deadline;
-        let connection = timeout_at(end, self.checked_connection(call))
-            .await
-            .map_err(|_| self.timeout_message())??;
-        let mut with_source = false;
-        let mut pauses = REDIRECT_DELAYS_MS.into_iter().map(Duration::from_millis);
+        let (mut with_source, mut may_have_run) = (false, false);
+        let mut pauses = RESEND_DELAYS_MS.into_iter().map(Duration::from_millis);
         loop {
-            let Ok(result) = timeout_at(end, connection.query(&call.command(with_source))).await
-            else {
+            let connection = timeout_at(end, self.checked_connection(call)).await;
+            let connection = connection.map_err(|_| self.timeout_message())??;
+            let command = call.command(with_source, may_have_run);
+            let Ok(result) = timeout_at(end, connection.query(&command)).await else {
                 self.replace_connection(&connection);
                 return Err(self.timeout_message());
             };
@@ -71,25 +72,22 @@ impl ConnectionManager {
                     if let Some(open) = &mut lock(&self.state).open {
                         open.answered = Instant::now();
                     }
-                    return Ok(numbers);
+                    return Ok((numbers, may_have_run));
                 }
                 Err(error) => error,
             };
-            match error.kind() {
-                ErrorKind::Server(NoScript) if !with_source => with_source = true,
-                ErrorKind::Server(Moved | Ask | TryAgain)
-                    if self.server.is_cluster()
-                        && let Some(pause) = pauses.next()
-                        && Instant::now() + pause < end =>
-                {
-                    sleep(pause).await;
-                }
-                _ => {
-                    if breaks_connection(&error) {
-                        self.replace_connection(&connection);
-                    }
-                    return Err(self.server.describe(&error));
-                }
+            let trouble = Trouble::of(&error);
+            if trouble == Trouble::ScriptUnknown && !with_source {
+                with_source = true;
+                continue;
+            }
+            if trouble.needs_new_connection() {
+                self.replace_connection(&connection);
+            }
+            may_have_run |= trouble == Trouble::ConnectionLost;
+            match pauses.next().filter(|pause| Instant::now() + *pause < end) {
+                Some(pause) if trouble != Trouble::Refused => sleep(pause).await,
+                _ => return Err(self.server.describe(&error)),
             }
         }
     }
@@ -104,7 +102,7 @@ impl ConnectionManager {
         match timeout(self.deadline / 2, connection.query::<i64>(probe.arg(call.probe_key()))).await
         {
             Ok(Ok(_)) => return Ok(connection),
-            Ok(Err(error)) if !breaks_connection(&error) => return Ok(connection),
+            Ok(Err(error)) if !Trouble::of(&error).needs_new_connection() => return Ok(connection),
             _ => {}
         }
         // The connection is dropped even for a cluster, since no node has answered on it lately.
@@ -117,9 +115,7 @@ impl ConnectionManager {
         if let Some(open) = &lock(&self.state).open {
             return Ok(found(open));
         }
-        if let Some(mut attempt) = self.reconnect() {
-            let _closed = attempt.changed().await;
-        }
+        let _closed = self.reconnect().changed().await;
         let state = lock(&self.state);
         state.open.as_ref().map(found).ok_or_else(|| match &state.failure {
             Some((_, message)) => message.clone(),
@@ -134,7 +130,7 @@ impl ConnectionManager {
         let Some(open) = current else { return };
         if !self.server.is_cluster() {
             state.open = None;
-        } else if open.opened.elapsed() >= RECONNECT_DELAY {
+        } else if open.opened.elapsed() >= CLUSTER_RECONNECT_DELAY {
             // The other nodes may be healthy, so the old connection is used until a new one is
             // ready.
             drop(state);
@@ -143,19 +139,21 @@ impl ConnectionManager {
     }
 
     /// Connects in a task of its own, so that connecting can take longer than one call's deadline.
-    fn reconnect(self: &Arc<Self>) -> Option<watch::Receiver<()>> {
+    fn reconnect(self: &Arc<Self>) -> watch::Receiver<()> {
         let mut state = lock(&self.state);
         if let Some(running) = state.attempt.as_ref().filter(|it| it.has_changed().is_ok()) {
-            return Some(running.clone());
+            return running.clone();
         }
-        if state.failure.as_ref().is_some_and(|(at, _)| at.elapsed() < RECONNECT_DELAY) {
-            return None;
-        }
+        // The caller waits for the next attempt, since the server may be back since the last one.
+        let not_before = state.failure.as_ref().map(|(at, _)| *at + RECONNECT_DELAY);
         let (running, attempt) = watch::channel(());
         state.attempt = Some(attempt.clone());
         drop(state);
         let manager = self.clone();
         tokio::spawn(async move {
+            if let Some(time) = not_before {
+                sleep_until(time).await;
+            }
             let result = manager.server.connect().await;
             let (mut state, now) = (lock(&manager.state), Instant::now());
             state.failure = None;
@@ -168,17 +166,6 @@ impl ConnectionManager {
             }
             drop(running);
         });
-        Some(attempt)
-    }
-}
-
-/// Whether the error calls for a new connection. An error reply shows that the server is alive, so
-/// it counts only if the server has become a replica or its cluster is down.
-fn breaks_connection(error: &RedisError) -> bool {
-    match error.kind() {
-        ErrorKind::Server(kind) => {
-            matches!(kind, ServerErrorKind::ReadOnly | ServerErrorKind::ClusterDown)
-        }
-        kind => kind != ErrorKind::Extension,
+        attempt
     }
 }

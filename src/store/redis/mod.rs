@@ -11,6 +11,7 @@ mod server;
 mod store;
 #[cfg(test)]
 mod tests;
+mod trouble;
 
 pub use self::builder::RedisStoreBuilder;
 pub use self::store::RedisStore;

@@ -7,7 +7,9 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use super::manager::ConnectionManager;
-use super::script::{Call, Job, Reply, UNREADABLE};
+use super::script::{Call, Job, Replies, Reply, UNREADABLE};
+use crate::clock;
+use crate::store::pressure::{Pressure, PressureLog, is_nearly_full};
 use crate::store::{Id, StoreError};
 use crate::sync::lock;
 
@@ -29,11 +31,25 @@ pub(super) struct Queue {
     pub(super) prefix: String,
     records_per_key: u64,
     partitions: Mutex<HashMap<Id, PartitionQueue>>,
+    pressure: PressureLog,
 }
 
 impl Queue {
     pub(super) fn new(manager: ConnectionManager, prefix: String, records_per_key: u64) -> Self {
-        Self { manager: Arc::new(manager), prefix, records_per_key, partitions: Mutex::default() }
+        let (partitions, pressure) = Default::default();
+        Self { manager: Arc::new(manager), prefix, records_per_key, partitions, pressure }
+    }
+
+    fn report_pressure(&self, replies: &Replies) {
+        let report = |pressure| {
+            let setting = "`records_per_key`, and Redis's `maxmemory` if that is reached";
+            self.pressure.report(pressure, clock::system().elapsed(), setting);
+        };
+        if replies.forgot_deliveries() {
+            report(Pressure::Forgetting);
+        } else if is_nearly_full(replies.most_held, self.records_per_key) {
+            report(Pressure::NearlyFull);
+        }
     }
 
     /// Queues a job and waits for its reply. A job is never delayed to fill a batch: a batch holds
@@ -61,6 +77,19 @@ impl Queue {
     }
 }
 
+fn reply_to_job(job: &Job, index: usize, replies: &Replies) -> Result<Reply, &'static str> {
+    let reply = replies.of_job(index);
+    if reply.is_full() && replies.was_forbidden_to_forget() {
+        return Err(
+            "the key's share of Redis is full, and old deliveries cannot be forgotten: allow the Redis user +zrangebyscore",
+        );
+    }
+    if !replies.is_resent {
+        return Ok(reply);
+    }
+    job.after_resend(reply).ok_or("the connection to Redis broke before its reply arrived")
+}
+
 /// A task that sends one partition's jobs until none is left.
 struct Worker {
     queue: Arc<Queue>,
@@ -78,15 +107,14 @@ impl Worker {
                 *records_per_key,
                 batch.iter().map(|(job, _)| job),
             );
-            let numbers = manager.run(&call).await.and_then(|numbers| {
-                let whole = numbers.len() == 2 * batch.len();
-                if whole { Ok(numbers) } else { Err(UNREADABLE.into()) }
+            let replies = manager.run(&call).await.and_then(|(numbers, is_resent)| {
+                Replies::read(numbers, batch.len(), is_resent).ok_or_else(|| UNREADABLE.into())
             });
-            for (index, (_, reply_to)) in batch.into_iter().enumerate() {
-                let _ = reply_to.send(match &numbers {
-                    Ok(numbers) => Ok(Reply(numbers[2 * index], numbers[2 * index + 1])),
-                    Err(message) => Err(StoreError::new(message.as_str())),
-                });
+            replies.iter().for_each(|replies| self.queue.report_pressure(replies));
+            for (index, (job, reply_to)) in batch.into_iter().enumerate() {
+                let replies = replies.as_ref().map_err(String::as_str);
+                let reply = replies.and_then(|replies| reply_to_job(&job, index, replies));
+                let _ = reply_to.send(reply.map_err(StoreError::new));
             }
             // Yielding lets the callers that were just woken, and any others, join the next batch.
             tokio::task::yield_now().await;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use sha1::{Digest, Sha1};
 
-use crate::store::{Charge, Charged, Claim, ClaimKind, Claimed, Id, Settlement};
+use crate::store::{Charge, Charged, Claim, ClaimKind, Claimed, DeliveryName, Id, Settlement};
 
 const SOURCE: &str = include_str!("decide.lua");
 static DIGEST: LazyLock<String> = LazyLock::new(|| const_hex::encode(Sha1::digest(SOURCE)));
@@ -24,6 +24,7 @@ pub(super) enum Job {
     Charge(Charge, Option<Charge>),
     Claim(Claim, Option<Charge>),
     Settle { claim: Claim, token: u64, settlement: Settlement },
+    Forget(DeliveryName),
 }
 
 impl Job {
@@ -31,6 +32,18 @@ impl Job {
         match self {
             Self::Charge(charge, _) => charge.partition,
             Self::Claim(claim, _) | Self::Settle { claim, .. } => claim.partition,
+            Self::Forget(delivery) => delivery.owner(),
+        }
+    }
+
+    /// The reply to believe from a call that may have run twice, or `None` if there is no telling.
+    pub(super) fn after_resend(&self, reply: Reply) -> Option<Reply> {
+        match (self, reply) {
+            // The script knows a lease by its token. Any other record may be the first run's own.
+            (Self::Claim(claim, _), Reply(NO, _)) => {
+                matches!(claim.kind, ClaimKind::Lease { .. }).then_some(reply)
+            }
+            _ => Some(reply),
         }
     }
 }
@@ -49,6 +62,11 @@ pub(super) struct Call {
 
 fn millis(duration: Duration) -> u64 {
     (duration.min(MAX_DURATION).as_nanos() as u64).div_ceil(1_000_000).max(1)
+}
+
+/// Whether the record is counted in its owner's index, and not in its share.
+fn is_indexed(claim: &Claim) -> bool {
+    claim.keep_when_full.is_some() && matches!(claim.kind, ClaimKind::Lease { .. })
 }
 
 impl Call {
@@ -100,7 +118,16 @@ impl Call {
                         self.start_claim("lease", 'r', claim, charge)?;
                         let body = body.map_or_else(|| "-".into(), |body| body.to_string());
                         let (term, owner) = (millis(term), claim.owner);
-                        write!(self.jobs, r#","{token}",{term},{keep},"{body}","{owner}""#)
+                        write!(self.jobs, r#","{token}",{term},{keep},"{body}","{owner}""#)?;
+                        self.number_or_false(
+                            claim.keep_when_full.map(
+                                |keep| {
+                                    if keep.is_zero() { 0 } else { millis(keep) }
+                                },
+                            ),
+                        )?;
+                        let former = claim.former_id.map(|id| self.key('r', Some(id)) as u64);
+                        self.number_or_false(former)
                     }
                 }
             }
@@ -111,8 +138,20 @@ impl Call {
                     Settlement::Commit => ("commit", millis(claim.keep)),
                     Settlement::Release => ("release", 0),
                 };
-                write!(self.jobs, r#","{token}","{name}",{life}"#)
+                write!(self.jobs, r#","{token}","{name}",{life},{}"#, is_indexed(claim))
             }
+            Job::Forget(delivery) => {
+                let record = self.key('r', Some(delivery.id()));
+                let index = self.shared_key('i', Some(delivery.owner()));
+                write!(self.jobs, "\"forget\",{record},{index}")
+            }
+        }
+    }
+
+    fn number_or_false(&mut self, number: Option<u64>) -> std::fmt::Result {
+        match number {
+            Some(number) => write!(self.jobs, ",{number}"),
+            None => self.jobs.write_str(",false"),
         }
     }
 
@@ -123,8 +162,8 @@ impl Call {
         claim: &Claim,
         charge: Option<&Charge>,
     ) -> std::fmt::Result {
-        let (record, share) =
-            (self.key(kind, Some(claim.id)), self.shared_key('s', Some(claim.owner)));
+        let record = self.key(kind, Some(claim.id));
+        let share = self.shared_key(if is_indexed(claim) { 'i' } else { 's' }, Some(claim.owner));
         write!(self.jobs, "\"{name}\",{record},{share}")?;
         match charge {
             Some(charge) => self.charge(charge, MAX_UNPAIRED_BUDGETS),
@@ -174,27 +213,63 @@ impl Call {
     }
 
     /// Builds `EVALSHA`, or `EVAL` with the source for a server that has not cached the script.
-    pub(super) fn command(&self, with_source: bool) -> redis::Cmd {
+    pub(super) fn command(&self, with_source: bool, is_resent: bool) -> redis::Cmd {
         let (name, script) = if with_source { ("EVAL", SOURCE) } else { ("EVALSHA", &**DIGEST) };
         let bytes = script.len() + self.keys.len() + self.jobs.len() + 64;
-        let mut command = redis::Cmd::with_capacity(self.ends.len() + 5, bytes);
+        let mut command = redis::Cmd::with_capacity(self.ends.len() + 6, bytes);
         command.arg(name).arg(script).arg(self.ends.len());
         let mut start = 0;
         for &end in &self.ends {
             command.arg(&self.keys[start..end]);
             start = end;
         }
-        command.arg(self.records_per_key).arg(&self.jobs);
+        command.arg(self.records_per_key).arg(&self.jobs).arg(u8::from(is_resent));
         command
     }
 }
 
 pub(super) const UNREADABLE: &str = "Redis gave a reply that the script cannot have made";
 
+/// The script's reply to a whole call.
+pub(super) struct Replies {
+    /// Two numbers for each job.
+    numbers: Vec<i64>,
+    /// The most records that an owner in the call holds.
+    pub(super) most_held: u64,
+    old_deliveries: i64,
+    /// An earlier run of the same call may have taken effect.
+    pub(super) is_resent: bool,
+}
+
+impl Replies {
+    pub(super) fn read(mut numbers: Vec<i64>, jobs: usize, is_resent: bool) -> Option<Self> {
+        let (old_deliveries, most_held) = (numbers.pop()?, numbers.pop()?.try_into().ok()?);
+        (numbers.len() == 2 * jobs).then_some(Self {
+            numbers,
+            most_held,
+            old_deliveries,
+            is_resent,
+        })
+    }
+
+    pub(super) fn of_job(&self, index: usize) -> Reply {
+        Reply(self.numbers[2 * index], self.numbers[2 * index + 1])
+    }
+
+    pub(super) fn forgot_deliveries(&self) -> bool {
+        self.old_deliveries == SOME_FORGOTTEN
+    }
+
+    /// Whether Redis's access rules kept the script from looking for deliveries to forget.
+    pub(super) fn was_forbidden_to_forget(&self) -> bool {
+        self.old_deliveries == FORBIDDEN
+    }
+}
+
 /// The script's reply to one job: a code and a value. Each method returns `None` for a reply that
 /// does not fit its kind of job.
 #[derive(Clone, Copy)]
-pub(super) struct Reply(pub(super) i64, pub(super) i64);
+pub(super) struct Reply(i64, i64);
 
 const YES: i64 = 1;
 const NO: i64 = 2;
@@ -203,8 +278,14 @@ const OTHER_BODY: i64 = 4;
 const LIMITED: i64 = 5;
 const FULL: i64 = 6;
 const UNCHARGED: i64 = -1;
+const SOME_FORGOTTEN: i64 = 1;
+const FORBIDDEN: i64 = 2;
 
 impl Reply {
+    pub(super) fn is_full(self) -> bool {
+        self.0 == FULL
+    }
+
     fn wait(self) -> Option<Duration> {
         self.1.try_into().ok().map(Duration::from_micros)
     }

@@ -79,7 +79,7 @@ impl Server {
         let password = first.redis_settings().password().map(|it| Zeroizing::new(it.to_owned()));
 
         let client = if cluster {
-            // The client's own retries would send a script again after a broken connection.
+            // The client's own retries would hide that a script may have run twice.
             let mut builder = ClusterClient::builder(nodes)
                 .retries(0)
                 .connection_timeout(CONNECT_TIMEOUT)

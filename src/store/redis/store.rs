@@ -7,7 +7,7 @@ use super::queue::Queue;
 use super::script::{Job, Reply, UNREADABLE};
 use crate::store::contract::ONE_OR_TWO;
 use crate::store::{Answer, Charge, Charged, Claim, ClaimKind, Claimed, RateStore, ReplayStore};
-use crate::store::{Settlement, StoreError};
+use crate::store::{DeliveryName, Settlement, StoreError};
 
 /// Keeps records, leases and budgets in Redis or Valkey. Clones share one connection.
 ///
@@ -61,6 +61,10 @@ impl ReplayStore for RedisStore {
     fn settle<'a>(&'a self, claim: &'a Claim, settlement: Settlement) -> Answer<'a, bool> {
         let ClaimKind::Lease { token, .. } = claim.kind else { return Answer::ready(false) };
         self.ask(Job::Settle { claim: claim.clone(), token, settlement }, Reply::settled)
+    }
+
+    fn forget<'a>(&'a self, delivery: &'a DeliveryName) -> Answer<'a, bool> {
+        self.ask(Job::Forget(*delivery), Reply::settled)
     }
 }
 

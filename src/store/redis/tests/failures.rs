@@ -18,6 +18,10 @@ async fn once_recovered(store: &RedisStore, claim: &Claim) -> Claimed {
     panic!("the store did not recover: {:?}", store.claim(claim, None).await);
 }
 
+fn lease(number: u64) -> Claim {
+    Claim { kind: ClaimKind::Lease { token: number, term: HOUR, body: None }, ..once(number) }
+}
+
 fn spread(number: u64) -> Claim {
     Claim { partition: Id::numbered(number), ..once(number) }
 }
@@ -32,7 +36,7 @@ async fn it_fails_while_redis_is_down_and_recovers_by_itself() {
         store.claim(&once(number), None).await.unwrap_err();
         store.charge(&[budget(1, Rate::per_hour(1), true)]).await.unwrap_err();
         server.restart();
-        assert_eq!(once_recovered(&store, &once(number)).await, GRANTED);
+        assert_eq!(store.claim(&once(number), None).await.unwrap(), GRANTED);
         assert_eq!(store.claim(&once(1), None).await.unwrap(), Claimed::Seen);
         server.kill();
     }
@@ -113,7 +117,7 @@ async fn relay(port: u16, cut: Arc<AtomicBool>) -> u16 {
             tokio::spawn(async move {
                 let mut reply = [0; 4096];
                 while let Ok(length @ 1..) = from_server.read(&mut reply).await {
-                    let decision = reply[..length].starts_with(b"*2\r\n:1\r\n:-1");
+                    let decision = reply[..length].starts_with(b"*4\r\n:1\r\n:-1");
                     if decision && cut.swap(false, Ordering::SeqCst) {
                         break;
                     }
@@ -127,7 +131,7 @@ async fn relay(port: u16, cut: Arc<AtomicBool>) -> u16 {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn a_lost_reply_is_an_error_and_never_a_replay() {
+async fn a_lost_reply_costs_no_delivery_and_never_looks_like_a_replay() {
     let (single, nodes) = (RedisServer::start(""), RedisServer::start_cluster());
     let cut = Arc::new(AtomicBool::new(false));
     let url = |port| format!("redis://127.0.0.1:{port}");
@@ -153,7 +157,58 @@ async fn a_lost_reply_is_an_error_and_never_a_replay() {
         cut.store(true, Ordering::SeqCst);
         store.claim(&once(1), None).await.unwrap_err();
         assert_eq!(once_recovered(&store, &once(1)).await, Claimed::Seen);
+        cut.store(true, Ordering::SeqCst);
+        assert_eq!(store.claim(&lease(2), None).await.unwrap(), GRANTED);
+        assert!(!cut.load(Ordering::SeqCst));
     }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_restart_or_a_killed_connection_costs_no_commit() {
+    let mut server = RedisServer::start("--appendonly yes --appendfsync always");
+    let store = connect(&server);
+    for number in 1..=2 {
+        assert_eq!(store.claim(&lease(number), None).await.unwrap(), GRANTED);
+        match number {
+            1 => assert_eq!(server.cli("CLIENT KILL TYPE normal"), "1"),
+            _ => server.restart(),
+        }
+        assert!(store.settle(&lease(number), Settlement::Commit).await.unwrap());
+        assert_eq!(store.claim(&lease(number), None).await.unwrap(), Claimed::Seen);
+    }
+}
+
+/// The address moves to the new primary, as a hosted Redis's name does, while the old one lives on.
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_demoted_primary_is_left_for_its_successor() {
+    let (old, new) = (RedisServer::start(""), RedisServer::start(""));
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("redis://{}", listener.local_addr().unwrap());
+    let ports = [old.port(), new.port()];
+    tokio::spawn(async move {
+        for port in ports {
+            let (mut client, _) = listener.accept().await.unwrap();
+            let mut server = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+            tokio::spawn(
+                async move { tokio::io::copy_bidirectional(&mut client, &mut server).await },
+            );
+        }
+    });
+    let store = with_long_deadline(RedisStore::builder(url));
+    assert_eq!(store.claim(&lease(1), None).await.unwrap(), GRANTED);
+    assert_eq!(old.cli(&format!("REPLICAOF 127.0.0.1 {}", new.port())), "OK");
+    assert_eq!(store.claim(&lease(2), None).await.unwrap(), GRANTED);
+    assert_eq!(new.cli("KEYS *:r:*").lines().count(), 1);
+}
+
+#[test]
+fn the_readonly_that_redis_6_wraps_is_recognised() {
+    let reply = b"-ERR Error running script (call to f_0): @user_script:1: @user_script: 1: \
+                  -READONLY You can't write against a read only replica.\r\n";
+    let error = redis::parse_redis_value(reply).and_then(redis::Value::extract_error).unwrap_err();
+    assert_eq!(trouble::Trouble::of(&error), trouble::Trouble::WrongServer);
 }
 
 #[tokio::test]

@@ -2,6 +2,7 @@
 
 mod failures;
 mod format;
+mod room;
 mod setup;
 
 use std::sync::Arc;

@@ -1,13 +1,17 @@
 //! One shard of the records. Its lock makes a claim atomic across all of its time slices.
 
+mod room;
+
 use std::sync::{Arc, Mutex, Weak};
 
 use smallvec::SmallVec;
 
 use super::cache::SliceCache;
+use super::entry::{Entry, Fingerprint, Second, second_of};
 use super::shares::Shares;
-use super::slice::{Entry, Fingerprint, Second, Slice, second_of};
-use crate::store::contract::{Claim, Claimed, Settlement};
+use super::slice::Slice;
+use crate::store::contract::{Claim, ClaimKind, Claimed, Settlement};
+use crate::store::pressure::Pressure;
 use crate::store::rules::{self, Settled};
 use crate::sync::lock;
 
@@ -19,14 +23,18 @@ const MAX_OVERSTAY_DIVISOR: u32 = 3;
 const RECORDS_PER_TABLE: usize = 65_536;
 
 pub(super) struct Shard {
-    /// The slices that have not ended, in order of creation.
+    /// The slices that have not ended, oldest first.
     slices: SmallVec<[SliceHandle; 5]>,
-    capacity: usize,
+    pub(super) capacity: usize,
     /// The latest time that any caller has read, so that time never runs backwards in a shard.
     now: u64,
     /// From 0 to 255. It makes the shards' slices end at different times, so that no single
     /// request pays for freeing them all.
     stagger: u8,
+    /// What the last claim found, for the caller to log once it has unlocked the shard.
+    pub(super) pressure: Option<Pressure>,
+    /// The second from which the shard looks again whether it is nearly full.
+    next_warning: Second,
 }
 
 struct SliceHandle {
@@ -34,7 +42,7 @@ struct SliceHandle {
     end: Second,
     /// The entries in the slice, expired ones included.
     len: u32,
-    /// These are counted only once the shard is half full. No owner can be over its share before.
+    /// These are counted only once an owner could be near the end of its share.
     shares: Option<Box<Shares>>,
 }
 
@@ -56,7 +64,7 @@ struct Found {
 
 impl Shard {
     pub(super) fn new(capacity: usize, stagger: u8) -> Self {
-        Self { slices: SmallVec::new(), capacity, now: 0, stagger }
+        Self { slices: SmallVec::new(), capacity, now: 0, stagger, pressure: None, next_warning: 0 }
     }
 
     /// Moves the shard's time on, and lets go of the slices that have ended.
@@ -76,8 +84,14 @@ impl Shard {
         charge: impl FnOnce() -> Result<T, Claimed>,
     ) -> Result<T, Claimed> {
         let found = self.find(name);
-        let record = rules::claim(found.as_ref().map(|found| found.entry.record), claim, self.now)?;
-        if found.is_none() && !self.has_room(owner) {
+        let answer = rules::claim(found.as_ref().map(|found| found.entry.record), claim, self.now);
+        if let (Err(_), Some(found)) = (answer, &found)
+            && let Some(record) = rules::after_copy(found.entry.record, claim, self.now)
+        {
+            self.update(cache, Entry { record, ..found.entry }, found);
+        }
+        let (record, is_delivery) = (answer?, matches!(claim.kind, ClaimKind::Lease { .. }));
+        if found.is_none() && !self.make_room(owner, is_delivery) {
             return Err(Claimed::Full);
         }
         let charged = charge()?;
@@ -105,6 +119,11 @@ impl Shard {
         true
     }
 
+    /// Removes the record of this name, and says whether there was one.
+    pub(super) fn forget(&mut self, name: Fingerprint) -> bool {
+        self.find(name).map(|found| self.remove(&found)).is_some()
+    }
+
     /// How many records are live.
     pub(super) fn len(&self) -> usize {
         self.slices.iter().map(|handle| handle.count(second_of(self.now)).total).sum()
@@ -125,33 +144,12 @@ impl Shard {
         None
     }
 
-    /// An owner may add a record only while it holds fewer records than the shard has free slots.
-    fn has_room(&mut self, owner: u32) -> bool {
-        let stored: usize = self.slices.iter().map(|handle| handle.len as usize).sum();
-        if stored < self.capacity.div_ceil(2) {
-            return true;
-        }
-        let now = second_of(self.now);
-        // A stale count can only be too high, so slices are recounted only before refusing.
-        let mut fits = |recounts: bool| {
-            let mut taken = 0;
-            for handle in &mut self.slices {
-                let kept = handle.shares.take().filter(|it| !recounts || now < it.exact_until);
-                let shares = kept.unwrap_or_else(|| Box::new(handle.count(now)));
-                taken += shares.total + shares.held_by(owner);
-                handle.shares = Some(shares);
-            }
-            taken < self.capacity
-        };
-        fits(false) || fits(true)
-    }
-
     /// Replaces `found` with `entry`, which moves to another slice if it outlives this one.
     fn update(&mut self, cache: &SliceCache, entry: Entry, found: &Found) {
         if entry.expires() <= self.slices[found.index].end {
             let mut slice = lock(&found.slice);
             slice.remove(entry.name);
-            slice.insert(entry);
+            slice.insert(entry, self.now);
         } else {
             self.remove(found);
             self.insert(cache, entry);
@@ -181,7 +179,7 @@ impl Shard {
             {
                 handle.len += 1;
                 handle.shares.iter_mut().for_each(|shares| shares.add(entry.owner, expires));
-                return lock(&slice).insert(entry);
+                return lock(&slice).insert(entry, self.now);
             }
         }
         // The stagger takes up to a quarter off the overstay.
@@ -189,7 +187,7 @@ impl Shard {
         let end = expires.saturating_add(max_overstay - stagger);
         let slice =
             cache.insert(Slice::new((self.capacity / RECORDS_PER_TABLE).clamp(1, 64)), end, now);
-        lock(&slice).insert(entry);
+        lock(&slice).insert(entry, self.now);
         self.slices.push(SliceHandle { slice: Arc::downgrade(&slice), end, len: 1, shares: None });
     }
 

@@ -1,0 +1,78 @@
+//! Asks the store to record a request.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::policy::Policy;
+use super::record::{RecordRequest, new_lease_token};
+use crate::crypto::Id;
+use crate::scheme::Sender;
+use crate::store::{Charge, Claim, ClaimKind, Claimed, Settlement, StoreError};
+
+const ASK_AGAIN_AFTER: Duration = Duration::from_millis(100);
+
+pub(super) async fn claim(
+    policy: &Policy,
+    sender: &Sender,
+    record: &RecordRequest,
+    charge: Option<&Charge>,
+) -> Result<Claimed, StoreError> {
+    let (claim, timeout) = (&record.claim, policy.options.store_timeout);
+    // The two rarer ways are boxed so that other requests do not carry their state.
+    match record.alias {
+        Some(alias) => Box::pin(claim_with_alias(policy, alias, claim, charge)).await,
+        None if sender.never_retries() => {
+            let patience = sender.timeout.map_or(timeout, |waits| timeout.min(waits / 2));
+            Box::pin(claim_patiently(policy, patience, claim, charge)).await
+        }
+        None => policy.store.claim(claim, charge).within(timeout).await,
+    }
+}
+
+/// Keeps asking a store that fails, in case it is only restarting. This is the delivery's one chance.
+async fn claim_patiently(
+    policy: &Policy,
+    patience: Duration,
+    claim: &Claim,
+    charge: Option<&Charge>,
+) -> Result<Claimed, StoreError> {
+    let (store, end) = (&policy.store, Instant::now() + patience);
+    let left = || end.saturating_duration_since(Instant::now());
+    let mut answer = store.claim(claim, charge).within(patience).await;
+    while answer.is_err() && left() > 2 * ASK_AGAIN_AFTER {
+        sleep(ASK_AGAIN_AFTER).await;
+        // The call that failed may have taken the lease, which would now keep this one out.
+        if store.settle(claim, Settlement::Release).within(left()).await.is_ok() {
+            answer = store.claim(claim, charge).within(left()).await;
+        }
+    }
+    answer
+}
+
+/// Claims two records. The alias is leased while the claim is decided, so that a request which is
+/// over its rate leaves neither.
+async fn claim_with_alias(
+    policy: &Policy,
+    alias: Id,
+    claim: &Claim,
+    charge: Option<&Charge>,
+) -> Result<Claimed, StoreError> {
+    let (store, timeout) = (&policy.store, policy.options.store_timeout);
+    // The lease must last through all three calls of the store.
+    let kind = ClaimKind::Lease { token: new_lease_token(), term: 3 * timeout, body: None };
+    let alias = Claim { id: alias, kind, ..claim.clone() };
+    match store.claim(&alias, None).within(timeout).await? {
+        Claimed::Granted { .. } => {}
+        Claimed::Full => return Ok(Claimed::Full),
+        _ => return Ok(Claimed::Seen),
+    }
+    let claimed = store.claim(claim, charge).within(timeout).await;
+    // A request whose nonce was already spent must not come back with another nonce either.
+    let is_final = matches!(claimed, Ok(Claimed::Granted { .. } | Claimed::Seen));
+    let settlement = if is_final { Settlement::Commit } else { Settlement::Release };
+    if let Err(cause) = store.settle(&alias, settlement).within(timeout).await {
+        tracing::warn!(?settlement, %cause, "a request's second record could not be settled");
+    }
+    claimed
+}

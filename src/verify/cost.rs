@@ -1,0 +1,38 @@
+//! Tells from a request's size whether checking it may take long.
+//!
+//! The limits keep the work that stays on an async thread to about a tenth of a millisecond more
+//! than hashing the request would take. Changing threads costs about as much.
+
+use super::accepted::AcceptedScheme;
+use super::incoming::Incoming;
+use super::inspect::Inspected;
+
+/// Parsing, decoding or sorting more bytes than this is long work.
+const PARSED_BYTES: usize = 8 << 10;
+/// So is hashing more than this, which takes about a millisecond.
+const HASHED_BYTES: usize = 1 << 20;
+/// A public key's check hashes the message again for each signature, and is slow besides.
+const PUBLIC_KEY_BYTES: usize = 64 << 10;
+const PUBLIC_KEY_SIGNATURES: usize = 2;
+
+/// Whether it takes long to read the credentials from the head and this much of the body.
+pub(super) fn reading_is_long(request: &Incoming<'_>, body: &[u8]) -> bool {
+    let view = &request.view;
+    let headers: usize = view.headers.values().map(|value| value.len()).sum();
+    view.path.len() + view.query.map_or(0, str::len) + headers + body.len() > PARSED_BYTES
+}
+
+/// Whether it takes long to check the signature.
+pub(super) fn checking_is_long(inspected: &Inspected<'_>, body: &[u8]) -> bool {
+    let scheme = inspected.scheme();
+    let signatures = inspected.sent().signatures.len();
+    body.len() > HASHED_BYTES
+        || body.len() > PARSED_BYTES && scheme.definition().engine.parses_body()
+        || reading_is_long(inspected.request(), &[])
+        || uses_public_keys(scheme)
+            && (signatures > PUBLIC_KEY_SIGNATURES || signatures * body.len() > PUBLIC_KEY_BYTES)
+}
+
+fn uses_public_keys(scheme: &AcceptedScheme) -> bool {
+    scheme.definition().key_spec.method.is_asymmetric()
+}
