@@ -13,7 +13,7 @@ use crate::{docs, example, hmac_schemes, own_scheme, run};
 const SECRET: &str = "correct-horse-battery";
 
 async fn visit(scheme: Scheme, host: &str) -> (String, Value) {
-    let app = example::app(scheme, Key::new("app-1", secret(SECRET))).unwrap();
+    let app = example::app(scheme, secret(SECRET), "http://unused.test").unwrap();
     let origin = format!("http://{host}:{}/", serve(app).await.port());
     let printed = run::python("try_it_out.py", &[&format!("{origin}docs")], SECRET).await;
     (origin, serde_json::from_str(&printed).unwrap())
@@ -86,6 +86,28 @@ async fn a_page_with_no_webcrypto_says_why_and_sends_nothing() {
     assert!(seen["post"]["body"].to_string().contains("over HTTPS"), "{}", seen["post"]);
     let mut requests = seen["requests"].as_array().unwrap().iter();
     assert!(!requests.any(|sent| sent["url"].as_str().unwrap().contains("notes?")));
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium, and Python with tests/clients/web/requirements.txt"]
+async fn the_page_says_what_to_do_when_something_goes_wrong() {
+    let app = example::app(schemes::stasis(), secret(SECRET), "http://unused.test").unwrap();
+    let url = format!("http://{}/docs/", serve(app).await);
+    let seen: Value =
+        serde_json::from_str(&run::python("mishaps.py", &[&url], SECRET).await).unwrap();
+    assert_eq!(seen["repeated"], json!(["200", "200", "200"]));
+    assert_eq!(seen["noticeAfterSuccess"], "");
+    for (mishap, advice) in [
+        ("notAuthorized", "Press Authorize"),
+        ("replayed", "Wait a second"),
+        ("noAnswer", "did not answer within 10 s. Press Execute"),
+        ("unreachable", "could not be reached. Press Execute"),
+        ("documentFails", "openapi.json could not be loaded. The server answered 500. Reload"),
+        ("documentIsHtml", "but not with JSON"),
+        ("scriptFails", "reload the page"),
+    ] {
+        assert!(seen[mishap].as_str().unwrap().contains(advice), "{mishap}: {}", seen[mishap]);
+    }
 }
 
 #[tokio::test]

@@ -35,3 +35,14 @@ fn what_a_browser_cannot_sign_is_refused_by_name() {
         assert!(error.contains(cause) && error.contains(scheme.name()), "{cause}: {error}");
     }
 }
+
+#[test]
+fn the_example_starts_with_every_hmac_scheme() {
+    use crate::support::{SECRET, secret};
+
+    for name in crate::hmac_schemes().iter().map(waxseal::Scheme::name) {
+        let scheme = crate::example::scheme(name).unwrap();
+        let app = crate::example::app(scheme, secret(SECRET), "http://127.0.0.1:3000");
+        assert!(app.is_ok(), "{name}: {app:?}");
+    }
+}

@@ -5,7 +5,7 @@ use axum::body::{Body, Bytes};
 use base64::prelude::{BASE64_STANDARD as BASE64, Engine};
 use hmac::{KeyInit, Mac};
 use serde_json::{Value, json};
-use waxseal::{Key, schemes, swagger};
+use waxseal::{schemes, swagger};
 
 use crate::support::{Reply, request, secret, send, send_body};
 use crate::{docs, example};
@@ -20,7 +20,7 @@ fn call() -> Value {
 
 #[tokio::test]
 async fn the_two_steps_and_an_hmac_make_a_request_that_passes() {
-    let app = example::app(schemes::stasis(), Key::new("app-1", secret("a-secret"))).unwrap();
+    let app = example::app(schemes::stasis(), secret("a-secret"), "http://unused.test").unwrap();
     let prepared = post(&app, "prepare", json!({ "keyId": "app-1", "call": call() })).await.json();
     let message = prepared["messages"][0]["pieces"][0]["bytes"].as_str().unwrap();
     let mac = hmac::Hmac::<sha2::Sha512>::new_from_slice(b"a-secret").unwrap();

@@ -1,7 +1,7 @@
 // Starts Swagger UI with our own fields in its Authorize dialog. Swagger UI never gets the secret,
 // so it cannot send, show or store it.
 
-import { sign } from "./sign.js";
+import { fetchJson, sign } from "./sign.js";
 
 /** @typedef {import("./sign.js").Settings} Settings */
 /** @typedef {import("./sign.js").Credentials} Credentials */
@@ -10,8 +10,25 @@ import { sign } from "./sign.js";
 /** Swagger UI puts this header on the calls that require the scheme. It is never sent. */
 const MARK = "x-waxseal-sign";
 
+/**
+ * Shows advice above the page, or hides it if the text is empty.
+ * @type {(text: string) => void}
+ */
+function advise(text) {
+  const notice = document.getElementById("waxseal-notice");
+  if (!notice) return;
+  Object.assign(notice, { textContent: text, hidden: !text });
+  // The page's security policy forbids a style in the markup.
+  notice.style.cssText =
+    "position: sticky; top: 0; z-index: 1; margin: 0; padding: 1em; background: #fff3cd; font-family: sans-serif";
+}
+
 /** @type {(name: string) => Promise<any>} */
-const load = async (name) => (await fetch(new URL(name, import.meta.url))).json();
+const load = (name) =>
+  fetchJson(name).catch((error) => {
+    advise(`${name} could not be loaded. ${error.message} Reload the page, or tell the API's operator.`);
+    throw error;
+  });
 
 /** @type {[Settings, any]} */
 const [settings, spec] = await Promise.all([load("settings.json"), load("openapi.json")]);
@@ -72,6 +89,7 @@ const remembering = (original) => (payload) => {
   if (payload[settings.name] && document.getElementById("waxseal-secret")) {
     credentials = { keyId: typed("keyId"), secret: typed("secret"), passphrase: typed("passphrase") };
   }
+  advise("");
   return original(payload);
 };
 
@@ -83,6 +101,7 @@ const forgetting = (original) => (names) => {
 
 /** @type {(request: SwaggerRequest) => Promise<SwaggerRequest>} */
 async function requestInterceptor(request) {
+  advise("");
   if (!request.headers?.[MARK]) return request;
   const { [MARK]: _, ...headers } = request.headers;
   try {
@@ -95,6 +114,19 @@ async function requestInterceptor(request) {
   }
 }
 
+/**
+ * A refusal's own advice is for a programmer, so the page adds what a visitor can do.
+ * @type {(response: {status: number, body?: any}) => object}
+ */
+function responseInterceptor(response) {
+  if (response.status === 401 && !credentials) {
+    advise("The call was not signed. Press Authorize and enter your secret, then press Execute again.");
+  } else if (response.body?.code === "replayed") {
+    advise("The server has just seen the same call. Wait a second, then press Execute again.");
+  }
+  return response;
+}
+
 defineScheme();
 document.title = spec.info?.title ?? document.title;
 /** @type {any} */ (window).SwaggerUIBundle({
@@ -103,6 +135,7 @@ document.title = spec.info?.title ?? document.title;
   validatorUrl: null,
   persistAuthorization: false,
   requestInterceptor,
+  responseInterceptor,
   plugins: [
     () => ({
       wrapComponents: { apiKeyAuth: withOurFields },
@@ -110,3 +143,4 @@ document.title = spec.info?.title ?? document.title;
     }),
   ],
 });
+advise("");

@@ -44,9 +44,11 @@ const DECODERS = {
 
 /** @type {(settings: Settings, secret: string) => Bytes} */
 function decodeSecret({ secretEncoding, secretPrefix }, secret) {
-  const text = secret.startsWith(secretPrefix) ? secret.slice(secretPrefix.length) : secret;
+  // Some dashboards put a label before the prefix, as in `v1,whsec_`.
+  const text = secret.replace(/^\w+,/, (label) => (["hex", "base64"].includes(secretEncoding) ? "" : label));
+  const bare = text.startsWith(secretPrefix) ? text.slice(secretPrefix.length) : text;
   try {
-    const bytes = DECODERS[secretEncoding](text);
+    const bytes = DECODERS[secretEncoding](bare);
     if (bytes?.length) return bytes;
   } catch {
     // The decoder's error is dropped, because its message might quote the secret.
@@ -68,17 +70,37 @@ async function macOf(hash, held, { pieces, keyPrefix, keySteps }) {
   return toBase64(await hmac(hash, key, await concat(parts)));
 }
 
-/** @type {(step: string, question: object) => Promise<any>} */
-async function ask(step, question) {
-  const response = await fetch(new URL(step, import.meta.url), {
-    method: "POST",
-    headers: { "content-type": "application/json" },
-    body: JSON.stringify(question),
-  });
-  if (response.ok) return response.json();
-  const problem = await response.json().catch(() => ({}));
-  throw new Error(`The call was not signed or sent. ${problem.detail ?? `Status ${response.status}.`}`);
+/**
+ * Gets JSON from the server of this page, or posts `body` to it. An error's message names the cause.
+ * @type {(name: string, body?: string) => Promise<any>}
+ */
+export async function fetchJson(name, body) {
+  // A large upload on a slow line gets a further second for each 50 kB.
+  const seconds = 10 + Math.floor((body?.length ?? 0) / 50_000);
+  const signal = AbortSignal.timeout(seconds * 1000);
+  const post = body ? { method: "POST", headers: { "content-type": "application/json" }, body } : {};
+  /** @type {() => never} */
+  const unreachable = () => {
+    const cause = signal.aborted ? `did not answer within ${seconds} s` : "could not be reached";
+    throw new Error(`The server ${cause}.`);
+  };
+  const response = await fetch(new URL(name, import.meta.url), { ...post, signal }).catch(unreachable);
+  const text = await response.text().catch(unreachable);
+  let answer;
+  try {
+    answer = JSON.parse(text);
+  } catch {
+    // The status says more than the parser's error would.
+  }
+  if (response.ok && answer) return answer;
+  throw new Error(answer?.detail ?? `The server answered ${response.status}${response.ok ? ", but not with JSON" : ""}.`);
 }
+
+/** @type {(step: string, question: object) => Promise<any>} */
+const ask = (step, question) =>
+  fetchJson(step, JSON.stringify(question)).catch((error) => {
+    throw new Error(`The call was not signed or sent. ${error.message} Press Execute to try again.`);
+  });
 
 /**
  * Returns the call as the browser will send it, with a form or a file turned into bytes.
@@ -109,15 +131,28 @@ function toBody(bytes) {
   }
 }
 
+/** The MACs of the last call that was signed. */
+let lastMacs = "";
+
 /** @type {(settings: Settings, credentials: Credentials, request: SwaggerRequest) => Promise<SwaggerRequest>} */
 export async function sign(settings, { keyId, secret, passphrase }, request) {
   if (!crypto.subtle) throw new Error("A browser signs only on a page served over HTTPS or from localhost.");
   const { hash, hasPassphrase } = settings;
   const held = { secret: decodeSecret(settings, secret), passphrase: utf8(passphrase) };
 
-  /** @type {{call: Call, messages: Message[], signsPassphrase: boolean}} */
-  const prepared = await ask("prepare", { keyId, call: await toCall(request) });
-  const macs = await Promise.all(prepared.messages.map((message) => macOf(hash, held, message)));
+  const unsigned = await toCall(request);
+  const prepare = async () => {
+    /** @type {{call: Call, messages: Message[], signsPassphrase: boolean}} */
+    const prepared = await ask("prepare", { keyId, call: unsigned });
+    return { prepared, macs: await Promise.all(prepared.messages.map((message) => macOf(hash, held, message))) };
+  };
+  let { prepared, macs } = await prepare();
+  // With a timestamp in seconds and no nonce, a second press would be refused as a replay.
+  if (macs.join() === lastMacs) {
+    await new Promise((resolve) => setTimeout(resolve, 1000));
+    ({ prepared, macs } = await prepare());
+  }
+  lastMacs = macs.join();
   if (prepared.signsPassphrase) passphrase = toBase64(await hmac(hash, held.secret, held.passphrase));
 
   /** @type {Call} */
