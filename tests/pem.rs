@@ -25,7 +25,7 @@ async fn a_key_loads_however_it_was_saved() {
     use tower::ServiceExt;
 
     type Change = fn(String) -> String;
-    let layouts: [(&str, Change); 9] = [
+    let layouts: [(&str, Change); 14] = [
         ("unchanged", |pem| pem),
         ("CRLF", |pem| pem.replace('\n', "\r\n")),
         ("indented by spaces", |pem| format!("  {}", pem.replace('\n', "\n  "))),
@@ -34,6 +34,11 @@ async fn a_key_loads_however_it_was_saved() {
         ("blank lines", |pem| format!("\n{}", pem.replace('\n', "\n\n"))),
         ("no final newline", |pem| pem.trim_end().into()),
         ("byte-order mark", |pem| format!("\u{feff}{pem}")),
+        ("one line with escapes", |pem| pem.replace('\n', r"\n")),
+        ("one line with CRLF escaped twice", |pem| pem.replace('\n', r"\\r\\n")),
+        ("one line with spaces", |pem| pem.replace('\n', " ")),
+        ("one line with nothing between", |pem| pem.replace('\n', "")),
+        ("in quotes", |pem| format!("\"{pem}\"")),
         ("no padding", |pem| pem.replace('=', "")),
     ];
     let seed = [7; 32];

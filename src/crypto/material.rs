@@ -4,7 +4,7 @@ use zeroize::Zeroizing;
 
 #[cfg(feature = "public-key")]
 use super::public_key::PublicKey;
-use super::secret_encoding::{SecretEncoding, is_pem};
+use super::secret_encoding::{SecretEncoding, is_pem, is_several_pem, unquoted};
 use super::{Hash, Hasher, Method, Tag};
 
 /// How a scheme turns a secret into a key.
@@ -32,17 +32,54 @@ impl KeySpec {
             ));
         }
         let default = if asymmetric { SecretEncoding::Pem } else { SecretEncoding::Utf8 };
-        let encoding = self.encoding.unwrap_or(default);
+        // A public key may be given as PEM, whatever form its vendor shows it in.
+        let encoding = self.encoding.filter(|_| !is_pem(secret)).unwrap_or(default);
         let prefix = self.prefix.as_deref().unwrap_or_default().as_bytes();
-        encoding.decode(secret.strip_prefix(prefix).unwrap_or(secret)).ok_or_else(|| {
-            let name = crate::text::name_of(&encoding, SecretEncoding::NAMES);
-            format!("the scheme reads its secret as {name}, and this one is empty or not {name}")
-        })
+        let as_pasted = || {
+            // Some dashboards put a label before the prefix, as in `v1,whsec_`.
+            let inside = unquoted(secret).unwrap_or(secret);
+            let start = memchr::memmem::find(inside, prefix).map_or(0, |at| at + prefix.len());
+            encoding.decode(&inside[start..])
+        };
+        let decoded = encoding.decode(secret.strip_prefix(prefix).unwrap_or(secret));
+        decoded.or_else(as_pasted).ok_or_else(|| undecodable(secret, prefix, encoding))
     }
 
     pub(crate) fn prepare(&self, secret: &[u8]) -> Result<KeyMaterial, String> {
         KeyMaterial::new(self.method, self.decode(secret)?)
     }
+
+    /// The texts that a secret may stand for. Quotes around plain text are usually left over from
+    /// a settings file, but they may be part of the secret, so a verifier tries both.
+    pub(crate) fn readings<'a>(
+        &self,
+        secret: &'a [u8],
+    ) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let is_text = !self.method.is_asymmetric()
+            && matches!(
+                self.encoding,
+                None | Some(SecretEncoding::Utf8 | SecretEncoding::HtmlEscaped)
+            );
+        let inside = unquoted(secret).filter(|inside| is_text && !inside.is_empty());
+        std::iter::once(secret).chain(inside)
+    }
+}
+
+/// Says what is wrong with a secret, without showing any of it.
+fn undecodable(secret: &[u8], prefix: &[u8], encoding: SecretEncoding) -> String {
+    let name = crate::text::name_of(&encoding, SecretEncoding::NAMES);
+    let is_several = !prefix.is_empty() && memchr::memmem::find_iter(secret, prefix).count() > 1;
+    let cause = match () {
+        () if is_several || is_several_pem(secret) => {
+            ": it holds several secrets, so give each on its own"
+        }
+        () if encoding == SecretEncoding::Pem => "",
+        () if secret.iter().any(|byte| b"\"'`".contains(byte)) => ": it has a stray quote",
+        () if secret.iter().any(u8::is_ascii_whitespace) => ": it has white space inside",
+        () if secret.windows(2).any(|pair| pair == br"\n") => r": it has a `\n` inside",
+        () => "",
+    };
+    format!("the scheme reads its secret as {name}, and this one is empty or not {name}{cause}")
 }
 
 /// A decoded secret, with the state that can be computed before a message arrives.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
-use super::secret_encoding::is_pem;
+use super::secret_encoding::{is_pem, unquoted};
 use crate::ConfigError;
 
 const MAX_BYTES: usize = 64 * 1024;
@@ -15,7 +15,8 @@ const MAX_BYTES: usize = 64 * 1024;
 /// A shared secret, passphrase or public key, as the vendor's dashboard shows it.
 ///
 /// It is never empty, shows nothing in `Debug`, and is wiped when its last clone is dropped. Do not
-/// decode it first: the scheme strips a prefix and decodes hex or base64 where it needs to.
+/// decode it first: the scheme strips a prefix and decodes hex or base64 where it needs to. A
+/// secret in quotes verifies with or without them, and PEM may be on one line.
 ///
 /// ```
 /// use waxseal::Secret;
@@ -42,6 +43,11 @@ impl Secret {
             return Err(invalid(format!(
                 "the secret {end} with white space (a space, tab or line ending): remove it"
             )));
+        }
+        if unquoted(trimmed.as_bytes()).is_some_and(<[u8]>::is_empty) {
+            return Err(invalid(
+                "the secret is an empty pair of quotes, so anyone could sign with it",
+            ));
         }
         Self::from_bytes(trimmed)
     }

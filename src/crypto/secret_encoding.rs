@@ -36,10 +36,26 @@ impl SecretEncoding {
 }
 
 pub(super) fn is_pem(text: &[u8]) -> bool {
-    text.trim_ascii_start().starts_with(b"-----BEGIN ")
+    unquoted(text.trim_ascii()).unwrap_or(text).trim_ascii_start().starts_with(b"-----BEGIN ")
 }
 
-/// Decodes the base64 between the `-----` lines, however it is wrapped or indented.
+pub(super) fn is_several_pem(text: &[u8]) -> bool {
+    memchr::memmem::find_iter(text, b"-----BEGIN ").count() > 1
+}
+
+/// What is inside the quotes, if the text is in quotes. Tools that read `.env` files differ on
+/// whether they remove them.
+pub(super) fn unquoted(text: &[u8]) -> Option<&[u8]> {
+    const QUOTES: [(&str, &str); 5] =
+        [("\"", "\""), ("'", "'"), ("`", "`"), ("“", "”"), ("‘", "’")];
+    let inside = |(open, close): (&str, &str)| {
+        text.strip_prefix(open.as_bytes())?.strip_suffix(close.as_bytes())
+    };
+    QUOTES.into_iter().find_map(inside)
+}
+
+/// Decodes the base64 between the `-----` lines, however it is wrapped or indented. A key that
+/// was put on one line has spaces or the two characters `\n` for its line breaks, or nothing.
 ///
 /// No PEM crate is used, because each would break a promise that `tests/pem.rs` checks:
 ///
@@ -48,13 +64,23 @@ pub(super) fn is_pem(text: &[u8]) -> bool {
 /// - `pem-rfc7468` 1 and `rustls-pki-types` refuse an indented key, as YAML files hold them.
 /// - `pem` and `pem-rfc7468` refuse a blank line in the body.
 fn decode_pem(text: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
-    if !is_pem(text) {
+    if !is_pem(text) || is_several_pem(text) {
         return None;
     }
     // The buffer has its full size from the start, because growing would leave a copy behind.
     let mut body = Zeroizing::new(Vec::with_capacity(text.len()));
-    let lines = text.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii);
-    lines.filter(|line| !line.starts_with(b"-----")).for_each(|line| body.extend(line));
+    let text = unquoted(text.trim_ascii()).unwrap_or(text);
+    // Base64 has no dashes, so they mark off the labels.
+    let mut pieces =
+        text.split(|byte| *byte == b'-').filter(|piece| !piece.trim_ascii().is_empty());
+    let mut is_escaped = false;
+    for byte in pieces.nth(1)? {
+        let is_line_break = is_escaped && matches!(byte, b'n' | b'r');
+        is_escaped = *byte == b'\\';
+        body.extend(
+            (!is_line_break && !is_escaped && !byte.is_ascii_whitespace()).then_some(*byte),
+        );
+    }
     decode_base64(&body)
 }
 

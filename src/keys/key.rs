@@ -159,9 +159,11 @@ impl Key {
         loop {
             let entry = cache.0.get_or_init(|| {
                 let key_spec = KeySpec { method, ..wanted.clone() };
-                let secrets = self.secrets().iter().map(|secret| {
+                let texts =
+                    self.secrets().iter().flat_map(|secret| key_spec.readings(secret.bytes()));
+                let secrets = texts.map(|text| {
                     key_spec
-                        .prepare(secret.bytes())
+                        .prepare(text)
                         .map(PreparedSecret::new)
                         .map_err(|message| ConfigError::invalid("secret", message))
                 });

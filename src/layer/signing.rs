@@ -25,6 +25,9 @@ use crate::{SignError, Signer};
 ///     .service(http);
 /// # Ok::<(), waxseal::ConfigError>(())
 /// ```
+///
+/// A webhook's id must be set outside the retries, as
+/// [the manual shows](crate::manual::signing#retrying-a-webhook). Otherwise each attempt gets its own.
 #[derive(Debug, Clone)]
 pub struct SignLayer(Signer);
 

@@ -1,6 +1,6 @@
 //! A request as its sender addressed it.
 
-use http::header::CONTENT_TYPE;
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
 use crate::{Reason, Refusal};
@@ -37,6 +37,17 @@ impl<'a> RequestView<'a> {
             true => Err(Reason::MalformedRequest
                 .because(format!("A delivery with a body cannot use the method {}.", self.method))),
             false => Ok(()),
+        }
+    }
+
+    /// Whether the request has a body, as far as its head can tell. HTTP/2 need not say so there.
+    pub(crate) fn may_have_body(&self) -> bool {
+        match self.headers.get(CONTENT_LENGTH) {
+            Some(length) => length != "0",
+            None => {
+                matches!(self.method, "POST" | "PUT" | "PATCH")
+                    || self.headers.contains_key(TRANSFER_ENCODING)
+            }
         }
     }
 
@@ -109,6 +120,13 @@ impl<'a> RequestView<'a> {
     pub(crate) fn media_type(&self) -> Result<&'a str, Refusal> {
         let header = self.header(&CONTENT_TYPE)?.unwrap_or_default();
         Ok(header.split(';').next().unwrap_or_default().trim())
+    }
+
+    /// Whether the body is a form of either kind. JSON is not, though curl sends it with a form's type.
+    pub(crate) fn has_form_data(&self) -> Result<bool, Refusal> {
+        let kind = self.media_type()?;
+        let mut forms = ["application/x-www-form-urlencoded", "multipart/form-data"].into_iter();
+        Ok(forms.any(|form| kind.eq_ignore_ascii_case(form)) && !self.body.starts_with(b"{"))
     }
 
     pub(crate) fn is_json(&self) -> Result<bool, Refusal> {

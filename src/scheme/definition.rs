@@ -34,6 +34,8 @@ pub(crate) struct Definition {
     pub(crate) has_many_signatures: bool,
     /// The sender may sign the URL with its port or without.
     pub(crate) either_port: bool,
+    /// The sender may sign a WebSocket's URL with `ws` or `wss`, and with a final slash or without.
+    pub(crate) signs_websocket_url: bool,
     pub(crate) window: Window,
     pub(crate) nonce_increases: bool,
     /// Bytes can move between the nonce and the field next to it, so one signature fits several nonces.
@@ -92,6 +94,7 @@ impl Definition {
             is_standard: false,
             has_many_signatures: false,
             either_port: false,
+            signs_websocket_url: false,
             window: Window::around(Window::DEFAULT),
             nonce_increases: false,
             nonce_is_malleable: false,

@@ -77,6 +77,11 @@ pub(crate) trait Engine: Send + Sync {
         passphrase: Option<&str>,
     ) -> Result<(), Refusal>;
 
+    /// What a sender must list in order to cover these parts, if it has such a list.
+    fn names_of(&self, _parts: Components) -> Option<String> {
+        None
+    }
+
     /// A parameter that must be set before the scheme can be used.
     fn missing_param(&self) -> Option<&'static str> {
         None

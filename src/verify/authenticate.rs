@@ -38,7 +38,7 @@ impl<'a> Authenticated<'a> {
     /// The request exactly as it was signed.
     pub(super) fn view(&self) -> RequestView<'_> {
         let view = self.inspected.view().with_body(self.signed_body);
-        RequestView { host: self.matched.other_host.as_deref().or(view.host), ..view }
+        self.matched.other_url.as_ref().map_or(view, |url| url.apply(&view))
     }
 
     /// The secret that made the signature.

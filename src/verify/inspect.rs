@@ -5,7 +5,7 @@ use super::body::{BodySource, LazyBody};
 use super::credentials::SentCredentials;
 use super::incoming::Incoming;
 use crate::request::{RequestView, original_uri, signed_host};
-use crate::scheme::{Components, Presence};
+use crate::scheme::{Components, Definition, Presence};
 use crate::{Reason, Refusal};
 
 /// Proof that the credentials are well formed and in time, and cover what they must.
@@ -77,15 +77,19 @@ pub(crate) fn select_scheme<'a>(
 }
 
 pub(super) fn credentials_need_body(request: &Incoming<'_>, choice: SchemeChoice<'_>) -> bool {
-    if let SchemeChoice::Signed(scheme) = choice {
-        return scheme.definition().engine.reads_body();
-    }
-    let answers_handshakes = request.policy.options.answers_handshakes;
-    request.schemes.iter().map(AcceptedScheme::definition).any(|scheme| {
+    let mut schemes = request.schemes.iter().map(AcceptedScheme::definition);
+    // A handshake that counts as unsigned may still have a signature, made with some other key.
+    let may_be_handshake = |scheme: &Definition| {
         let mut unsigned = scheme.handshakes.iter().filter(|handshake| !handshake.signed);
-        scheme.engine.signature_is_in_body()
-            || answers_handshakes && unsigned.any(|handshake| handshake.reads_body())
-    })
+        request.policy.options.answers_handshakes
+            && unsigned.any(|handshake| handshake.depends_on_body(&request.view))
+    };
+    match choice {
+        SchemeChoice::Signed(scheme) => {
+            scheme.definition().engine.reads_body() || may_be_handshake(scheme.definition())
+        }
+        _ => schemes.any(|scheme| scheme.engine.signature_is_in_body() || may_be_handshake(scheme)),
+    }
 }
 
 /// Reads the credentials, and checks the window, the declared length and the coverage.
@@ -114,21 +118,29 @@ pub(super) fn check_coverage(
     has_body: bool,
 ) -> Result<(), Refusal> {
     let covered = sent.credentials.covers | scheme.may_be_unsigned;
-    let remedy = |part| match scheme.definition().sometimes_signed.has(part) {
-        true => "Sign it or leave it out",
-        false => "Leave it out",
+    let target = Components::METHOD | Components::PATH;
+    let parts = [
+        (target, true, Reason::UnsignedTarget, "the method and path"),
+        (Components::QUERY, view.has_query(), Reason::UnsignedQuery, "the query"),
+        (Components::BODY, has_body, Reason::UnsignedBody, "the body"),
+    ];
+    // Every gap is named at once, so that the sender need not find them one refusal at a time.
+    let gaps = || parts.iter().filter(|(part, is_sent, ..)| *is_sent && !covered.has(*part));
+    let Some((_, _, reason, _)) = gaps().next() else { return Ok(()) };
+    let all = gaps().fold(Components::NONE, |all, (part, ..)| all | *part);
+    let definition = scheme.definition();
+    let remedy = match () {
+        () if all.has(target) => "Sign them",
+        () if !definition.sometimes_signed.has(all) => "Leave it out",
+        () => "Sign it or leave it out",
     };
-    let (reason, what, remedy) = if !covered.has(Components::METHOD | Components::PATH) {
-        (Reason::UnsignedTarget, "method and path", "Sign them")
-    } else if !covered.has(Components::QUERY) && view.has_query() {
-        (Reason::UnsignedQuery, "query", remedy(Components::QUERY))
-    } else if !covered.has(Components::BODY) && has_body {
-        (Reason::UnsignedBody, "body", remedy(Components::BODY))
-    } else {
-        return Ok(());
-    };
+    let names = definition.engine.names_of(all).map(|names| format!(" ({names})"));
+    let what = gaps().map(|(.., what)| *what).collect::<Vec<_>>().join(", or ");
+    let opt_ins = gaps().map(|(_, _, reason, _)| reason.to_string()).collect::<Vec<_>>();
     Err(reason.because(format!(
-        "The signature does not cover the {what}. {remedy}, or have the server allow `{reason}`."
+        "The signature does not cover {what}{}. {remedy}, or have the server allow `{}`.",
+        names.unwrap_or_default(),
+        opt_ins.join("` and `")
     )))
 }
 

@@ -25,6 +25,7 @@ mod read_body;
 mod record;
 mod settings;
 mod signature;
+mod signed_url;
 mod validate;
 mod verified;
 mod warnings;

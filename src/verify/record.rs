@@ -25,6 +25,7 @@ use std::time::Duration;
 use super::authenticate::Authenticated;
 use super::policy::Policy;
 use crate::crypto::{Id, Tag};
+use crate::request::{Multipart, RequestView};
 use crate::scheme::{Components, Definition, DeliveryId};
 use crate::store::{Claim, ClaimKind};
 use crate::{Allow, Key, Refusal};
@@ -201,7 +202,7 @@ fn identify_delivery(
     let former = scheme.former_delivery_id.as_ref().filter(|_| !policy(request).secret_is_fixed);
     let former_id = former.map(|former| or_by_bytes(name_by_id(former))).transpose()?;
     // A signed token that does not cover its body must not come back with another body.
-    let body = (nonce.is_some() && !signs_body).then(|| Id::of(&[view.body]));
+    let body = (nonce.is_some() && !signs_body).then(|| name_of_body(&view)).transpose()?;
     // With no id and no timestamp, a replay looks just like a second, equal event.
     let is_unique = by_id.is_some() || has_signed_timestamp || options.drops_equal_events;
     let term = request.inspected().scheme().lease.term;
@@ -212,6 +213,12 @@ fn identify_delivery(
         on_duplicate: if is_unique { OnDuplicate::Acknowledge } else { OnDuplicate::Flag },
         outlasts_window: by_id.is_some(),
     })
+}
+
+/// A multipart body is named without its boundary, which a retry may choose afresh.
+fn name_of_body(view: &RequestView<'_>) -> Result<Id, Refusal> {
+    let form = if view.has_form_data()? { Multipart::of(view)? } else { None };
+    Ok(form.map_or_else(|| Id::of(&[view.body]), |form| Id::of(&form.pieces().collect::<Vec<_>>())))
 }
 
 fn name_by_mac(request: &Authenticated<'_>) -> Id {

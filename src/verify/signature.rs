@@ -1,6 +1,7 @@
 //! Checks the signatures that a request has against the secrets of one key.
 
 use super::credentials::SentCredentials;
+use super::signed_url::SignedUrl;
 use crate::crypto::{Hash, KeyMaterial, Method, Signature, Tag};
 use crate::keys::PreparedSecret;
 use crate::request::RequestView;
@@ -22,8 +23,8 @@ pub(super) struct Match {
     /// A MAC of the signed bytes under that secret. It does not depend on how the signature is
     /// spelled, so it can name the request.
     pub(super) mac: Tag,
-    /// The host as it was signed, if that differs from the host that was addressed.
-    pub(super) other_host: Option<String>,
+    /// The URL as it was signed, if that differs from the one that was addressed.
+    pub(super) other_url: Option<Box<SignedUrl>>,
 }
 
 impl Secrets<'_> {
@@ -36,13 +37,15 @@ impl Secrets<'_> {
         view: &RequestView<'_>,
         sent: &SentCredentials<'_>,
     ) -> Result<Option<Match>, Refusal> {
-        let found = self.try_each(view, sent)?;
-        if found.is_some() || !self.scheme.either_port {
-            return Ok(found);
+        if let Some(found) = self.try_each(view, sent)? {
+            return Ok(Some(found));
         }
-        let host = with_port_toggled(view)?;
-        let found = self.try_each(&RequestView { host: Some(&host), ..*view }, sent)?;
-        Ok(found.map(|found| Match { other_host: Some(host), ..found }))
+        for url in SignedUrl::others(self.scheme, view)? {
+            if let Some(found) = self.try_each(&url.apply(view), sent)? {
+                return Ok(Some(Match { other_url: Some(url.into()), ..found }));
+            }
+        }
+        Ok(None)
     }
 
     fn try_each(
@@ -62,7 +65,7 @@ impl Secrets<'_> {
             if let Some(mac) = check_signatures(self.scheme, material, &input, &sent.signatures)? {
                 check_passphrase(self.scheme, &input)?;
                 check_digests(&input)?;
-                return Ok(Some(Match { secret_index, mac, other_host: None }));
+                return Ok(Some(Match { secret_index, mac, other_url: None }));
             }
         }
         Ok(None)
@@ -115,10 +118,4 @@ fn check_digests(input: &MessageInput<'_>) -> Result<(), Refusal> {
         false => Err(Reason::DigestMismatch
             .because("The signature is right, but the body does not match the signed digest.")),
     }
-}
-
-/// The host without its port, or with the default port if it has none.
-fn with_port_toggled(view: &RequestView<'_>) -> Result<String, Refusal> {
-    let (name, port) = view.host_and_port()?;
-    Ok(if port.is_some() { name.to_owned() } else { format!("{name}:{}", view.default_port()) })
 }

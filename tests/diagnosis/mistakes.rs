@@ -33,7 +33,6 @@ const CASES: &[Case] = &[
     ("github", "secret-whitespace", |s| s.key.push(b'\n')),
     ("stasis", "secret-whitespace", |s| s.key.insert(0, b' ')),
     ("slack", "secret-quotes", |s| s.key = format!("\"{SECRET}\"").into()),
-    ("own", "secret-quotes", |s| s.verifier_secret = "'00112233445566778899aabbccddeeff'"),
     ("0xpay", "secret-decoded", |s| s.key = const_hex::decode(SECRET).unwrap()),
     ("shopify", "secret-decoded", |s| s.key = BASE64.decode(SECRET).unwrap()),
     ("stripe", "secret-decoded", |s| s.key = BASE64.decode(SECRET).unwrap()),

@@ -25,6 +25,8 @@ async fn a_signed_handshake_is_answered_only_if_it_is_valid_and_opted_into() {
             &zoom,
         ),
         (schemes::xero(), r#"{"events":[]}"#, ""),
+        (schemes::line(), r#"{"destination":"U1","events":[]}"#, ""),
+        (schemes::slack(), "ssl_check=1&token=t", ""),
     ];
     for (scheme, body, answer) in cases {
         let rig = Rig::new(scheme);
@@ -75,6 +77,26 @@ async fn an_unsigned_handshake_never_reaches_the_handler() {
         ),
         (schemes::trello(), request("HEAD", "/", ""), ""),
         (schemes::mandrill(), request("HEAD", "/", ""), ""),
+        (schemes::intercom(), request("HEAD", "/", ""), ""),
+        (
+            schemes::slack(),
+            with_header(
+                request("POST", "/", "ssl_check=1&token=t"),
+                "content-type",
+                "application/x-www-form-urlencoded",
+            ),
+            "",
+        ),
+        (schemes::slack(), request("GET", "/?ssl_check=1", ""), ""),
+        (
+            schemes::bitbucket(),
+            with_header(
+                request("POST", "/", r#"{"test":true}"#),
+                "x-event-key",
+                "diagnostics:ping",
+            ),
+            "",
+        ),
         (schemes::woocommerce(), request("POST", "/", "webhook_id=5"), ""),
     ];
     for (scheme, request, answer) in cases {
@@ -88,6 +110,28 @@ async fn an_unsigned_handshake_never_reaches_the_handler() {
             code(&app, &crate::support::request("PUT", "/", "")).await,
             "missing-credentials"
         );
+    }
+}
+
+#[tokio::test]
+async fn an_empty_batch_under_another_key_is_answered_and_no_other_batch_is() {
+    let (rig, handler) = (Rig::new(schemes::mandrill()), Handler::new());
+    let builder = rig.builder().answer_handshakes().public_url("https://shop.example");
+    let app = handler.behind(builder.build().unwrap());
+    let signer = rig.signer(secret("test-webhook").into()).with_public_url("https://shop.example");
+    let batch = |body| signer.as_ref().unwrap().sign(request("POST", "/", body)).unwrap();
+    assert_eq!(send(&app, &batch("mandrill_events=%5B%5D")).await.status, 200);
+    assert_eq!(code(&app, &batch("mandrill_events=%5B1%5D")).await, "bad-signature");
+    assert_eq!(handler.started(), 0);
+}
+
+#[tokio::test]
+async fn a_delivery_that_only_mentions_a_probe_reaches_the_handler() {
+    let rig = Rig::new(schemes::slack());
+    let event =
+        with_header(rig.post(r#"{"text":"&ssl_check=1&"}"#), "content-type", "application/json");
+    for delivery in [event, rig.post("text=%26ssl_check%3D1")] {
+        assert_eq!(send(&answering(&rig), &delivery).await.header("caller"), "app-1");
     }
 }
 
@@ -128,6 +172,9 @@ async fn a_probe_with_a_bad_signature_gets_the_401_that_it_expects() {
         (reply.status, reply.body.len(), reply.header("waxseal-refusal")),
         (401, 0, "malformed-credentials")
     );
+    let rig = Rig::new(schemes::shopify());
+    let probe = with_header(rig.post("{}"), "x-shopify-hmac-sha256", "short");
+    assert_eq!(send(&rig.app(), &probe).await.status, 401);
 }
 
 #[cfg(feature = "public-key")]
@@ -144,7 +191,10 @@ async fn discords_pings_are_answered() {
     ] {
         let reply = send(&app, &rig.post_as(&private, body)).await;
         assert_eq!((reply.status, &*reply.body), (status, answer.as_bytes()));
+        assert_eq!(reply.header("content-type") == "application/json", body != event);
     }
+    let duplicate = send(&app, &rig.post_as(&private, event)).await;
+    assert_eq!((duplicate.status, duplicate.body.len()), (204, 0));
     assert_eq!(
         send(&app, &with_header(rig.post_as(&private, ""), "x-signature-ed25519", "00"))
             .await

@@ -4,11 +4,15 @@
 mod support;
 
 mod ambiguity;
+mod as_typed;
 mod custom;
+mod delivery_ids;
+mod events;
 mod format;
 mod handshakes;
 mod properties;
 mod sample;
+mod senders;
 mod standards;
 #[cfg(feature = "public-key")]
 mod table;

@@ -184,3 +184,45 @@ async fn a_public_key_accepts_only_its_own_signature() {
     assert_eq!(code(&app, &rig.post_as(&stranger, "{}")).await, "bad-signature");
     assert_eq!(code(&app, &rig.post_as(&private, "{}")).await, "ok");
 }
+
+#[tokio::test]
+async fn one_refusal_names_all_that_a_signature_must_cover() {
+    // The first is what Python's http-message-signatures covers by default.
+    let full_url = r#""@method" "@authority" "@target-uri""#;
+    for (scheme, components, names) in [
+        (schemes::rfc9421(), full_url, "`@method`, `@path`, `@query`, `content-digest`"),
+        (
+            schemes::recommended(),
+            full_url,
+            "`@method`, `@authority`, `@path`, `nonce`, `@query`, `content-digest`",
+        ),
+        (schemes::rfc9421(), r#""@scheme""#, "`public_url`"),
+        (schemes::rfc9421(), r#""@authority""#, "`@method`, `@path`, `@query`, `content-digest`"),
+        (
+            schemes::recommended(),
+            r#""@method""#,
+            "cover `@authority`, `@path`, `nonce`, `@query`, `content-digest`",
+        ),
+    ] {
+        let input = format!(r#"sig=({components});created={NOW};keyid="app-1""#);
+        let call = with_header(request("POST", "/pay?a=1", "{}"), "signature-input", &input);
+        let reply =
+            send(&Rig::new(scheme).app(), &with_header(call, "signature", "sig=:AAAA:")).await;
+        assert!(reply.status == 401 && reply.detail().contains(names), "{reply:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_header_that_replaces_the_method_must_be_signed() {
+    let aws = schemes::aws_sigv4("eu-west-1", "iam").unwrap();
+    for scheme in [schemes::rfc9421(), schemes::cavage(), schemes::cavage_kong(), aws] {
+        let rig = Rig::new(scheme);
+        for name in ["x-http-method-override", "x-http-method", "x-method-override"] {
+            let reply = send(&rig.app(), &with_header(rig.post("{}"), name, "DELETE")).await;
+            assert!(reply.status == 401 && reply.detail().contains(name), "{reply:?}");
+            let signed =
+                rig.signer(key()).sign(with_header(request("POST", "/", ""), name, "DELETE"));
+            assert_eq!(code(&rig.app(), &signed.unwrap()).await, "ok");
+        }
+    }
+}

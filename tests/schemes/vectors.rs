@@ -1,6 +1,6 @@
 //! Signatures made by vendors' examples and clients, through a real router.
 
-use crate::support::rows::{check, read};
+use crate::support::rows::{Row, check, read};
 
 #[tokio::test]
 #[ignore = "needs ../shared/vectors"]
@@ -35,6 +35,15 @@ async fn standards() {
 #[tokio::test]
 async fn the_remaining_webhooks() {
     assert_eq!(check(read("tests/schemes/known_answers.jsonl")).await, 11);
+}
+
+/// WebSocket URLs, forms, chunked uploads and labelled secrets. Each row names the code that made it.
+#[tokio::test]
+async fn the_other_forms_that_senders_use() {
+    let is_built = |row: &Row| waxseal::schemes::by_name(row.text("scheme")).is_ok();
+    assert!(
+        check(read("tests/schemes/other_forms.jsonl").into_iter().filter(is_built)).await >= 22
+    );
 }
 
 #[test]

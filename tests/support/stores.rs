@@ -19,6 +19,11 @@ pub enum Health {
 pub struct FlakyStore(MemoryStore, Arc<Mutex<Health>>);
 
 impl FlakyStore {
+    /// One replica's connection to records that others may share.
+    pub fn around(records: MemoryStore) -> Self {
+        Self(records, Arc::default())
+    }
+
     pub fn set(&self, health: Health) {
         *self.1.lock().unwrap() = health;
     }

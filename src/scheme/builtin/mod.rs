@@ -11,8 +11,11 @@
 //! # Ok::<(), waxseal::ConfigError>(())
 //! ```
 
+mod aliases;
+
 use std::sync::LazyLock;
 
+use self::aliases::{ALIASES, same_name};
 use crate::{ConfigError, Scheme, text};
 
 const TESTED: &str = "every built-in definition is compiled by a test";
@@ -113,19 +116,23 @@ pub fn names() -> impl Iterator<Item = &'static str> {
     ALL.iter().map(|(name, _)| *name)
 }
 
-/// Finds a built-in scheme by its name.
+/// Finds a built-in scheme by its name, or by the name of a sender that uses it, such as `clerk`.
+/// Case and the marks between words are ignored.
 ///
 /// # Errors
 /// Fails if the name is unknown, and suggests the nearest one. It also fails if the scheme needs
 /// the `public-key` feature and that is off.
 pub fn by_name(name: &str) -> Result<Scheme, ConfigError> {
-    let found = text::choose("scheme", name, ALL).map_err(|unknown| match NAMES_WITH_ALL_FEATURES
-        .contains(&name)
-    {
-        true => format!("the scheme {name} needs waxseal's `public-key` feature"),
-        false => unknown,
-    });
-    found.map(|scheme| scheme()).map_err(|message| ConfigError::invalid("scheme", message))
+    let own = NAMES_WITH_ALL_FEATURES.iter().map(|name| (*name, *name));
+    let known = own.chain(ALIASES.iter().copied());
+    let message = match known.clone().find(|(known, _)| same_name(known, name)) {
+        Some((_, name)) => match ALL.iter().find(|(built, _)| *built == name) {
+            Some((_, scheme)) => return Ok(scheme()),
+            None => format!("the scheme {name} needs waxseal's `public-key` feature"),
+        },
+        None => text::unknown("scheme", name, known.map(|(known, _)| known)),
+    };
+    Err(ConfigError::invalid("scheme", message))
 }
 
 /// The scheme to choose for a new API: RFC 9421 over the method, host, path and query, with a

@@ -15,6 +15,7 @@ pub(super) const SOURCE: &[&str] = &[
     "header",
     "query",
     "form",
+    "form_data",
     "json",
     "prefix",
     "entry",
@@ -27,20 +28,23 @@ pub(super) const SOURCE: &[&str] = &[
 
 pub(super) fn place(kind: &str, name: &str) -> Option<std::result::Result<Place, String>> {
     Some(match kind {
-        "query" | "form" if name.is_empty() => Err(format!("`{kind}` needs a parameter's name")),
+        "query" | "form" | "form_data" if name.is_empty() => {
+            Err(format!("`{kind}` needs a parameter's name"))
+        }
         "header" => header_name(name).map(Place::Header),
         "query" => Ok(Place::Query(name.to_owned())),
         "form" => Ok(Place::Form(name.to_owned())),
+        "form_data" => Ok(Place::FormData(name.to_owned())),
         "json" => json::Path::parse(name).map(Place::Json),
         _ => return None,
     })
 }
 
 fn optional_source(table: &Table<'_>) -> Result<Option<Source>> {
-    let mut places = Vec::new();
-    for kind in ["header", "query", "form", "json"] {
+    let (mut places, separate) = (Vec::new(), table.flag("separate")?);
+    for kind in ["header", "query", "form", "form_data", "json"] {
         let found = table.all(kind, |item| item.parse(|name| place(kind, name).transpose()))?;
-        if found.len() > 1 && kind != "header" {
+        if found.len() > 1 && kind != "header" && !separate {
             return Err(table
                 .required(kind)?
                 .error(format!("`{kind}` takes one name; only `header` takes several")));
@@ -51,7 +55,7 @@ fn optional_source(table: &Table<'_>) -> Result<Option<Source>> {
         return Ok(None);
     }
     let (prefix, quoted) = (table.text_or("prefix", "")?, table.flag("quoted")?);
-    Ok(Some(Source { places, numbered: false, prefix, pick: pick(table)?, quoted }))
+    Ok(Some(Source { places, numbered: false, separate, prefix, pick: pick(table)?, quoted }))
 }
 
 pub(super) fn source(table: &Table<'_>) -> Result<Source> {
@@ -89,13 +93,18 @@ fn pick(table: &Table<'_>) -> Result<Pick> {
 }
 
 pub(super) fn signature(item: &Item<'_>) -> Result<(Source, Encoding)> {
-    let table = item.table(&[SOURCE, &["encoding", "numbered"]])?;
+    let table = item.table(&[SOURCE, &["encoding", "numbered", "separate"]])?;
     let mut source = source(&table)?;
     if table.flag("numbered")? {
         let [Place::Header(stem)] = source.places.as_slice() else {
             return Err(table.error("`numbered` needs exactly one `header`"));
         };
-        source = Source { places: Source::numbered_places(stem), numbered: true, ..source };
+        source = Source {
+            places: Source::numbered_places(stem),
+            numbered: true,
+            separate: true,
+            ..source
+        };
     }
     Ok((source, table.required("encoding")?.choice(Encoding::NAMES)?))
 }

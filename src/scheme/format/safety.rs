@@ -80,7 +80,9 @@ impl AcceptedRisks {
         for value in values(message) {
             let signature = &fields.signature.places;
             let holds_signature = match &value.atom {
-                Atom::Body => signature.iter().any(|place| matches!(place, Place::Json(_))),
+                Atom::Body => signature
+                    .iter()
+                    .any(|place| matches!(place, Place::Json(_) | Place::FormData(_))),
                 Atom::Lookup(place) => signature.contains(place),
                 _ => false,
             };

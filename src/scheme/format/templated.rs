@@ -58,7 +58,7 @@ pub(super) fn compile(
     notes.sort();
     notes.dedup();
     let has_many_signatures = each.is_some()
-        || fields.signature.numbered
+        || fields.signature.separate
         || matches!(fields.signature.pick, Pick::Entry { .. });
     let nonce_increases = fields.nonce.as_ref().is_some_and(|nonce| nonce.increases_to.is_some());
     if is_webhook && nonce_increases {
@@ -88,12 +88,18 @@ pub(super) fn compile(
         sometimes_signed,
         has_many_signatures,
         either_port: root.flag("either_port")?,
+        signs_websocket_url: root.flag("websocket")?,
         window,
         nonce_increases,
         nonce_is_malleable,
         handshakes,
         ..definition
     };
+    if definition.signs_websocket_url && !sometimes_signed.has(Components::PROTOCOL) {
+        return Err(root
+            .required("websocket")?
+            .error("`websocket` needs {url} or {origin} in the message"));
+    }
     definition.about.notes = notes;
     definition.may_be_unsigned = may_be_unsigned(root, &definition)?;
     webhook_settings(root, &mut definition)?;

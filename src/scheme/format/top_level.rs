@@ -23,6 +23,7 @@ pub(super) const TEMPLATED: &[&str] = &[
     "parts",
     "each",
     "either_port",
+    "websocket",
     "unsafe",
     "allow",
     "delivery_id",

@@ -23,7 +23,7 @@ impl Condition {
         Ok(true)
     }
 
-    fn holds(&self, view: &RequestView<'_>) -> Result<bool, Refusal> {
+    pub(super) fn holds(&self, view: &RequestView<'_>) -> Result<bool, Refusal> {
         Ok(match self {
             Self::Method(methods) => methods.iter().any(|method| method == view.method),
             Self::MediaType(wanted) => view.media_type()?.eq_ignore_ascii_case(wanted),

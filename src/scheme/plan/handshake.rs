@@ -27,8 +27,11 @@ pub(crate) struct Handshake {
 }
 
 impl Handshake {
-    pub(crate) fn reads_body(&self) -> bool {
+    /// Whether only the body can tell if a request with this head is this handshake.
+    pub(crate) fn depends_on_body(&self, head: &RequestView<'_>) -> bool {
+        let mut on_head = self.when.iter().filter(|condition| !condition.reads_body());
         self.when.iter().any(Condition::reads_body)
+            && on_head.all(|condition| condition.holds(head).unwrap_or(false))
     }
 
     /// Whether the request is this handshake. One that cannot be read is not.
@@ -52,7 +55,7 @@ impl Handshake {
         let writer = Writer::new(input, None);
         let mut response = Response::new(Bytes::from(writer.render(&self.reply)?));
         *response.status_mut() = self.status;
-        if !response.body().is_empty() {
+        if self.is_json || !response.body().is_empty() {
             // The reply echoes a stranger's text, so a browser must not treat it as a page.
             let kind = if self.is_json { "application/json" } else { "text/plain; charset=utf-8" };
             response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(kind));

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use http::HeaderName;
 
-use super::source::{Place, malformed};
+use super::place::{Place, malformed};
 use super::template::{Decode, Origin, Pairs, Sort};
 use crate::request::limits::COMPONENTS;
 use crate::request::{RequestView, json, urlencoded};

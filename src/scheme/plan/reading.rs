@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use http::HeaderName;
 
-use super::source::malformed;
+use super::place::malformed;
 use super::{Case, Constant, Nonce, Plan, Source, pairs};
 use crate::request::RequestView;
 use crate::request::limits::SIGNATURES;

@@ -5,71 +5,12 @@ use std::fmt;
 
 use http::HeaderName;
 
+use super::place::{Place, malformed};
+use crate::Refusal;
 use crate::crypto::Encoding;
 use crate::request::limits::{COMPONENTS, SIGNATURES};
-use crate::request::{DraftRequest, RequestView, json, urlencoded};
+use crate::request::{DraftRequest, Multipart, RequestView, json, urlencoded};
 use crate::scheme::Components;
-use crate::{Reason, Refusal};
-
-#[derive(Clone, PartialEq)]
-pub(crate) enum Place {
-    Header(HeaderName),
-    Query(String),
-    Form(String),
-    Json(json::Path),
-}
-
-impl Place {
-    /// The part of the request that a signature must cover in order to cover this place.
-    pub(crate) fn part(&self) -> Components {
-        match self {
-            Self::Header(_) => Components::NONE,
-            Self::Query(_) => Components::QUERY,
-            Self::Form(_) | Self::Json(_) => Components::BODY,
-        }
-    }
-
-    pub(crate) fn read<'a>(&self, view: &RequestView<'a>) -> Result<Option<Cow<'a, str>>, Refusal> {
-        match self {
-            Self::Header(name) => Ok(view.header(name)?.map(Cow::Borrowed)),
-            Self::Query(name) => self.parameter(view.query.unwrap_or_default().as_bytes(), name),
-            Self::Form(name) => self.parameter(view.body, name),
-            Self::Json(path) => json::get(view.body, path)?.map_or(Ok(None), json::text),
-        }
-    }
-
-    /// A `+` is not read as a space, because clients leave it unescaped in base64 and in time zones.
-    fn parameter<'a>(&self, text: &'a [u8], name: &str) -> Result<Option<Cow<'a, str>>, Refusal> {
-        let mut values = urlencoded::pairs(text)?
-            .filter(|(sent, _)| urlencoded::decode(sent) == name.as_bytes());
-        match (values.next(), values.next()) {
-            (None, _) => Ok(None),
-            (Some((_, value)), None) => percent_encoding::percent_decode(value)
-                .decode_utf8()
-                .map(Some)
-                .map_err(|_| malformed(self, "is not UTF-8 text")),
-            _ => Err(malformed(self, "is repeated")),
-        }
-    }
-}
-
-impl fmt::Display for Place {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Header(name) => write!(f, "the {name} header"),
-            Self::Query(name) => write!(f, "the query parameter {name}"),
-            Self::Form(name) => write!(f, "the form field {name}"),
-            Self::Json(path) => write!(f, "the JSON member {path}"),
-        }
-    }
-}
-
-pub(crate) fn malformed(what: impl fmt::Display, fault: impl fmt::Display) -> Refusal {
-    let sentence = format!("{what} {fault}.");
-    Reason::MalformedCredentials.because(
-        sentence.strip_prefix("the ").map_or(sentence.clone(), |rest| format!("The {rest}")),
-    )
-}
 
 /// Which part of a place's text is the value.
 #[derive(Clone, PartialEq)]
@@ -94,8 +35,10 @@ pub(crate) enum Pick {
 pub(crate) struct Source {
     /// There is at least one. A signer puts the value in the first that suits the request.
     pub(crate) places: Vec<Place>,
-    /// The places are numbered headers, each with a value of its own.
+    /// The places are numbered headers.
     pub(crate) numbered: bool,
+    /// Each place may hold a value of its own. Otherwise a request may use only one of them.
+    pub(crate) separate: bool,
     pub(crate) prefix: String,
     pub(crate) pick: Pick,
     /// A signer puts the value in quotes.
@@ -127,6 +70,7 @@ impl Source {
         let has_form = || self.places.iter().any(|place| matches!(place, Place::Form(_)));
         match place {
             Place::Form(_) => Ok(!view.is_json()?),
+            Place::FormData(_) => view.has_form_data(),
             Place::Json(_) if has_form() => view.is_json(),
             _ => Ok(true),
         }
@@ -156,7 +100,7 @@ impl Source {
             }
             let Some(text) = place.read(view)? else { continue };
             match &first {
-                _ if self.numbered => self.pick_from(text, &mut found)?,
+                _ if self.separate => self.pick_from(text, &mut found)?,
                 None => first = Some((place, text)),
                 // Some senders put one value under two header names.
                 Some((_, same)) if *same == text && matches!(place, Place::Header(_)) => {}
@@ -300,6 +244,12 @@ impl Source {
                 draft.query = Some(String::from_utf8_lossy(&query).into_owned());
             }
             Place::Form(name) => draft.body = urlencoded::with(view.body, name, &text).into(),
+            Place::FormData(name) => {
+                draft.body = match Multipart::of(&view)? {
+                    Some(form) => form.with(name, &text)?.into(),
+                    None => urlencoded::with(view.body, name, &text).into(),
+                }
+            }
             Place::Json(path) if text == value => {
                 draft.body = json::set(view.body, path, &as_json(value))?.into()
             }

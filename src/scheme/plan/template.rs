@@ -5,7 +5,7 @@ use http::HeaderName;
 use super::condition::Condition;
 use super::filter::Filter;
 use super::guard::Guard;
-use super::source::Place;
+use super::place::Place;
 use crate::Refusal;
 use crate::request::{RequestView, json};
 

@@ -4,8 +4,8 @@ use http::header::{AUTHORIZATION, DATE, PROXY_AUTHORIZATION};
 use http::{HeaderName, Version};
 
 use super::common::{
-    begins_with, check_components, header_value, malformed, missing, sent_method, uncovered,
-    unsupported, write_base,
+    begins_with, check_components, check_method_overrides, header_value, malformed,
+    method_overrides, missing, sent_method, uncovered, unsupported, write_base,
 };
 use super::standard::{Properties, Standard};
 use crate::Refusal;
@@ -275,6 +275,7 @@ impl Engine for Cavage {
         let covers = (Components::METHOD | Components::PATH | Components::QUERY).when(has_target)
             | Components::HOST.when(lower.contains(&"host"))
             | Components::BODY.when(signs(&DIGEST));
+        check_method_overrides(view, covers, |name| lower.contains(&name))?;
         Ok(Credentials {
             signatures: params.get("signature").map(Into::into).into(),
             key_id: Some(key_id.into()),
@@ -312,6 +313,7 @@ impl Engine for Cavage {
         let mut names =
             vec![if *self == Self::Draft { "(request-target)" } else { "@request-target" }, "date"];
         names.extend(draft.host.is_some().then_some("host"));
+        names.extend(method_overrides(&draft.view()));
         draft.set_header(&DATE, &Unit::HttpDate.format(signer.now))?;
         if !draft.body.is_empty() {
             let digest = Encoding::Base64.encode(Hash::Sha256.of(&draft.body).bytes());

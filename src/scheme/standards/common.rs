@@ -5,7 +5,7 @@ use http::HeaderName;
 use crate::crypto::Method;
 use crate::request::RequestView;
 use crate::request::limits::COMPONENTS;
-use crate::scheme::{MessageInput, Sink};
+use crate::scheme::{Components, MessageInput, Sink};
 use crate::text::quoted;
 use crate::{Reason, Refusal};
 
@@ -53,6 +53,25 @@ pub(super) fn check_components(names: &[impl AsRef<str>]) -> Result<(), Refusal>
         Some((_, name)) => Err(malformed(format!("The signature lists {} twice.", quoted(name)))),
         None => Ok(()),
     }
+}
+
+/// The request's headers with which frameworks let a client replace its method.
+pub(super) fn method_overrides(
+    view: &RequestView<'_>,
+) -> impl Iterator<Item = &'static str> + use<> {
+    const NAMES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+    NAMES.map(|name| view.headers.contains_key(name).then_some(name)).into_iter().flatten()
+}
+
+/// A signed method would mean nothing if an unsigned header could turn a `POST` into a `DELETE`.
+pub(super) fn check_method_overrides(
+    view: &RequestView<'_>,
+    covers: Components,
+    is_signed: impl Fn(&str) -> bool,
+) -> Result<(), Refusal> {
+    let unsigned = method_overrides(view).find(|name| !is_signed(name));
+    let unsigned = unsigned.filter(|_| covers.has(Components::METHOD));
+    unsigned.map_or(Ok(()), |name| Err(uncovered(format!("the {name} header"))))
 }
 
 /// Returns a signed header's value, with repeated lines joined by `between`. For `host` it is the

@@ -5,8 +5,8 @@ use http::header::CONTENT_TYPE;
 use sfv::{BareItem, Dictionary, FieldType, InnerList, Item, ListEntry, Parser};
 
 use super::common::{
-    check_components, header_value, malformed, missing, sent_method, uncovered, unsupported,
-    write_base,
+    check_components, check_method_overrides, header_value, malformed, method_overrides, missing,
+    sent_method, uncovered, unsupported, write_base,
 };
 use super::standard::{Properties, Standard};
 use crate::crypto::{Encoding, Hash};
@@ -93,6 +93,16 @@ fn covered_by(component: &str) -> Components {
         "content-digest" => Components::BODY,
         _ => Components::NONE,
     }
+}
+
+/// The components that cover these parts of a request.
+fn covering(parts: Components) -> impl Iterator<Item = &'static str> {
+    let usual = ["@method", "@path", "@query", "content-digest"];
+    usual.into_iter().filter(move |name| parts.has(covered_by(name)))
+}
+
+fn listed<'a>(names: impl Iterator<Item = &'a str>) -> String {
+    format!("`{}`", names.collect::<Vec<_>>().join("`, `"))
 }
 
 fn dictionary(view: &RequestView<'_>, name: &HeaderName) -> Result<Dictionary, Refusal> {
@@ -237,6 +247,34 @@ impl Rfc9421 {
         self.label.as_deref().unwrap_or("sig1")
     }
 
+    /// All that a signature of this request must cover, unless the server has an opt-in.
+    fn needed(&self, view: &RequestView<'_>) -> impl Iterator<Item = &str> {
+        let sent = Components::METHOD
+            | Components::PATH
+            | Components::QUERY.when(view.has_query())
+            | Components::BODY.when(view.may_have_body());
+        let required = self.require.iter().map(String::as_str);
+        let further = covering(sent).filter(|name| !self.require.iter().any(|known| known == name));
+        required.chain(further.map(|name| -> &str { name }))
+    }
+
+    /// Only the public URL tells whether the sender used `http` or `https`. The sender can do
+    /// without that, so the fault is the server's only if the server itself requires it.
+    fn check_protocol_is_known(
+        &self,
+        view: &RequestView<'_>,
+        list: &InnerList,
+    ) -> Result<(), Refusal> {
+        let has_protocol = |name: &&str| covered_by(name).has(Components::PROTOCOL);
+        let is_required = || self.require.iter().any(|name| has_protocol(&name.as_str()));
+        let unknown = view.protocol.is_none().then(|| names(list).find(has_protocol)).flatten();
+        let Some(name) = unknown.filter(|_| !is_required()) else { return Ok(()) };
+        Err(Reason::InsufficientCoverage.because(format!(
+            "The server does not know its public URL, so it cannot check `{name}`. Leave that out and cover {}, or have the server set `public_url`.",
+            listed(self.needed(view))
+        )))
+    }
+
     /// The signatures that have the configured label and tag.
     fn wanted<'a>(&self, inputs: &'a Dictionary) -> impl Iterator<Item = (&'a str, &'a InnerList)> {
         let lists = inputs.iter().filter_map(|(label, entry)| match entry {
@@ -284,6 +322,7 @@ impl Engine for Rfc9421 {
     fn read<'a>(&self, view: &RequestView<'a>) -> Result<Credentials<'a>, Refusal> {
         let inputs = dictionary(view, &INPUT)?;
         let list = self.choose(&inputs)?;
+        self.check_protocol_is_known(view, list)?;
         let (base, covers) = base(view, list)?;
         let nonce = text_param(list, "nonce")?;
         let has = |needed: &str| match covered_by(needed) {
@@ -291,9 +330,10 @@ impl Engine for Rfc9421 {
             Components::NONE => names(list).any(|name| name == needed),
             parts => covers.has(parts),
         };
-        if let Some(name) = self.require.iter().find(|name| !has(name)) {
-            return Err(uncovered(format!("`{name}`")));
+        if !self.require.iter().all(|name| has(name)) {
+            return Err(uncovered(listed(self.needed(view).filter(|name| !has(name)))));
         }
+        check_method_overrides(view, covers, |header| names(list).any(|name| name == header))?;
         let (sent, mut signatures) = (dictionary(view, &SIGNATURE)?, Signatures::default());
         let same_key = self
             .wanted(&inputs)
@@ -343,6 +383,7 @@ impl Engine for Rfc9421 {
     ) -> Result<(), Refusal> {
         let mut names = vec!["@method", "@authority", "@path", "@query"];
         names.extend(draft.headers.contains_key(CONTENT_TYPE).then_some("content-type"));
+        names.extend(method_overrides(&draft.view()).map(|name| -> &str { name }));
         names.extend((!draft.body.is_empty()).then_some("content-digest"));
         for name in self.require.iter().filter(|name| *name != "nonce") {
             names.extend((!names.contains(&name.as_str())).then_some(name.as_str()));
@@ -376,6 +417,10 @@ impl Engine for Rfc9421 {
         _: Option<&str>,
     ) -> Result<(), Refusal> {
         draft.set_header(&SIGNATURE, &format!("{}=:{signature}:", self.label()))
+    }
+
+    fn names_of(&self, parts: Components) -> Option<String> {
+        Some(listed(covering(parts)))
     }
 
     fn signature_place(&self) -> String {

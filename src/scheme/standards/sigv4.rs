@@ -7,8 +7,8 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use zeroize::Zeroizing;
 
 use super::common::{
-    begins_with, check_components, header_value, malformed, missing, uncovered, unsupported,
-    write_base,
+    begins_with, check_components, check_method_overrides, header_value, malformed,
+    method_overrides, missing, uncovered, unsupported, write_base,
 };
 use super::standard::{Properties, Standard};
 use crate::crypto::{Encoding, Hash, Tag};
@@ -25,6 +25,8 @@ use crate::{Reason, Refusal};
 
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 const UNSIGNED: &str = "UNSIGNED-PAYLOAD";
+/// The body is in `aws-chunked` framing and ends in a checksum. Neither is signed.
+const UNSIGNED_CHUNKS: &str = "STREAMING-UNSIGNED-PAYLOAD-TRAILER";
 const DATE: HeaderName = HeaderName::from_static("x-amz-date");
 const CONTENT_HASH: HeaderName = HeaderName::from_static("x-amz-content-sha256");
 
@@ -96,6 +98,17 @@ fn check_algorithm(sent: &str) -> Result<(), Refusal> {
     }
 }
 
+/// The time as it is signed. A `Date` header may stand in for `x-amz-date`, in a format of its own.
+fn date_in_header<'a>(view: &RequestView<'a>) -> Result<Cow<'a, str>, Refusal> {
+    if let Some(date) = view.header(&DATE)? {
+        return Ok(date.into());
+    }
+    let date = view.header(&http::header::DATE)?.ok_or_else(|| missing("the x-amz-date header"))?;
+    // botocore ends the date in `-0000`, which is not an HTTP date.
+    let time = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(date);
+    Ok(time.map_or(date.into(), |time| Unit::Compact.format(time.as_millisecond()).into()))
+}
+
 impl<'a> RawCredentials<'a> {
     fn in_header(view: &RequestView<'a>) -> Result<Self, Refusal> {
         if parameter(view, "Signature")?.is_some() {
@@ -117,7 +130,7 @@ impl<'a> RawCredentials<'a> {
         Ok(Self {
             credential: needed("Credential=")?,
             signed_headers: needed("SignedHeaders=")?,
-            date: view.header(&DATE)?.ok_or_else(|| missing("the x-amz-date header"))?.into(),
+            date: date_in_header(view)?,
             signature: entry("Signature=")?,
             expires: None,
         })
@@ -170,6 +183,7 @@ fn canonical_headers(view: &RequestView<'_>, signed: &str) -> Result<String, Ref
         return Err(uncovered("the host header"));
     }
     check_amz_headers_are_signed(view, &names)?;
+    check_method_overrides(view, Components::METHOD, |name| names.contains(&name))?;
     names.sort_unstable();
     let line = |name: &&str| {
         let value = header_value(view, name, ",")?
@@ -218,7 +232,7 @@ impl SigV4 {
         is_presigned: bool,
     ) -> Result<Option<&'a str>, Refusal> {
         match view.header(&CONTENT_HASH)? {
-            Some(hash) if hash.starts_with("STREAMING-") => {
+            Some(hash) if hash.starts_with("STREAMING-") && hash != UNSIGNED_CHUNKS => {
                 Err(unsupported(format!("Chunked signing ({})", quoted(hash))))
             }
             _ if is_presigned && self.is_s3() => Ok(Some(UNSIGNED)),
@@ -261,7 +275,8 @@ impl Engine for SigV4 {
             extras.window = Some((text.into_owned(), millis));
         }
         let stated = self.declared_hash(view, extras.is_presigned)?;
-        if let Some(hash) = stated.filter(|hash| *hash != UNSIGNED) {
+        let signs_body = !matches!(stated, Some(UNSIGNED | UNSIGNED_CHUNKS));
+        if let Some(hash) = stated.filter(|_| signs_body) {
             let digest = Encoding::Hex.decode(hash.as_bytes());
             extras.digests.push((
                 Hash::Sha256,
@@ -285,7 +300,7 @@ impl Engine for SigV4 {
             nonce: None,
             covers: self.properties().always_signed
                 | Components::TIMESTAMP
-                | Components::BODY.when(stated != Some(UNSIGNED)),
+                | Components::BODY.when(signs_body),
             case: 0,
             extras: Some(Box::new(extras)),
         })
@@ -346,6 +361,7 @@ impl Engine for SigV4 {
         let signed =
             draft.headers.keys().filter(|name| *name == CONTENT_TYPE || is_amz(name.as_str()));
         let mut names: Vec<&str> = signed.map(HeaderName::as_str).chain(["host"]).collect();
+        names.extend(method_overrides(&draft.view()).map(|name| -> &str { name }));
         names.sort_unstable();
         let (id, scope, names) = (signer.key_id, self.scope(&date), names.join(";"));
         draft.set_header(
@@ -382,6 +398,7 @@ impl Engine for SigV4 {
     fn relies_on(&self, name: &HeaderName, view: &RequestView<'_>) -> bool {
         let in_link = parameter(view, "SignedHeaders").ok().flatten().unwrap_or_default();
         [AUTHORIZATION, DATE, CONTENT_HASH].contains(name)
+            || name == http::header::DATE && !view.headers.contains_key(DATE)
             || view.header_lists(&AUTHORIZATION, name)
             || in_link.split(';').any(|signed| signed.eq_ignore_ascii_case(name.as_str()))
     }

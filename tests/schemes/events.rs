@@ -1,0 +1,44 @@
+//! Bodies that resemble each sender's, as far as a delivery's identity depends on them.
+
+use axum::body::Bytes;
+use http::Request;
+
+use crate::support::*;
+
+/// An unsigned delivery. The event's number stands for `@`, and the attempt's for `#`.
+pub fn delivery(scheme: &str, event: usize, attempt: usize) -> Request<Bytes> {
+    let body = match scheme {
+        "0xpay-webhook" => r#"{"id":"@","kind":"Replenish","status":"Done"}"#,
+        "adyen" => r#"{"notificationItems":[{"NotificationRequestItem":{"pspReference":"@"}}]}"#,
+        "btcpay" => r##"{"deliveryId":"@-#","originalDeliveryId":"@-0"}"##,
+        "calendly" => r#"{"event":"invitee.created","created_at":"2023","payload":{"uri":"@"}}"#,
+        "coinbase-commerce" => r##"{"id":"@-#","attempt_number":#,"event":{"id":"@"}}"##,
+        "discord" => r#"{"application_id":"7","type":1,"event":{"timestamp":"2023","data":@}}"#,
+        "docusign" => r#"{"retryCount":#,"generatedDateTime":"2023","data":{"envelopeId":"@"}}"#,
+        "hubspot" => {
+            r#"[{"eventId":1,"attemptNumber":#},{"eventId":1,"attemptNumber":#,"objectId":@}]"#
+        }
+        "intercom" => r#"{"id":"notif_@","delivery_attempts":#}"#,
+        "line" => r#"{"events":[{"webhookEventId":"@","deliveryContext":#}]}"#,
+        "mandrill" | "twilio" | "twilio-shared-key" => "event=@",
+        "mux" => r#"{"id":"@","attempts":[#]}"#,
+        "paddle" | "slack" | "square" | "typeform" => r#"{"event_id":"@"}"#,
+        "pagerduty" => r#"{"event":{"id":"@"}}"#,
+        "sendgrid" => r#"[{"sg_event_id":"same","email":"@"}]"#,
+        "stripe" => r#"{"id":"evt_@","api_version":"A","pending_webhooks":#}"#,
+        "zoom" => r#"{"event":"meeting.started","event_ts":1,"payload":{"id":@}}"#,
+        _ => r#"{"id":"@"}"#,
+    };
+    let kind =
+        if body == "event=@" { "application/x-www-form-urlencoded" } else { "application/json" };
+    let body = body.replace('@', &event.to_string()).replace('#', &attempt.to_string());
+    with_header(request("POST", "/hook", body), "content-type", kind)
+}
+
+/// An unsigned multipart delivery with one field.
+pub fn mail(boundary: &str, text: &str) -> Request<Bytes> {
+    let part = r#"Content-Disposition: form-data; name="body-plain""#;
+    let body = format!("--{boundary}\r\n{part}\r\n\r\n{text}\r\n--{boundary}--\r\n");
+    let kind = format!("multipart/form-data; boundary=\"{boundary}\"");
+    with_header(request("POST", "/hook", body), "content-type", &kind)
+}
