@@ -105,7 +105,7 @@ impl fmt::Display for Coverage {
             ("checked", scheme.about.checked.clone()),
         ];
         let notes = scheme.about.notes.iter().map(|note| ("note", note.clone()));
-        let lines = lines.into_iter().chain(sender_report::lines(&scheme.sender)).chain(notes);
+        let lines = lines.into_iter().chain(sender_report::lines(scheme)).chain(notes);
         let mut lines = lines.filter(|(_, text)| !text.is_empty());
         lines.try_for_each(|(label, text)| writeln!(f, "{label}: {text}"))
     }

@@ -2,23 +2,29 @@
 
 use std::time::Duration;
 
+use super::definition::{Definition, Probes};
 use super::sender::Sender;
+use crate::crypto::SecretEncoding;
+use crate::text;
 
 /// The label and the text of each fact that is known.
-pub(super) fn lines(sender: &Sender) -> impl Iterator<Item = (&'static str, String)> {
+pub(super) fn lines(scheme: &Definition) -> impl Iterator<Item = (&'static str, String)> {
+    let sender = &scheme.sender;
     let retry_timestamp =
         sender.keeps_timestamp.map(|keeps| if keeps { "the first" } else { "a new one" }.into());
     let success = sender.acknowledgement.as_ref().map(|(status, body)| match body.is_empty() {
         true => status.as_str().to_owned(),
         false => format!("{} with `{}`", status.as_str(), String::from_utf8_lossy(body)),
     });
-    let facts: [(_, &[_], _); 6] = [
+    let facts: [(_, &[_], _); 8] = [
         ("largest body", &["max_body"], sender.max_body.map(size)),
         ("largest batch", &["max_batch"], sender.max_batch.map(|most| format!("{most} events"))),
         ("retries", &["retries", "retries_for"], retries(sender)),
         ("timestamp of a retry", &["keeps_timestamp"], retry_timestamp),
         ("timeout", &["timeout"], sender.timeout.map(length)),
         ("success", &["success"], success),
+        ("probes", &[], Some(probes(scheme))),
+        ("key", &[], scheme.is_webhook.then(|| key(scheme))),
     ];
     facts.into_iter().filter_map(|(label, fields, text)| {
         let is_unconfirmed = fields.iter().any(|field| sender.unconfirmed.contains(field));
@@ -41,6 +47,31 @@ fn retries(sender: &Sender) -> Option<String> {
         (false, None) => Some(format!("after {waits}")),
         (false, Some(period)) => Some(format!("after {waits}, and on for up to {period}")),
     }
+}
+
+fn probes(scheme: &Definition) -> String {
+    let has = |signed| scheme.handshakes.iter().any(|handshake| handshake.signed == signed);
+    let kinds = [
+        (has(true), "a signed handshake"),
+        (has(false), "an unsigned handshake"),
+        (scheme.probes == Some(Probes::Expect401), "bad signatures, for a 401"),
+        (scheme.probes == Some(Probes::ExpectEmpty401), "bad signatures, for an empty 401"),
+    ];
+    kinds
+        .iter()
+        .filter_map(|(is_sent, kind)| is_sent.then_some(*kind))
+        .collect::<Vec<_>>()
+        .join("; ")
+}
+
+fn key(scheme: &Definition) -> String {
+    let encoding = match scheme.key_spec.encoding {
+        None if scheme.key_spec.method.is_asymmetric() => "pem",
+        None | Some(SecretEncoding::Utf8) => "text",
+        Some(encoding) => text::name_of(&encoding, SecretEncoding::NAMES),
+    };
+    let prefix = scheme.key_spec.prefix.as_ref();
+    prefix.map_or(encoding.into(), |prefix| format!("{encoding} after `{prefix}`"))
 }
 
 fn length(length: Duration) -> String {

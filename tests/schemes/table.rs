@@ -8,8 +8,16 @@ const PAGE: &str = "docs/schemes.md";
 const MARK: &str = "<!-- Generated below. To update: WAXSEAL_UPDATE=1 cargo test --features public-key --test schemes -->\n";
 
 /// The labels of the report's lines about a webhook's sender.
-const FACTS: [&str; 6] =
-    ["largest body", "largest batch", "retries", "timestamp of a retry", "timeout", "success"];
+const FACTS: [&str; 8] = [
+    "largest body",
+    "largest batch",
+    "retries",
+    "timestamp of a retry",
+    "timeout",
+    "success",
+    "probes",
+    "key",
+];
 
 fn generate() -> String {
     let mut senders =
