@@ -1,14 +1,18 @@
 //! A rate with its burst, and the arithmetic of spending it (GCRA).
 
-use std::str::FromStr;
 use std::time::Duration;
 
 use crate::ConfigError;
 
-/// How many requests a caller may make in a period, and how many of them at once.
+/// How fast a caller earns requests, and how many it may save up to make at once.
 ///
-/// The burst is the count unless set. Parses from `N/s`, `N/min`, `N/h` or `N/day`.
-/// A rate or burst of zero is refused when the layer is built.
+/// **A rate is an average, and not a quota.** A caller starts with the burst, which is the count
+/// unless set, and earns requests back evenly. So any one period allows up to
+/// `burst + count - 1` requests: 199 in a day for `per_day(100)`, and 100 with `with_burst(1)`.
+///
+/// It parses from `N/s`, `N/min`, `N/h` or `N/day`, and from usual spellings such as `10/minute`,
+/// `10 per second`, `10r/s` and `100/15min`. A rate or burst of zero is refused when the layer is
+/// built.
 ///
 /// ```
 /// use waxseal::Rate;
@@ -26,7 +30,7 @@ pub struct Rate {
 }
 
 impl Rate {
-    const fn new(count: u32, period_secs: u32) -> Self {
+    pub(super) const fn new(count: u32, period_secs: u32) -> Self {
         Self { count, period_secs, burst: count }
     }
 
@@ -108,27 +112,4 @@ pub(crate) struct Spent {
     pub(crate) remaining: u32,
     /// When it has refilled.
     pub(crate) refilled_at: u64,
-}
-
-impl FromStr for Rate {
-    type Err = ConfigError;
-
-    fn from_str(text: &str) -> Result<Self, ConfigError> {
-        let bad = || {
-            ConfigError::invalid(
-                "rate",
-                format!("{text:?} is not a rate: write N/s, N/min, N/h or N/day"),
-            )
-        };
-        let (count, period) = text.split_once('/').ok_or_else(bad)?;
-        let count = count.trim().parse().map_err(|_| bad())?;
-        let rate = match period.trim() {
-            "s" => Self::per_second(count),
-            "min" => Self::per_minute(count),
-            "h" => Self::per_hour(count),
-            "day" => Self::per_day(count),
-            _ => return Err(bad()),
-        };
-        rate.validate("rate").map(|()| rate)
-    }
 }

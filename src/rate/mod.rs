@@ -1,6 +1,7 @@
 //! Rates and tiers, as arithmetic. The budgets themselves are kept in a store.
 
 mod gcra;
+mod parse;
 mod tier;
 
 pub use gcra::Rate;

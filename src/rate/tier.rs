@@ -56,10 +56,10 @@ impl Tier {
         Id::of(&[self.id.as_bytes(), holder.as_bytes()])
     }
 
-    /// The fields for a request that was let through.
+    /// The fields for a request that was let through. The IETF draft defines `t` as the time until
+    /// more quota is available, and the budget earns a request within one interval.
     pub(crate) fn report(&self, remaining: u32) -> Option<RateFields> {
-        let spent = self.rate.burst().saturating_sub(remaining);
-        self.fields(remaining, self.rate.interval().saturating_mul(spent))
+        self.fields(remaining, self.rate.interval())
     }
 
     fn fields(&self, remaining: u32, reset: Duration) -> Option<RateFields> {

@@ -33,7 +33,7 @@ async fn responses_state_the_budget_and_a_resend_after_429_is_no_replay() {
         let reply = send(&app, &first).await;
         assert_eq!(reply.header("ratelimit-policy"), r#""signed";q=2;w=60"#);
         assert_eq!(reply.header("ratelimit"), r#""signed";r=1;t=30"#);
-        assert_eq!(send(&app, &second).await.header("ratelimit"), r#""signed";r=0;t=60"#);
+        assert_eq!(send(&app, &second).await.header("ratelimit"), r#""signed";r=0;t=30"#);
         rig.pass_seconds(10);
         let reply = send(&app, &third).await;
         assert_eq!((reply.status, reply.header("retry-after")), (429, "20"));
@@ -111,6 +111,36 @@ async fn an_address_that_keeps_failing_is_refused_before_its_body_is_read() {
     }
 }
 
+#[tokio::test]
+async fn a_client_that_waits_as_long_as_it_is_told_gets_one_more_request() {
+    let rig = Rig::new(schemes::hashdit());
+    let app = echo(rig.builder().signed_rate("150/15min".parse::<Rate>().unwrap().with_burst(5)));
+    for remaining in [4, 3, 2, 1, 0] {
+        let reply = send(&app, &rig.post("")).await;
+        assert_eq!(reply.header("ratelimit-policy"), r#""signed";q=150;w=900"#);
+        assert_eq!(reply.header("ratelimit"), format!(r#""signed";r={remaining};t=6"#));
+    }
+    rig.pass_seconds(5);
+    assert_eq!(code(&app, &rig.post("")).await, "rate-limited");
+    rig.pass_seconds(1);
+    assert_eq!(code(&app, &rig.post("")).await, "ok");
+}
+
+#[tokio::test]
+async fn one_period_allows_the_burst_and_what_is_earned_in_it() {
+    for (burst, allowed) in [(100, 199), (1, 100)] {
+        let (rig, mut passed) = (Rig::new(schemes::hashdit()), 0);
+        let app = echo(rig.builder().signed_rate(Rate::per_day(100).with_burst(burst)));
+        for _ in 0..200 {
+            while code(&app, &rig.post("")).await == "ok" {
+                passed += 1;
+            }
+            rig.pass_seconds(86_400 / 200);
+        }
+        assert_eq!(passed, allowed);
+    }
+}
+
 #[test]
 fn a_rate_parses_from_its_text() {
     let rates = [
@@ -118,11 +148,25 @@ fn a_rate_parses_from_its_text() {
         ("5 / min", Rate::per_minute(5)),
         ("5/h", Rate::per_hour(5)),
         ("5/day", Rate::per_day(5)),
+        ("10/minute", Rate::per_minute(10)),
+        ("10/m", Rate::per_minute(10)),
+        ("10/60s", Rate::per_minute(10)),
+        ("10 RPM", Rate::per_minute(10)),
+        (" 10 Requests per\u{a0}Minute ", Rate::per_minute(10)),
+        ("10r/s", Rate::per_second(10)),
+        ("10 req/sec", Rate::per_second(10)),
+        ("10rps", Rate::per_second(10)),
+        ("10 an hour", Rate::per_hour(10)),
+        ("1,000/d", Rate::per_day(1000)),
+        ("10k / 24 hours", Rate::per_day(10_000)),
     ];
     for (text, rate) in rates {
         assert_eq!(text.parse::<Rate>().unwrap(), rate);
     }
-    for text in ["", "5", "5/week", "0/s", "-1/s", "1.5/s"] {
+    for text in [
+        "", "5", "5/week", "0/s", "-1/s", "1.5/s", "1,5/s", "5/M", "5/ms", "5/0s", "5MB/s", "/s",
+        "5/",
+    ] {
         assert!(text.parse::<Rate>().is_err(), "{text}");
     }
 }

@@ -29,6 +29,15 @@ fn the_documented_files_load_with_any_line_ending_and_a_byte_order_mark() {
 }
 
 #[test]
+fn a_file_in_a_markdown_fence_is_read_and_keeps_its_line_numbers() {
+    let file = &documented_files()[0];
+    check(format!("```toml\r\n{file}```\r\n")).says(0, "is valid");
+    check(format!("\n```\n{TOP}windw = 1\n```")).says(2, "line 5: unknown field");
+    check(format!("Save this:\n```toml\n{file}```\n")).says(2, "Markdown fence");
+    check(format!("{file}```\n")).says(2, "Markdown fence");
+}
+
+#[test]
 fn a_damaged_file_loads_or_fails_with_a_line_number() {
     const PIECES: [&str; 14] = [
         "",

@@ -70,7 +70,17 @@ fn each_setting_changes_the_second_copys_outcome() {
     for (setting, options, outcome) in [
         ("", "", "409 replayed"),
         ("insecure_allow_replays = true", "", "200"),
+        ("insecure_allow_replays = 'True'", "", "200"),
+        ("insecure_allow_replays = 'false'", "", "409 replayed"),
         ("max_body = 1", "", "413 body-too-large"),
+        ("max_body = '0.001 kB'", "", "413 body-too-large"),
+        ("max_body = '2MB'\nwindow = '30 seconds'", "", "409 replayed"),
+        ("envelope = 'HashDit'\n[limits]\nconnections = '1,000'", "", "409 00001"),
+        (
+            "failure_budget = { rate = '9/minute', burst = '1' }",
+            "--secret-env OTHER_SECRET",
+            "429 too-many-failures",
+        ),
         ("public_url = 'https://shop.example/edge'", "", "401 bad-signature"),
         ("window = '366d'", "--now-ms 1000000000000", "401 stale-timestamp"),
         ("envelope = 'hashdit'", "", "409 00001"),

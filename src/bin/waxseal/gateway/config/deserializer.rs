@@ -95,6 +95,9 @@ impl<'a> NodeDeserializer<'a> {
     fn scalar(self) -> Result<String> {
         match self.node.value.get_ref() {
             DeValue::Boolean(flag) => Ok(flag.to_string()),
+            DeValue::Integer(it) if let Ok(it) = u64::from_str_radix(it.as_str(), it.radix()) => {
+                Ok(it.to_string())
+            }
             DeValue::Integer(number) => Ok(number.to_string()),
             DeValue::Datetime(time) => Ok(time.to_string()),
             _ => self.text().map(str::to_owned),
@@ -134,8 +137,8 @@ impl<'a> Deserializer<'a> for NodeDeserializer<'a> {
     }
 
     fn deserialize_bool<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value> {
-        let flag = self.node.value.get_ref().as_bool();
-        visitor.visit_bool(flag.ok_or_else(|| expected("true or false, with no quotes"))?)
+        let flag = self.scalar().ok().and_then(|it| it.trim().to_ascii_lowercase().parse().ok());
+        visitor.visit_bool(flag.ok_or_else(|| expected("true or false"))?)
     }
 
     fn deserialize_str<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value> {
@@ -149,10 +152,12 @@ impl<'a> Deserializer<'a> for NodeDeserializer<'a> {
     fn deserialize_enum<V: Visitor<'a>>(
         self,
         _name: &'static str,
-        _variants: &'static [&'static str],
+        variants: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value> {
-        visitor.visit_enum(self.text()?.into_deserializer())
+        let text = self.text()?;
+        let variant = variants.iter().find(|it| it.eq_ignore_ascii_case(text.trim()));
+        visitor.visit_enum(variant.unwrap_or(&text).into_deserializer())
     }
 
     fn deserialize_option<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value> {

@@ -5,6 +5,19 @@ use toml::de::{DeTable, DeValue};
 
 use super::error::{FileError, Located, Result};
 
+/// Strips a byte-order mark, and the fence around a file that was copied from Markdown. Returns the
+/// rest, and the number of lines before it.
+pub fn content(file: &[u8]) -> (&[u8], usize) {
+    let file = file.strip_prefix(b"\xef\xbb\xbf").unwrap_or(file);
+    let inside_fence = || {
+        let opened = file.trim_ascii_start().strip_prefix(b"```")?;
+        let inside = &opened[memchr::memchr(b'\n', opened)? + 1..];
+        let lines = memchr::memchr_iter(b'\n', &file[..file.len() - inside.len()]).count();
+        Some((inside.trim_ascii_end().strip_suffix(b"```")?, lines))
+    };
+    inside_fence().unwrap_or((file, 0))
+}
+
 /// Parses the file into its root table.
 pub fn parse(bytes: &[u8]) -> Result<Spanned<DeValue<'_>>> {
     let text = str::from_utf8(bytes).map_err(|error| {
@@ -16,8 +29,14 @@ pub fn parse(bytes: &[u8]) -> Result<Spanned<DeValue<'_>>> {
         let line = text.get(..offset).and_then(|before| before.rsplit('\n').next()).unwrap_or("");
         let rest = text.get(offset - line.len()..).and_then(|rest| rest.lines().next());
         let hint = match rest.unwrap_or_default() {
-            line if line.contains(['“', '”', '‘', '’']) => " (the line has curly quotes)",
+            line if line.contains(['“', '”', '„', '‘', '’']) => {
+                " (the line has curly quotes)"
+            }
             line if line.contains('\u{a0}') => " (the line has a non-breaking space)",
+            line if line.trim_start().starts_with("```") => " (the line is a Markdown fence)",
+            _ if text.contains("\n```") => {
+                " (the file has a Markdown fence: keep only its content)"
+            }
             _ => "",
         };
         FileError::new(offset, format!("this is not TOML: {}{hint}", error.message()))

@@ -66,10 +66,11 @@ impl Errors {
     }
 
     /// Returns the errors and the warnings in the order of the file, each with its line number.
-    pub fn describe(self, path: &Path, file: &[u8]) -> [Vec<String>; 2] {
-        let line_ends: Vec<usize> = memchr::memchr_iter(b'\n', file).collect();
+    /// `content` is what was parsed, and `skipped` is the number of the file's lines before it.
+    pub fn describe(self, path: &Path, content: &[u8], skipped: usize) -> [Vec<String>; 2] {
+        let line_ends: Vec<usize> = memchr::memchr_iter(b'\n', content).collect();
         let describe = |FileError { offset, message }| {
-            let line = 1 + line_ends.partition_point(|end| *end < offset);
+            let line = skipped + 1 + line_ends.partition_point(|end| *end < offset);
             format!("{}: line {line}: {message}", path.display())
         };
         [self.errors, self.warnings].map(RefCell::into_inner).map(|mut list| {

@@ -40,10 +40,10 @@ impl Config {
     /// line number in the file.
     pub fn load(path: &Path, running: Option<&Self>) -> Result<(Self, Vec<String>), Failure> {
         let bytes = Zeroizing::new(crate::load::file(path, MAX_FILE_MIB)?);
-        let bytes = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes);
+        let (bytes, skipped_lines) = document::content(&bytes);
         let errors = Errors::default();
         let config = Self::build(bytes, path.parent().unwrap_or(Path::new("")), running, &errors);
-        let [errors, warnings] = errors.describe(path, bytes);
+        let [errors, warnings] = errors.describe(path, bytes, skipped_lines);
         let config = config.filter(|_| errors.is_empty()).ok_or_else(|| errors.join("\n"))?;
         Ok((config, warnings))
     }

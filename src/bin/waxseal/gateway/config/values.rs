@@ -7,8 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use http::{HeaderName, HeaderValue, Uri};
 use ipnet::IpNet;
-use jiff::fmt::friendly::SpanParser;
-use jiff::{SpanRelativeTo, Timestamp};
+use jiff::{Span, SpanRelativeTo, Timestamp};
 use rustls::pki_types::ServerName;
 use serde::de::{Error, Unexpected};
 use serde::{Deserialize, Deserializer};
@@ -52,9 +51,9 @@ macro_rules! value {
 }
 
 value! {
-    Version(()), from u64,
+    Version(()), from Number<u8, 1, 1>,
     "1, the only one that this release of waxseal reads",
-    |version| (version == 1).then_some(())
+    |_| Some(())
 }
 
 value! {
@@ -68,7 +67,7 @@ value! {
     /// A number of bytes.
     #[derive(Copy)]
     Size(usize), from Scalar,
-    "a size like \"2MiB\" (in B, KiB, MiB or GiB)",
+    "a size like \"2MiB\" (in B, kB, MB, GB, KiB, MiB or GiB)",
     |Scalar(text)| parse_size(&text)
 }
 
@@ -90,61 +89,80 @@ value! {
     /// If a host name has several addresses, IPv4 is preferred, because every client can reach it.
     ListenAddress(SocketAddr), from &str,
     "an address with a port, like \"127.0.0.1:8080\"",
-    |text| text.to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6)
+    |text| text.trim().to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6)
 }
 
 value! {
     AddressRange(IpNet), from &str,
     "a list of addresses or ranges, like \"10.0.0.0/8\"",
-    |text| text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).ok()
+    |text| text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from)).ok()
 }
 
 value! {
     Header(HeaderName), from &str,
     "a header name",
-    |text| text.parse().ok()
+    |text| text.trim().parse().ok()
 }
 
 value! {
     Host(HeaderValue), from &str,
     "a host name",
-    |text| text.parse().ok()
+    |text| text.trim().parse().ok()
 }
 
 value! {
     /// The id must fit in the `Waxseal-Key-Id` header unchanged.
-    KeyId(String), from String,
+    KeyId(String), from Scalar,
     "text with no control characters or outer spaces",
-    |id| (!id.is_empty() && id == id.trim() && !id.contains(char::is_control)).then_some(id)
+    |Scalar(id)| (!id.is_empty() && id == id.trim() && !id.contains(char::is_control)).then_some(id)
 }
 
 fn parse_duration(text: &str) -> Option<Duration> {
     const LONGEST: Duration = Duration::from_hours(366 * 24);
     // jiff takes a comma for a decimal point, and would read "1,000ms" as one millisecond.
-    if text.contains(',') {
+    // An `M` may have been meant as months.
+    let is_unclear = |word: &str| word.trim_start_matches(|c: char| !c.is_alphabetic()) == "M";
+    if text.contains(',') || text.split_whitespace().any(is_unclear) {
         return None;
     }
     // The file allows any white space around the unit and any number of leading zeros. jiff does
     // not.
-    let mut text = text.split_whitespace().collect::<Vec<_>>().join(" ");
+    let mut text = text.split_whitespace().collect::<Vec<_>>().join(" ").to_ascii_lowercase();
     if text.starts_with('0') {
         text = format!("0{}", text.trim_start_matches('0'));
     }
-    let span = SpanParser::new().parse_span(text).ok()?;
+    let span: Span = text.parse().ok()?;
     let duration = span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?.try_into().ok()?;
     (Duration::from_millis(1)..=LONGEST).contains(&duration).then_some(duration)
 }
 
+/// The units are those of a scheme file. A bare `k`, `m` or `g` is binary, as in nginx.
 fn parse_size(text: &str) -> Option<usize> {
-    let (count, unit) = text.split_at(text.bytes().take_while(u8::is_ascii_digit).count());
-    let unit = match unit.trim() {
-        "" | "B" => 1,
-        "KiB" => 1 << 10,
-        "MiB" => 1 << 20,
-        "GiB" => 1 << 30,
+    let (count, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit: u64 = match &*unit.trim().to_ascii_lowercase().replace("bytes", "byte") {
+        "" | "b" | "byte" => 1,
+        "kb" | "kilobyte" => 1_000,
+        "mb" | "megabyte" => 1_000_000,
+        "gb" | "gigabyte" => 1_000_000_000,
+        "k" | "ki" | "kib" => 1 << 10,
+        "m" | "mi" | "mib" => 1 << 20,
+        "g" | "gi" | "gib" => 1 << 30,
         _ => return None,
     };
-    count.parse::<usize>().ok()?.checked_mul(unit)
+    let bytes = match count.trim().split_once('.').filter(|_| unit > 1) {
+        Some((whole, fraction)) => {
+            let scale = 10_u64.checked_pow(fraction.len().try_into().ok()?)?;
+            whole_number(&[whole, fraction].concat())?.checked_mul(unit)? / scale
+        }
+        None => whole_number(count)?.checked_mul(unit)?,
+    };
+    bytes.try_into().ok()
+}
+
+/// Thousands may be set apart. A comma before fewer than three digits would be a decimal point.
+fn whole_number(text: &str) -> Option<u64> {
+    let is_grouped = text.trim().split(',').skip(1).all(|group| group.len() == 3);
+    text.trim().replace([',', '_'], "").parse().ok().filter(|_| is_grouped)
 }
 
 /// A whole number from `MIN` to `MAX`.
@@ -155,8 +173,8 @@ impl<'de, T: TryFrom<u64>, const MIN: u64, const MAX: u64> Deserialize<'de>
     for Number<T, MIN, MAX>
 {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let number = u64::deserialize(deserializer).ok().filter(|it| (MIN..=MAX).contains(it));
-        let number = number.and_then(|it| it.try_into().ok());
+        let number = Scalar::deserialize(deserializer).ok().and_then(|it| whole_number(&it.0));
+        let number = number.filter(|it| (MIN..=MAX).contains(it)).and_then(|it| it.try_into().ok());
         number.map(Self).ok_or_else(|| must_be(&format!("a whole number from {MIN} to {MAX}")))
     }
 }
@@ -183,7 +201,7 @@ pub struct Origin {
 impl<'de> Deserialize<'de> for Origin {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let not_a_url = || must_be("a URL like \"http://127.0.0.1:3000\"");
-        let text = <&str>::deserialize(deserializer).map_err(|_| not_a_url())?;
+        let text = <&str>::deserialize(deserializer).map_err(|_| not_a_url())?.trim();
         let uri: Uri = text.parse().map_err(|_| not_a_url())?;
         let (is_tls, authority) = match (uri.scheme_str(), uri.authority()) {
             (Some(scheme @ ("http" | "https")), Some(authority)) => (scheme == "https", authority),
@@ -224,14 +242,35 @@ mod tests {
             ("30\u{a0}\ts\n", 30_000),
             ("1h 30min", 5_400_000),
             ("1.5s", 1500),
+            ("30 seconds", 30_000),
+            (" 5 Minutes", 300_000),
+            ("5m", 300_000),
+            ("1 hour 30 mins", 5_400_000),
+            ("2 weeks", 14 * DAY),
+            ("PT5M", 300_000),
         ] {
             assert_eq!(parse_duration(text), Some(Duration::from_millis(millis)), "{text:?}");
         }
     }
 
     #[test]
+    fn a_size_is_read_in_decimal_and_binary_units() {
+        for (texts, bytes) in [
+            ("2048|2048 bytes|2_048B|2KiB|2k| 2 Ki ", 2048),
+            ("2MB|2 mb|2000kB|2 megabytes|2,000,000", 2_000_000),
+            ("1.5MiB|1.5m|1536K", 3 << 19),
+        ] {
+            texts.split('|').for_each(|text| assert_eq!(parse_size(text), Some(bytes), "{text}"));
+        }
+        for text in "|MB|-1|1,5MB|1.5|2Mbit|1e3|99999999999999999999GiB".split('|') {
+            assert_eq!(parse_size(text), None, "{text}");
+        }
+    }
+
+    #[test]
     fn a_time_that_is_unclear_or_out_of_range_is_refused() {
-        let texts = "|30|s|0s|-5s|5s ago|999us|367d|1mo|5M|1y|1,000ms|3 0s|99999999999999999999s";
+        let texts =
+            "|30|s|0s|-5s|5s ago|999us|367d|1mo|5M|5 M|1y|1,000ms|3 0s|99999999999999999999s";
         for text in texts.split('|') {
             assert_eq!(parse_duration(text), None, "{text:?}");
         }
