@@ -1,10 +1,11 @@
 //! Timeouts, reloads and shutdown.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use crate::support::gateway::{API, Gateway, HOOK, OPEN};
 use crate::support::upstream::{HOLD, OK};
 use crate::support::wire::{get, with_headers};
+use crate::support::{Folder, OTHER_SECRET, SECRET};
 
 #[test]
 fn a_head_that_stalls_gets_408() {
@@ -59,6 +60,60 @@ fn a_reload_keeps_records_and_budgets_and_survives_a_bad_file() {
     assert_eq!(gateway.outcome(&sent), "409 replayed");
     assert_eq!(gateway.outcome(&on_its_way), "200");
     assert_eq!(gateway.outcome(gateway.api_call("/api")), "429 rate-limited");
+}
+
+#[test]
+fn a_reload_sees_a_change_in_any_file_and_keeps_the_routes_that_have_none() {
+    let folder = Folder::new();
+    let definition = folder.run("schemes hashdit", "").out;
+    folder.write("etc/own.toml", &definition).write("etc/app.key", SECRET);
+    let route = API.replace("hashdit", "own.toml").replace(r#"env = "SECRET""#, "file = 'app.key'");
+    let settings = format!("{route}{HOOK}failure_budget = '1/day'\n");
+    let gateway = Gateway::start_in(folder, &settings);
+    let call_after_reload = |settings: &str, options: &str| {
+        gateway.reload(settings);
+        gateway.logged("reloaded");
+        gateway.outcome(gateway.sign(
+            &format!("--scheme hashdit --key-id app-1 {options}"),
+            "/api",
+            "{}",
+        ))
+    };
+    assert_eq!(gateway.outcome(get("/hook", &[])), "401 missing-credentials");
+    assert_eq!(call_after_reload(&settings, ""), "200");
+
+    gateway.folder.write("etc/app.key", OTHER_SECRET);
+    assert_eq!(call_after_reload(&settings, ""), "401 bad-signature");
+    gateway.folder.write("etc/own.toml", definition.replace("hmac-sha256", "hmac-sha512"));
+    let options = "--secret-env OTHER_SECRET --param alg=hmac-sha512";
+    assert_eq!(call_after_reload(&settings, options), "200");
+    assert_eq!(gateway.outcome(get("/hook", &[])), "429 too-many-failures");
+
+    let tiered = settings.replace("id = ", "tier = 'a', id = ") + "[tiers]\n";
+    for (rate, second) in [("9/s", "200"), ("1/day", "429 rate-limited")] {
+        let settings = format!("{tiered}a = '{rate}'");
+        assert_eq!([(); 2].map(|()| call_after_reload(&settings, options)), ["200", second]);
+    }
+}
+
+#[test]
+#[ignore = "needs faketime"]
+fn a_reload_does_not_forget_that_the_clock_was_set_back() {
+    let folder = Folder::new();
+    folder.write("clock", "+0");
+    let setup = "export LD_PRELOAD=$(faketime -m now printenv LD_PRELOAD) \
+                 FAKETIME_TIMESTAMP_FILE=clock FAKETIME_NO_CACHE=1 FAKETIME_DONT_FAKE_MONOTONIC=1";
+    let gateway =
+        Gateway::start_after(setup, folder, &format!("{API}restart_fence = true\nwindow = '2s'"));
+    let (signed_at, request) = (Instant::now(), gateway.api_call("/api"));
+    assert_eq!(gateway.outcome(&request), "200");
+    // By then the request's record has ended.
+    std::thread::sleep(Duration::from_secs(8));
+
+    gateway.reload(&format!("{API}restart_fence = true\nwindow = '2s'\nmax_body = 999"));
+    gateway.logged("reloaded");
+    gateway.folder.write("clock", format!("-{}", signed_at.elapsed().as_secs()));
+    assert_eq!(gateway.outcome(&request), "503 clock-moved-back");
 }
 
 #[test]

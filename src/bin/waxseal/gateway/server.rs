@@ -31,8 +31,20 @@ pub fn run(path: &Path, only_check: bool) -> Result<(), Failure> {
     outcome
 }
 
+/// Every load of the file runs on this thread. Allocators keep freed memory for the thread that
+/// allocated it, so a reload elsewhere could not use what the last load has freed.
 async fn serve(gateway: Arc<Gateway>, path: &Path) -> Result<(), Failure> {
     let mut signals = Signals::new()?;
+    workers::start_thread("listener".to_owned(), 0)?.spawn(listen(gateway.clone())).await??;
+    while signals.next().await == Action::Reload {
+        reload(&gateway, path);
+    }
+    stop(&gateway, &mut signals).await;
+    Ok(())
+}
+
+/// Starts the tasks that must go on during a reload.
+async fn listen(gateway: Arc<Gateway>) -> Result<(), Failure> {
     let listener = listener::bind(gateway.process.listen)?;
     let mut admin_address = None;
     if let Some(address) = gateway.process.admin_listen {
@@ -43,12 +55,7 @@ async fn serve(gateway: Arc<Gateway>, path: &Path) -> Result<(), Failure> {
     let workers = Workers::start(gateway.process.threads)?;
     tracing::info!(address = %listener.local_addr()?, admin_address, "listening");
     tokio::spawn(listener::serve(listener, gateway.clone(), workers));
-    tokio::spawn(close_idle_upstreams(gateway.clone()));
-    while signals.next().await == Action::Reload {
-        let (gateway, path) = (gateway.clone(), path.to_owned());
-        tokio::task::spawn_blocking(move || reload(&gateway, &path)).await?;
-    }
-    stop(&gateway, &mut signals).await;
+    tokio::spawn(close_idle_upstreams(gateway));
     Ok(())
 }
 
@@ -75,7 +82,7 @@ fn reload(gateway: &Gateway, path: &Path) {
 async fn close_idle_upstreams(gateway: Arc<Gateway>) {
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
-        gateway.config().routes.iter().for_each(|route| route.upstream.pool.close_idle());
+        gateway.config().upstreams.iter().for_each(|upstream| upstream.pool.close_idle());
     }
 }
 

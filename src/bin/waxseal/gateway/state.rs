@@ -34,7 +34,12 @@ impl Gateway {
     }
 
     pub fn replace_config(&self, config: Config) {
-        *self.config.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(config);
+        let mut config = Arc::new(config);
+        // The old settings are dropped after the lock is released, since freeing them can take long.
+        std::mem::swap(
+            &mut *self.config.write().unwrap_or_else(PoisonError::into_inner),
+            &mut config,
+        );
     }
 
     pub fn open_connections(&self) -> usize {

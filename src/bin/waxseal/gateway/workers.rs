@@ -20,24 +20,27 @@ pub fn runtime() -> io::Result<Runtime> {
     Builder::new_current_thread().enable_all().build()
 }
 
+/// Starts a thread with a runtime, which runs until the process ends. [`current`] gives `index` there.
+pub fn start_thread(name: String, index: usize) -> io::Result<Handle> {
+    let runtime = runtime()?;
+    let handle = runtime.handle().clone();
+    std::thread::Builder::new().name(name).spawn(move || {
+        INDEX.set(index);
+        runtime.block_on(std::future::pending::<()>());
+    })?;
+    Ok(handle)
+}
+
 pub struct Workers {
     handles: Vec<Handle>,
     last_used: usize,
 }
 
 impl Workers {
-    /// Starts at least one thread. They run until the process ends.
+    /// Starts at least one thread.
     pub fn start(count: usize) -> io::Result<Self> {
-        let start = |index| {
-            let runtime = runtime()?;
-            let handle = runtime.handle().clone();
-            std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
-                INDEX.set(index);
-                runtime.block_on(std::future::pending::<()>());
-            })?;
-            Ok(handle)
-        };
-        Ok(Self { handles: (0..count.max(1)).map(start).collect::<io::Result<_>>()?, last_used: 0 })
+        let handles = (0..count.max(1)).map(|index| start_thread(format!("worker-{index}"), index));
+        Ok(Self { handles: handles.collect::<io::Result<_>>()?, last_used: 0 })
     }
 
     /// Runs `work` on the next thread, in round-robin order.

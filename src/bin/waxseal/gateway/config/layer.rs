@@ -1,10 +1,9 @@
 //! Builds a route's `VerifyLayer`.
 
-use std::path::Path;
-
 use http::request::Parts;
 use waxseal::{ConfigError, ConfigErrorKind, Scheme, VerifyLayer, VerifyLayerBuilder, envelopes};
 
+use super::cache::Inputs;
 use super::deserializer::Shorthand;
 use super::document::Node;
 use super::error::{FileError, Located, Result};
@@ -20,32 +19,46 @@ pub fn build(
     path: &str,
     shared: &Shared<'_>,
 ) -> Result<(VerifyLayer, Vec<Scheme>)> {
-    let schemes = table.scheme.iter().map(|it| scheme(it, &table.params, shared.folder));
+    let schemes = table.scheme.iter().map(|it| scheme(it, &table.params, shared));
     let schemes = schemes.collect::<Result<Vec<_>>>()?;
     let Some((first, others)) = schemes.split_first() else {
         return Err(node.error("this route needs a `scheme`, or `open = true`"));
     };
     let keys = table.keys.as_ref().ok_or_else(|| node.error("this `route` needs `keys`"))?;
-    let keys = RouteKeys::build(keys, &schemes, shared)?;
+    let keys = RouteKeys::build(keys, node, &schemes, shared)?;
     if let (Some(total), None) = (&table.unsigned_total, &table.unsigned) {
         return Err(total.error("`unsigned_total` needs `unsigned`"));
     }
 
-    let builder = VerifyLayer::builder(first.clone()).endpoint(path);
-    let builder = others.iter().cloned().fold(builder, VerifyLayerBuilder::add_scheme);
-    let builder = apply_route(apply_shared(builder, shared), table, shared);
-    Ok((keys.add_to(builder).build().map_err(|error| locate(&error, node, &keys))?, schemes))
+    let mut inputs = Inputs::default();
+    let definitions: Vec<_> = schemes.iter().map(Scheme::toml).collect();
+    inputs.add_node(node).add((shared.fingerprint, keys.fingerprint, definitions));
+    let layer = shared.layers.get_or_build(&inputs, || {
+        let builder = VerifyLayer::builder(first.clone()).endpoint(path);
+        let builder = others.iter().cloned().fold(builder, VerifyLayerBuilder::add_scheme);
+        let builder = apply_route(apply_shared(builder, shared), table, shared);
+        keys.add_to(builder).build().map_err(|error| locate(&error, node, &keys))
+    })?;
+    Ok((layer, schemes))
 }
 
 /// Loads a scheme, and sets its own parameters and then the route's.
-fn scheme(field: &Shorthand<SchemeTable>, route_params: &Params, folder: &Path) -> Result<Scheme> {
+fn scheme(
+    field: &Shorthand<SchemeTable>,
+    route_params: &Params,
+    shared: &Shared,
+) -> Result<Scheme> {
     let Shorthand(SchemeTable { name, params }) = field;
-    let mut scheme = name.locate(load::scheme(name.get_ref(), folder))?;
+    let mut inputs = Inputs::default();
+    let load = || name.locate(load::scheme(name.get_ref(), shared.folder));
+    let mut scheme = shared.schemes.get_or_build(inputs.add(name), load)?;
     for params in [params, route_params] {
         let mut in_file_order: Vec<_> = params.iter().collect();
         in_file_order.sort_by_key(|(_, value)| value.offset());
-        for (name, value) in in_file_order {
-            scheme = value.locate(scheme.with_param(name, &value.get_ref().0))?;
+        for (name, field) in in_file_order {
+            let value = &field.get_ref().0;
+            let compile = || field.locate(scheme.with_param(name, value));
+            scheme = shared.schemes.get_or_build(inputs.add((name, value)), compile)?;
         }
     }
     Ok(scheme)

@@ -13,11 +13,12 @@ use super::format::{File, Versioned};
 use super::paths::Paths;
 use super::process::ProcessSettings;
 use super::route;
-use super::shared::Shared;
+use super::shared::{Reusable, Shared};
 use super::store::Store;
 use crate::failure::Failure;
 use crate::gateway::route::Route;
 use crate::gateway::routing::Router;
+use crate::gateway::upstream::Upstream;
 
 const MAX_FILE_MIB: u64 = 16;
 
@@ -26,10 +27,12 @@ pub struct Config {
     /// Gives an index into `routes`.
     pub router: Router,
     pub routes: Vec<Arc<Route>>,
+    pub upstreams: Vec<Arc<Upstream>>,
     /// Whether the file has changes that take effect only after a restart.
     pub needs_restart: bool,
     store: Store,
     started: SystemTime,
+    reusable: Reusable,
 }
 
 impl Config {
@@ -65,7 +68,8 @@ impl Config {
             Some(it) => (Some(it.process.clone()), it.store.clone(), it.started),
             None => (process, store, SystemTime::now()),
         };
-        let shared = Shared::build(&file, folder, store, started, errors);
+        let reusable = running.map(|it| &it.reusable);
+        let shared = Shared::build(&file, root, folder, store, started, reusable, errors);
 
         if file.route.is_empty() {
             errors.push(root.error("the file needs a `[[route]]`"));
@@ -79,7 +83,15 @@ impl Config {
                 routes.extend(errors.record(route::build(table, node, path, &shared)).flatten());
             }
         }
-        let (router, store) = (paths.router, shared.store);
-        Some(Self { process: process?, router, routes, needs_restart, store, started })
+        Some(Self {
+            process: process?,
+            router: paths.router,
+            routes,
+            upstreams: shared.upstreams.into_distinct(),
+            needs_restart,
+            store: shared.store,
+            started,
+            reusable: Reusable { keys: shared.keys.into_used(), layers: shared.layers.into_used() },
+        })
     }
 }

@@ -4,6 +4,7 @@
 //! each value on its own. `load` then checks the values against each other, reads the secrets, and
 //! builds the store, the upstreams and the routes.
 
+mod cache;
 mod deserializer;
 mod document;
 mod error;

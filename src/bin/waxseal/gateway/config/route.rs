@@ -10,8 +10,8 @@ use waxseal::Scheme;
 use super::document::Node;
 use super::error::{Located, Result};
 use super::format::RouteTable;
+use super::layer;
 use super::shared::Shared;
-use super::{layer, upstream};
 use crate::gateway::metrics::ResponseCounters;
 use crate::gateway::route::Route;
 
@@ -37,7 +37,7 @@ pub fn build(
         layer::build(table, node, path, shared).map(|(layer, schemes)| (Some(layer), schemes))?
     };
     let upstream = match &table.upstream {
-        Some(field) => Some(upstream::build(field, shared.folder)?),
+        Some(field) => Some(shared.upstreams.get(field, node)?),
         None if shared.has_upstream => shared.upstream.clone(),
         None => return Err(node.error("there is no `upstream` in this route or at the file's top")),
     };

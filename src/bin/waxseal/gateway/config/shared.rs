@@ -4,12 +4,14 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use waxseal::Rate;
+use waxseal::{Key, Rate, Scheme, VerifyLayer};
 
+use super::cache::{Built, Cache, Fingerprint, Inputs};
+use super::document::Node;
 use super::error::Errors;
 use super::format::File;
 use super::store::Store;
-use super::upstream;
+use super::upstream::Upstreams;
 use crate::gateway::proxies::{TrustedProxies, X_FORWARDED_FOR};
 use crate::gateway::upstream::Upstream;
 
@@ -25,18 +27,36 @@ pub struct Shared<'a> {
     pub store: Store,
     /// When the process first loaded the file.
     pub started: SystemTime,
+    /// Stands for all of the file but its routes.
+    pub fingerprint: Fingerprint,
+    pub keys: Cache<'a, Key>,
+    pub layers: Cache<'a, VerifyLayer>,
+    pub schemes: Cache<'a, Scheme>,
+    pub upstreams: Upstreams<'a>,
+}
+
+/// What the next reload can use again, if its part of the file has not changed.
+pub struct Reusable {
+    pub keys: Built<Key>,
+    pub layers: Built<VerifyLayer>,
 }
 
 impl<'a> Shared<'a> {
     /// An invalid setting is replaced by a default, so that the routes can still be checked.
     pub fn build(
         file: &'a File<'_>,
+        root: Node<'_>,
         folder: &'a Path,
         store: Store,
         started: SystemTime,
+        running: Option<&'a Reusable>,
         errors: &Errors,
     ) -> Self {
-        let upstream = file.upstream.spanned().map(|field| upstream::build(field, folder));
+        let upstreams = Upstreams::new(folder);
+        let upstream = file.upstream.spanned().map(|field| upstreams.get(field, root));
+        let mut inputs = Inputs::default();
+        let fields = root.fields().into_iter().filter(|field| field.name != "route");
+        let fingerprint = fields.fold(&mut inputs, Inputs::add_node).fingerprint();
         let tiers = file.tiers.get().into_iter().flatten().map(|(name, rate)| {
             (name.as_str(), rate.get().map_or(Rate::per_second(1), |rate| (*rate).into()))
         });
@@ -52,6 +72,11 @@ impl<'a> Shared<'a> {
             tiers: tiers.collect(),
             store,
             started,
+            fingerprint,
+            keys: Cache::new(running.map(|it| &it.keys)),
+            layers: Cache::new(running.map(|it| &it.layers)),
+            schemes: Cache::new(None),
+            upstreams,
         }
     }
 }

@@ -10,7 +10,9 @@ use rustls::{ClientConfig, RootCertStore};
 use tokio_rustls::TlsConnector;
 use toml::Spanned;
 
+use super::cache::{Cache, Inputs};
 use super::deserializer::Shorthand;
+use super::document::Node;
 use super::error::{Located, Result};
 use super::format::UpstreamTable;
 use super::pem_file;
@@ -21,15 +23,48 @@ use crate::gateway::upstream::Upstream;
 /// not close one just as the gateway reuses it.
 const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub fn build(field: &Spanned<Shorthand<UpstreamTable>>, folder: &Path) -> Result<Arc<Upstream>> {
-    let Shorthand(table) = field.get_ref();
+type Field = Spanned<Shorthand<UpstreamTable>>;
+
+/// Routes with equal `upstream` fields share their connections, and upstreams with the same
+/// certificate authorities share those.
+pub struct Upstreams<'a> {
+    folder: &'a Path,
+    upstreams: Cache<'a, Arc<Upstream>>,
+    connectors: Cache<'a, TlsConnector>,
+}
+
+impl<'a> Upstreams<'a> {
+    pub fn new(folder: &'a Path) -> Self {
+        Self { folder, upstreams: Cache::new(None), connectors: Cache::new(None) }
+    }
+
+    /// `parent` is the table that has the field.
+    pub fn get(&self, field: &Field, parent: Node<'_>) -> Result<Arc<Upstream>> {
+        let mut inputs = Inputs::default();
+        parent.field("upstream").into_iter().fold(&mut inputs, Inputs::add_node);
+        self.upstreams.get_or_build(&inputs, || Ok(build(&field.get_ref().0, self.tls(field)?)))
+    }
+
+    pub fn into_distinct(self) -> Vec<Arc<Upstream>> {
+        self.upstreams.into_used().into_values().collect()
+    }
+
+    fn tls(&self, field: &Field) -> Result<Option<TlsConnector>> {
+        let Shorthand(table) = field.get_ref();
+        let connector = || tls_connector(field, self.folder);
+        match &table.ca_file {
+            path if table.url.is_tls => {
+                self.connectors.get_or_build(Inputs::default().add(path), connector).map(Some)
+            }
+            Some(path) => Err(path.error("`ca_file` must be left out unless the URL is https")),
+            None => Ok(None),
+        }
+    }
+}
+
+fn build(table: &UpstreamTable, tls: Option<TlsConnector>) -> Arc<Upstream> {
     let origin = &table.url;
-    let tls = match &table.ca_file {
-        _ if origin.is_tls => Some(tls_connector(field, folder)?),
-        Some(path) => return Err(path.error("`ca_file` must be left out unless the URL is https")),
-        None => None,
-    };
-    Ok(Arc::new(Upstream {
+    Arc::new(Upstream {
         server: origin.host.clone(),
         port: origin.port,
         authority: origin.authority.clone(),
@@ -38,10 +73,10 @@ pub fn build(field: &Spanned<Shorthand<UpstreamTable>>, folder: &Path) -> Result
         connect_timeout: table.connect_timeout.map_or(Duration::from_secs(5), Into::into),
         timeout: table.timeout.map_or(Duration::from_secs(60), Into::into),
         pool: Pool::new(table.idle_timeout.map_or(DEFAULT_IDLE_TIMEOUT, Into::into)),
-    }))
+    })
 }
 
-fn tls_connector(field: &Spanned<Shorthand<UpstreamTable>>, folder: &Path) -> Result<TlsConnector> {
+fn tls_connector(field: &Field, folder: &Path) -> Result<TlsConnector> {
     let mut roots = RootCertStore::empty();
     if let Some(path) = &field.get_ref().0.ca_file {
         let pem = pem_file::read(path, folder)?;
