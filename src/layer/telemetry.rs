@@ -15,13 +15,27 @@ const PASSED: [&str; 3] = ["accepted", "unsigned", "handshake"];
 pub(crate) struct Telemetry {
     /// The names of the layer's schemes, followed by `none` for requests that match no scheme.
     schemes: Vec<String>,
-    /// A counter's key for each scheme and outcome, enforced or not. Each is made when first needed.
+    /// The counters' keys for each of those names.
     #[cfg(feature = "metrics")]
-    keys: Vec<std::sync::OnceLock<metrics::Key>>,
+    keys: Vec<&'static CounterKeys>,
 }
 
 #[cfg(feature = "metrics")]
 const OUTCOMES: usize = PASSED.len() + crate::Reason::ALL.len();
+
+/// A counter's key for each outcome, enforced or not. Each is made when first needed.
+#[cfg(feature = "metrics")]
+type CounterKeys = [std::sync::OnceLock<metrics::Key>; OUTCOMES * 2];
+
+/// All layers with a scheme of this name share its keys, which outweigh the rest of a layer.
+#[cfg(feature = "metrics")]
+fn counter_keys(scheme: &str) -> &'static CounterKeys {
+    use std::collections::BTreeMap;
+    use std::sync::{Mutex, OnceLock};
+    static KNOWN: Mutex<BTreeMap<String, &CounterKeys>> = Mutex::new(BTreeMap::new());
+    let new = || &*Box::leak(Box::new([const { OnceLock::new() }; OUTCOMES * 2]));
+    crate::sync::lock(&KNOWN).entry(scheme.to_owned()).or_insert_with(new)
+}
 
 impl Telemetry {
     pub(super) fn new(policy: &Policy) -> Self {
@@ -29,7 +43,7 @@ impl Telemetry {
         let schemes: Vec<String> = names.chain(["none"]).map(str::to_owned).collect();
         Self {
             #[cfg(feature = "metrics")]
-            keys: vec![std::sync::OnceLock::new(); schemes.len() * OUTCOMES * 2],
+            keys: schemes.iter().map(|name| counter_keys(name)).collect(),
             schemes,
         }
     }
@@ -64,18 +78,17 @@ impl Telemetry {
     fn count(&self, scheme: usize, slot: usize, outcome: &'static str, enforced: bool) {
         use metrics::{Key, Label, Level, Metadata};
         static METADATA: Metadata<'static> = Metadata::new("waxseal", Level::INFO, None);
-        let key =
-            self.keys[(scheme * OUTCOMES + slot) * 2 + usize::from(enforced)].get_or_init(|| {
-                let name =
-                    if enforced { "waxseal_requests_total" } else { "waxseal_would_refuse_total" };
-                Key::from_parts(
-                    name,
-                    vec![
-                        Label::new("scheme", self.schemes[scheme].clone()),
-                        Label::new("outcome", outcome),
-                    ],
-                )
-            });
+        let key = self.keys[scheme][slot * 2 + usize::from(enforced)].get_or_init(|| {
+            let name =
+                if enforced { "waxseal_requests_total" } else { "waxseal_would_refuse_total" };
+            Key::from_parts(
+                name,
+                vec![
+                    Label::new("scheme", self.schemes[scheme].clone()),
+                    Label::new("outcome", outcome),
+                ],
+            )
+        });
         // The counter is looked up each time, since the recorder may be installed after the layer is built.
         metrics::with_recorder(|recorder| recorder.register_counter(key, &METADATA).increment(1));
     }

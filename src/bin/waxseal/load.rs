@@ -59,6 +59,20 @@ pub fn has_key_id(scheme: &Scheme) -> bool {
     parts.concat().contains(&"key_id")
 }
 
+/// If the scheme signs the path, and the public URL's own path ends in the way that `path` begins,
+/// this says what is wrong with that URL.
+pub fn repeated_path(scheme: &Scheme, public_url: &str, path: &str) -> Option<&'static str> {
+    let url: http::Uri = public_url.parse().ok()?;
+    let [prefix, path] = [url.path(), path]
+        .map(|path| path.split('/').filter(|segment| !segment.is_empty()).collect::<Vec<_>>());
+    let overlaps = |start: usize| prefix[start..].iter().zip(&path).all(|(a, b)| a == b);
+    let is_signed = !scheme.coverage().unsigned().contains(&"path");
+    (is_signed && !path.is_empty() && (0..prefix.len()).any(overlaps)).then_some(
+        "repeats the path, so signatures are checked against a URL that has it twice: give only \
+         the origin, and any prefix that a proxy in front strips",
+    )
+}
+
 /// Fails if the environment variable is not set. The error quotes the name only if it looks like a
 /// variable name, because users sometimes pass the secret itself.
 pub fn check_variable(name: &str) -> Result<(), Failure> {

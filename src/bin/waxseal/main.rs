@@ -17,6 +17,7 @@ use crate::cli::args::{Cli, Command};
 use crate::failure::Failure;
 
 const REFUSED: u8 = 1;
+const NO_RECORD: u8 = 1;
 const COULD_NOT_RUN: u8 = 2;
 
 fn main() -> ExitCode {
@@ -44,6 +45,11 @@ fn run(command: Command) -> Result<ExitCode, Failure> {
         Command::Schemes { name } => cli::schemes::run(name.as_deref())?,
         Command::Sign(args) => cli::sign::run(&args)?,
         Command::Serve { config, check } => gateway::run(&config, check)?,
+        Command::Forget { delivery, config, admin } => {
+            if !gateway::forget(&config, &delivery, admin)? {
+                return Ok(ExitCode::from(NO_RECORD));
+            }
+        }
         Command::Completions { shell } => {
             // The script goes to memory first, because the generator panics on a closed pipe.
             let mut script = Vec::new();

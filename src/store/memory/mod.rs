@@ -158,7 +158,8 @@ impl MemoryStore {
         }
     }
 
-    pub(crate) fn capacity(&self) -> usize {
+    /// How many records the store has room for.
+    pub fn capacity(&self) -> usize {
         self.0.capacity.load(Relaxed)
     }
 

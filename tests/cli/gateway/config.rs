@@ -2,9 +2,9 @@
 
 use crate::support::{Folder, Run, SECRET, finish};
 
-const TOP: &str = "listen = '127.0.0.1:0'\nupstream = 'http://127.0.0.1:3000'\n";
+pub const TOP: &str = "listen = '127.0.0.1:0'\nupstream = 'http://127.0.0.1:3000'\n";
 
-fn check(file: impl AsRef<[u8]>) -> Run {
+pub fn check(file: impl AsRef<[u8]>) -> Run {
     let folder = Folder::new();
     folder.write("gateway.toml", file).write("old.key", SECRET);
     let mut command = folder.waxseal("serve --check --config gateway.toml");
@@ -84,6 +84,7 @@ fn an_error_in_a_route_has_its_line() {
         (with_key("public_url = 'shop.example'"), "line 7: the public URL"),
         (with_key("max_buffered = '1KiB'"), "line 7: the cap on all buffered bytes"),
         (with_key("max_body = '1GiB'"), "line 7: the cap on all buffered bytes"),
+        (with_key("max_body = '9MB'\n[limits]\nmax_buffered = '8MB'"), "`limits.max_buffered`"),
         (with_key("lease = '1h'"), "line 7: the longest lease is shorter"),
         (with_key(&format!("{SMALL_BUFFERS}signed_rate = {SLOW}")), "line 9: tier \"signed\""),
         (with_key(&format!("{SMALL_BUFFERS}unsigned = {SLOW}")), "line 9: tier \"unsigned\""),

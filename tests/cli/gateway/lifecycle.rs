@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
+use test_redis_server::RedisServer;
+
 use crate::support::gateway::{API, Gateway, HOOK, OPEN};
 use crate::support::upstream::{HOLD, OK};
 use crate::support::wire::{get, with_headers};
@@ -116,14 +118,62 @@ fn a_reload_does_not_forget_that_the_clock_was_set_back() {
     assert_eq!(gateway.outcome(&request), "503 clock-moved-back");
 }
 
-#[test]
-fn a_reload_asks_for_a_restart_only_if_the_stores_settings_changed() {
-    let with_capacity = |records| format!("limits.memory_records = {records}{OPEN}");
-    let gateway = Gateway::start(&with_capacity(1000));
-    gateway.reload(&format!("# The lines move.\n{}", with_capacity(1000)));
-    assert_eq!(gateway.logged("")["message"], "reloaded");
-    gateway.reload(&with_capacity(2000));
+/// `with_room` gives the settings of a store in which one key has room for that many records.
+fn a_reload_makes_room(with_room: impl Fn(usize) -> String) {
+    let gateway = Gateway::start(&(with_room(2) + API));
+    let calls = [(); 3].map(|()| gateway.api_call("/api"));
+    assert_eq!(
+        calls.each_ref().map(|call| gateway.outcome(call)),
+        ["200", "200", "503 store-full"]
+    );
+    gateway.reload(&format!("{}{API}window = 0", with_room(100)));
+    gateway.logged("old settings stay");
+    assert_eq!(gateway.outcome(&calls[2]), "503 store-full");
+
+    gateway.reload(&format!("# The lines move.\n{}{API}", with_room(100)));
+    assert_eq!(gateway.logged("re")["message"], "reloaded");
+    assert_eq!([0, 2].map(|index| gateway.outcome(&calls[index])), ["409 replayed", "200"]);
+    gateway.reload(&format!("redis = {{ url = 'redis://UPSTREAM', prefix = 'other' }}{API}"));
     gateway.logged("need a restart");
+    assert_eq!(gateway.outcome(&calls[2]), "409 replayed");
+}
+
+#[test]
+fn a_reload_resizes_the_memory_store_and_keeps_its_records() {
+    a_reload_makes_room(|records| format!("limits.memory_records = {}", 2 * records));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_reload_resizes_a_keys_room_in_redis() {
+    let redis = RedisServer::start("");
+    a_reload_makes_room(|records| {
+        format!("redis = {{ url = '{}', records_per_key = {records} }}", redis.url())
+    });
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_shutdown_waits_for_the_commit_of_a_route_that_a_reload_removed() {
+    let mut redis = RedisServer::start("--appendonly yes --appendfsync always");
+    let settings = format!("redis = '{}'", redis.url());
+    let mut gateway = Gateway::start(&format!("{settings}{HOOK}"));
+    let (delivery, mut provider) = (gateway.delivery(), gateway.connect());
+    provider.send(with_headers(&delivery, &[HOLD]));
+    let (_, mut handler) = gateway.upstream.held();
+    gateway.reload(&format!("{settings}{OPEN}"));
+    gateway.logged("reloaded");
+    redis.kill();
+    handler.send(OK);
+    assert_eq!(provider.message().outcome(), "200");
+
+    gateway.signal("TERM");
+    gateway.logged("stopping");
+    redis.restart();
+    assert_eq!(gateway.logged("stopped")["message"], "stopped");
+    assert!(gateway.process.0.wait().unwrap().success());
+    let next = Gateway::start(&format!("{settings}{HOOK}"));
+    assert_eq!(next.outcome(&delivery), "200 duplicate-delivery");
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod config;
 mod connections;
+mod forget;
 mod forwarding;
 mod lifecycle;
 mod log;
@@ -9,4 +10,5 @@ mod paths;
 mod real_servers;
 mod released;
 mod routes;
+mod warnings;
 mod webhooks;

@@ -1,6 +1,6 @@
 //! The layer's settings, as a route's fields.
 
-use crate::support::gateway::{API, Gateway};
+use crate::support::gateway::{API, Gateway, HOOK};
 use crate::support::wire::{get, with_headers};
 use crate::support::{Folder, OTHER_SECRET};
 
@@ -99,6 +99,26 @@ fn a_client_that_is_still_sending_receives_its_refusal() {
     let gateway = Gateway::start(API);
     let request = gateway.sign("--scheme hashdit --key-id app-1", "/api", &"x".repeat(8 << 20));
     assert_eq!(gateway.outcome(request), "413 body-too-large");
+}
+
+#[test]
+fn all_routes_share_one_limit_on_buffered_bodies() {
+    let route = |path| HOOK.replace("/hook", path).replace("stripe", "github") + "max_body = '1MB'";
+    let gateway = Gateway::start(&format!(
+        "limits.max_buffered = '2500kB'{}",
+        ["/a", "/b", "/c"].map(route).concat()
+    ));
+    let delivery = |path| gateway.sign("--scheme github", path, &"x".repeat(1_000_000));
+    let uploads = ["/a", "/b"].map(|path| {
+        let (request, mut provider) = (delivery(path), gateway.connect());
+        provider.send(&request[..request.len() - 1]);
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        provider
+    });
+    assert_eq!(gateway.outcome(delivery("/c")), "200");
+    let [mut oldest, mut other] = uploads;
+    assert_eq!(oldest.message().outcome(), "503 buffer-full");
+    assert_eq!(other.send("x").message().outcome(), "200");
 }
 
 #[test]

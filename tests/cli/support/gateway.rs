@@ -42,6 +42,8 @@ pub struct Gateway {
     pub upstream: Upstream,
     pub address: String,
     pub admin_address: String,
+    /// What was logged before the gateway listened.
+    pub first_lines: Vec<Value>,
     log: Receiver<String>,
 }
 
@@ -70,10 +72,22 @@ impl Gateway {
         std::thread::spawn(move || {
             lines.map_while(Result::ok).try_for_each(|line| sender.send(line))
         });
-        let (address, admin_address) = Default::default();
-        let gateway =
-            Self { process: Process(child), folder, upstream, address, admin_address, log };
-        let listening = gateway.logged("listening");
+        let (address, admin_address, first_lines) = Default::default();
+        let mut gateway = Self {
+            process: Process(child),
+            folder,
+            upstream,
+            address,
+            admin_address,
+            first_lines,
+            log,
+        };
+        let listening = loop {
+            match gateway.logged("") {
+                line if line["message"] == "listening" => break line,
+                line => gateway.first_lines.push(line),
+            }
+        };
         let [address, admin_address] =
             ["address", "admin_address"].map(|name| listening[name].as_str().unwrap().to_owned());
         Self { address, admin_address, ..gateway }

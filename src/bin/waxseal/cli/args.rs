@@ -1,9 +1,11 @@
 //! The commands and their options.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::{ArgGroup, Args, Parser, Subcommand};
 use waxseal::Allow;
+use waxseal::store::DeliveryName;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -63,6 +65,18 @@ pub enum Command {
         /// Check the file and its secrets, and exit
         #[arg(long)]
         check: bool,
+    },
+    /// Make a gateway forget one delivery, so that its next copy is forwarded
+    #[command(after_help = "Exit status: 0 forgotten, 1 no such record, 2 could not run.")]
+    Forget {
+        /// The `delivery` field in the log's line about a duplicate or a delivery in progress
+        delivery: DeliveryName,
+        /// The gateway's settings
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+        /// The gateway's admin address, in place of the file's `admin_listen`
+        #[arg(long, value_name = "IP:PORT")]
+        admin: Option<SocketAddr>,
     },
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(waxseal completions bash)")]

@@ -44,16 +44,8 @@ pub async fn forward(
     let length = http_body::Body::size_hint(&body).exact();
     headers::for_upstream(&mut head, length, upgrade.is_some(), &route, &client);
     let request = Request::from_parts(head, Upload { body, client: client.clone() });
-    let mut response = match exchange(request, upgrade, pauses, &route, &client).await {
-        Ok(response) => response,
-        Err((problem, cause)) => problem.respond(cause),
-    };
-    // The layer keeps a webhook's response until it has settled the lease. Storing the client in
-    // the response holds its connection permit that long, so that a shutdown waits for the lease.
-    if route.is_webhook {
-        response.extensions_mut().insert(client);
-    }
-    response
+    let outcome = exchange(request, upgrade, pauses, &route, &client).await;
+    outcome.unwrap_or_else(|(problem, cause)| problem.respond(cause))
 }
 
 /// A problem, and its cause for the log.

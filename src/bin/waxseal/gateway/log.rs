@@ -18,7 +18,9 @@ use crate::failure::Failure;
 use crate::terminal;
 
 pub fn start(process: &ProcessSettings) -> Result<(), Failure> {
-    let mut filter = Targets::new().with_default(process.log_level);
+    // The builder's warnings are off, because `warnings` logs each with its line in the file.
+    let filter = Targets::new().with_target("waxseal::layer::builder", LevelFilter::OFF);
+    let mut filter = filter.with_default(process.log_level);
     if process.log_level < LevelFilter::DEBUG {
         // The layer's own refusal lines are off, because this file logs each refusal with its route
         // and peer.
@@ -75,7 +77,7 @@ impl RequestLog {
         }
     }
 
-    /// Logs a refusal or a failure. Any other response is logged only with `logs_requests`.
+    /// Logs a refusal, a duplicate or a failure. Any other response is logged only with `logs_requests`.
     pub fn end<B>(
         self,
         response: &Response<B>,
@@ -94,16 +96,20 @@ impl RequestLog {
         let (method, path) = (self.method.as_str(), &*loggable_path(&self.uri));
         let (route, ms) = (route.map(|it| &*it.path), self.started.elapsed().as_millis() as u64);
         let peer = tracing::field::display(client.peer);
+        let delivery = extensions.get::<Refusal>().and_then(Refusal::delivery);
         match code {
             None => tracing::info!(peer, method, path, route, status, ms, "served"),
+            Some(_) if status < 300 => {
+                tracing::info!(peer, method, path, route, status, ms, code, delivery, "duplicate");
+            }
             Some(_) if status < 500 => {
                 tracing::info!(
-                    peer, method, path, route, status, ms, code, detail, cause, "refused"
+                    peer, method, path, route, status, ms, code, detail, cause, delivery, "refused"
                 );
             }
             Some(_) => {
                 tracing::warn!(
-                    peer, method, path, route, status, ms, code, detail, cause, "failed"
+                    peer, method, path, route, status, ms, code, detail, cause, delivery, "failed"
                 );
             }
         }

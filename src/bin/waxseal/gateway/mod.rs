@@ -5,12 +5,14 @@
 //! rewrites its headers and sends it to the route's `upstream`.
 
 mod admin;
+mod admin_token;
 mod client;
 mod config;
 mod descriptors;
 mod dispatch;
 mod download;
 mod eviction;
+mod forget;
 mod forward;
 mod header_names;
 mod headers;
@@ -32,4 +34,5 @@ mod upload;
 mod upstream;
 mod workers;
 
+pub use self::forget::run as forget;
 pub use self::server::run;

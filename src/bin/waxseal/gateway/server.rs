@@ -55,7 +55,7 @@ async fn listen(gateway: Arc<Gateway>) -> Result<(), Failure> {
     let workers = Workers::start(gateway.process.threads)?;
     tracing::info!(address = %listener.local_addr()?, admin_address, "listening");
     tokio::spawn(listener::serve(listener, gateway.clone(), workers));
-    tokio::spawn(close_idle_upstreams(gateway));
+    tokio::spawn(tidy_up(gateway));
     Ok(())
 }
 
@@ -79,21 +79,25 @@ fn reload(gateway: &Gateway, path: &Path) {
     }
 }
 
-async fn close_idle_upstreams(gateway: Arc<Gateway>) {
+async fn tidy_up(gateway: Arc<Gateway>) {
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
         gateway.config().upstreams.iter().for_each(|upstream| upstream.pool.close_idle());
+        gateway.drop_finished_layers();
     }
 }
 
-/// Waits until all connections are done, the shutdown timeout passes, or a second signal comes.
+/// Waits for all connections and deliveries, until the shutdown timeout or a second signal.
 async fn stop(gateway: &Gateway, signals: &mut Signals) {
     gateway.shutdown.begin();
     tracing::info!(connections = gateway.open_connections(), "stopping");
-    let all_done = gateway.connection_permits.acquire_many(gateway.max_connections);
+    let all_done = async {
+        let _permits = gateway.connection_permits.acquire_many(gateway.max_connections).await;
+        gateway.drain().await;
+    };
     let second_signal = async { while signals.next().await != Action::Stop {} };
     tokio::select! {
-        _ = all_done => return tracing::info!("stopped"),
+        () = all_done => return tracing::info!("stopped"),
         () = tokio::time::sleep(gateway.process.shutdown_timeout) => {}
         () = second_signal => {}
     }

@@ -1,19 +1,26 @@
 //! The state that all connections share.
 
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, Weak};
 
+use futures_util::FutureExt;
 use tokio::sync::Semaphore;
+use waxseal::VerifyLayer;
 
 use super::config::{Config, ProcessSettings};
+use super::route::Route;
 use super::shutdown::Shutdown;
+
+type RouteLayer = (Weak<Route>, VerifyLayer);
 
 pub struct Gateway {
     config: RwLock<Arc<Config>>,
+    /// The layers that a reload has replaced, and that may still have deliveries to record.
+    replaced: Mutex<Vec<RouteLayer>>,
     pub process: ProcessSettings,
     /// This is `limits.connections`, or as many as the file descriptors allow.
     pub max_connections: u32,
     /// Each open connection holds one permit. If a client hangs up during a webhook delivery, its
-    /// permit is held until the delivery's lease is settled.
+    /// permit is held until the upstream has answered.
     pub connection_permits: Arc<Semaphore>,
     pub shutdown: Shutdown,
 }
@@ -25,6 +32,7 @@ impl Gateway {
             max_connections,
             connection_permits: Arc::new(Semaphore::new(max_connections as usize)),
             config: RwLock::new(Arc::new(config)),
+            replaced: Mutex::default(),
             shutdown: Shutdown::default(),
         }
     }
@@ -40,10 +48,38 @@ impl Gateway {
             &mut *self.config.write().unwrap_or_else(PoisonError::into_inner),
             &mut config,
         );
+        self.replaced().extend(webhook_layers(&config));
+        drop(config);
+        self.drop_finished_layers();
+    }
+
+    fn replaced(&self) -> MutexGuard<'_, Vec<RouteLayer>> {
+        self.replaced.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Lets go of each replaced layer that has no deliveries, and no request that could bring one.
+    pub fn drop_finished_layers(&self) {
+        self.replaced().retain(|(route, layer)| {
+            route.strong_count() > 0 || layer.drain().now_or_never().is_none()
+        });
+    }
+
+    /// Waits until the deliveries of all layers are recorded, those of replaced layers included.
+    pub async fn drain(&self) {
+        let mut layers = self.replaced().clone();
+        layers.extend(webhook_layers(&self.config()));
+        for (_, layer) in layers {
+            layer.drain().await;
+        }
     }
 
     pub fn open_connections(&self) -> usize {
         let free = self.connection_permits.available_permits();
         (self.max_connections as usize).saturating_sub(free)
     }
+}
+
+fn webhook_layers(config: &Config) -> impl Iterator<Item = RouteLayer> {
+    let routes = config.routes.iter().filter(|route| route.is_webhook);
+    routes.filter_map(|route| Some((Arc::downgrade(route), route.layer.clone()?)))
 }

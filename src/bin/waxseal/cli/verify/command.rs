@@ -17,9 +17,12 @@ use crate::load;
 /// Prints the report, and returns whether the request was accepted.
 pub fn run(args: &VerifyArgs) -> Result<bool, Failure> {
     let credentials = Credentials::load(&args.options)?;
-    let capture = raw_request::parse(&load::input(&args.file)?)
+    let mut capture = raw_request::parse(&load::input(&args.file)?)
         .map_err(|why| format!("{}: {why}", args.file.display()))?;
     let builder = builder(&args.options, &credentials, &capture.request)?;
+    let (public_url, path) = (args.options.public_url.as_deref(), capture.request.uri().path());
+    let repeated = public_url.and_then(|url| load::repeated_path(&credentials.scheme, url, path));
+    capture.notes.extend(repeated.map(|why| format!("--public-url {why}.")));
     let checker = Checker { builder, request: capture.request };
     let now = args.options.now_ms.unwrap_or_else(|| unix_millis(SystemTime::now()));
     let mut report = Report::new(credentials.scheme.name(), capture.notes);

@@ -28,6 +28,7 @@ pub struct File<'a> {
     _version: Option<Version>,
     pub listen: Part<ListenAddress>,
     pub admin_listen: Part<ListenAddress>,
+    pub admin_token_env: Part<String>,
     pub upstream: Part<Shorthand<UpstreamTable>>,
     #[serde(borrow)]
     pub redis: Part<Shorthand<RedisTable<'a>>>,
@@ -48,6 +49,7 @@ pub struct LimitsTable {
     pub header_timeout: Option<Time>,
     pub idle_timeout: Option<Time>,
     pub shutdown_timeout: Option<Time>,
+    pub max_buffered: Option<Size>,
     pub memory_records: Option<Spanned<Number<usize, 2, { 1 << 32 }>>>,
 }
 
@@ -90,7 +92,7 @@ pub struct UpstreamTable {
     pub idle_timeout: Option<Time>,
 }
 
-#[derive(Deserialize, Hash)]
+#[derive(Clone, Deserialize, Hash)]
 #[serde(deny_unknown_fields)]
 pub struct RedisTable<'a> {
     /// The URLs may contain passwords, so they are borrowed from the file's bytes, which are

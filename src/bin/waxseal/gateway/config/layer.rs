@@ -11,6 +11,7 @@ use super::format::{Envelope, Params, RouteTable, SchemeTable};
 use super::keys::RouteKeys;
 use super::shared::Shared;
 use super::values::Header;
+use super::warnings;
 use crate::load;
 
 pub fn build(
@@ -39,6 +40,10 @@ pub fn build(
         let builder = apply_route(apply_shared(builder, shared), table, shared);
         keys.add_to(builder).build().map_err(|error| locate(&error, node, &keys))
     })?;
+    layer.warnings().iter().for_each(|it| shared.errors.warn(locate(it, node, &keys)));
+    if let Some(url) = &table.public_url {
+        warnings::about_public_url(url, path, &schemes, node, shared.errors);
+    }
     Ok((layer, schemes))
 }
 
@@ -65,9 +70,10 @@ fn scheme(
 }
 
 fn apply_shared(builder: VerifyLayerBuilder, shared: &Shared<'_>) -> VerifyLayerBuilder {
-    let builder = shared.store.add_to(builder);
+    let builder = shared.lasting.store.add_to(builder);
     let builder = shared.tiers.iter().fold(builder, |it, (name, rate)| it.tier(*name, *rate));
     builder
+        .set(shared.lasting.buffer_limit.clone(), VerifyLayerBuilder::buffer_limit)
         .set(shared.ipv6_prefix, VerifyLayerBuilder::ipv6_prefix)
         .trusted_proxies(shared.proxies.ranges.iter().map(ToString::to_string))
         .forwarding_header(&shared.proxies.header)
@@ -94,7 +100,7 @@ fn apply_route(
         .set(table.store_timeout, Builder::store_timeout)
         // The fence stays at the start of the process. A reload forgets no record, so moving the
         // fence would only refuse requests that are already on their way.
-        .enable(table.restart_fence, |it| it.restart_fence_at(shared.started))
+        .enable(table.restart_fence, |it| it.restart_fence_at(shared.lasting.started))
         .enable(table.insecure_allow_replays, Builder::insecure_allow_replays)
         .enable(table.drop_equal_events, Builder::drop_equal_events)
         .enable(table.answer_handshakes, Builder::answer_handshakes)
@@ -148,6 +154,7 @@ fn locate(error: &ConfigError, route: Node<'_>, keys: &RouteKeys) -> FileError {
         "allow_unsigned" => &["unsigned"],
         "log_diagnoses" => &["diagnose"],
         "max_buffered" => &["max_buffered", "max_body"],
+        "buffer_limit" => &["max_body"],
         _ => &[setting],
     };
     let field = fields.iter().chain(&["scheme"]).find_map(|name| route.field(name));
@@ -156,6 +163,7 @@ fn locate(error: &ConfigError, route: Node<'_>, keys: &RouteKeys) -> FileError {
         (ConfigErrorKind::Missing, "public_url") => ": set `public_url`",
         (ConfigErrorKind::Missing, "param") => ": set it in `params`",
         (ConfigErrorKind::Missing, "passphrase") => ": set `passphrase_env`",
+        (_, "buffer_limit") => ", which is `limits.max_buffered` in this file",
         _ => "",
     };
     let offset = key.map_or(field.unwrap_or(route).offset(), Located::offset);

@@ -4,23 +4,23 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use zeroize::Zeroizing;
+use waxseal::BufferLimit;
 
-use super::deserializer::deserialize;
-use super::document::{self, Node};
+use super::document::Node;
 use super::error::{Errors, Located};
-use super::format::{File, Versioned};
+use super::format::File;
 use super::paths::Paths;
 use super::process::ProcessSettings;
-use super::route;
-use super::shared::{Reusable, Shared};
+use super::read::read;
+use super::shared::{Lasting, Reusable, Shared};
 use super::store::Store;
+use super::store_access::StoreAccess;
+use super::{route, warnings};
 use crate::failure::Failure;
+use crate::gateway::admin_token::AdminToken;
 use crate::gateway::route::Route;
 use crate::gateway::routing::Router;
 use crate::gateway::upstream::Upstream;
-
-const MAX_FILE_MIB: u64 = 16;
 
 pub struct Config {
     pub process: ProcessSettings,
@@ -28,48 +28,55 @@ pub struct Config {
     pub router: Router,
     pub routes: Vec<Arc<Route>>,
     pub upstreams: Vec<Arc<Upstream>>,
+    pub admin_token: Option<AdminToken>,
     /// Whether the file has changes that take effect only after a restart.
     pub needs_restart: bool,
-    store: Store,
-    started: SystemTime,
+    lasting: Lasting,
     reusable: Reusable,
 }
 
 impl Config {
-    /// Loads the file. On a reload, the process settings, the store and the start time are carried
-    /// over from the `running` configuration.
-    ///
-    /// It also returns the warnings. The failure has one line for each error. Both kinds give their
-    /// line number in the file.
+    /// Loads the file, and also returns its warnings. On a reload, the process settings and the
+    /// records are carried over from the `running` configuration.
     pub fn load(path: &Path, running: Option<&Self>) -> Result<(Self, Vec<String>), Failure> {
-        let bytes = Zeroizing::new(crate::load::file(path, MAX_FILE_MIB)?);
-        let (bytes, skipped_lines) = document::content(&bytes);
-        let errors = Errors::default();
-        let config = Self::build(bytes, path.parent().unwrap_or(Path::new("")), running, &errors);
-        let [errors, warnings] = errors.describe(path, bytes, skipped_lines);
-        let config = config.filter(|_| errors.is_empty()).ok_or_else(|| errors.join("\n"))?;
-        Ok((config, warnings))
+        let loaded = read(path, |file, root, folder, errors| {
+            Self::build(file, root, folder, running, errors)
+        })?;
+        // The store may be in use, so it is resized only now that the file is known to be good.
+        loaded.0.store().apply_capacity();
+        Ok(loaded)
     }
 
-    /// Skips each part that has an error and goes on, so that one run reports the errors of all
-    /// parts. The result must not be used unless `errors` stays empty.
-    fn build(bytes: &[u8], folder: &Path, running: Option<&Self>, errors: &Errors) -> Option<Self> {
-        let document = errors.record(document::parse(bytes))?;
-        let root = Node { name: "", value: &document };
-        errors.record(deserialize::<Versioned>(root, errors))?;
-        let file: File<'_> = errors.record(deserialize(root, errors))?;
+    pub fn store(&self) -> &Store {
+        &self.lasting.store
+    }
 
-        let process = ProcessSettings::build(&file, errors);
-        let store = errors.record(Store::build(&file, folder)).unwrap_or_default();
+    fn build(
+        file: &File<'_>,
+        root: Node<'_>,
+        folder: &Path,
+        running: Option<&Self>,
+        errors: &Errors,
+    ) -> Option<Self> {
+        let process = ProcessSettings::build(file, errors);
+        let StoreAccess { store, admin_token, .. } = StoreAccess::build(file, folder, errors);
         let needs_restart = running.is_some_and(|running| {
-            process.as_ref() != Some(&running.process) || !store.has_same_settings(&running.store)
+            process.as_ref() != Some(&running.process) || !store.is_same_as(running.store())
         });
-        let (process, store, started) = match running {
-            Some(it) => (Some(it.process.clone()), it.store.clone(), it.started),
-            None => (process, store, SystemTime::now()),
+        let (process, lasting) = match running {
+            Some(it) => {
+                let store = it.store().resized_as(store);
+                (Some(it.process.clone()), Lasting { store, ..it.lasting.clone() })
+            }
+            None => {
+                let buffer_limit =
+                    process.as_ref().and_then(|it| it.max_buffered).map(BufferLimit::new);
+                (process, Lasting { store, buffer_limit, started: SystemTime::now() })
+            }
         };
-        let reusable = running.map(|it| &it.reusable);
-        let shared = Shared::build(&file, root, folder, store, started, reusable, errors);
+        let shared =
+            Shared::build(file, root, folder, lasting, running.map(|it| &it.reusable), errors);
+        warnings::about_file(file, root, errors);
 
         if file.route.is_empty() {
             errors.push(root.error("the file needs a `[[route]]`"));
@@ -80,6 +87,7 @@ impl Config {
             if let Some(table) = table.get()
                 && let Some(path) = errors.record(paths.add(table, node, errors))
             {
+                warnings::about_route(table, node, file, errors);
                 routes.extend(errors.record(route::build(table, node, path, &shared)).flatten());
             }
         }
@@ -88,9 +96,9 @@ impl Config {
             router: paths.router,
             routes,
             upstreams: shared.upstreams.into_distinct(),
+            admin_token,
             needs_restart,
-            store: shared.store,
-            started,
+            lasting: shared.lasting,
             reusable: Reusable { keys: shared.keys.into_used(), layers: shared.layers.into_used() },
         })
     }

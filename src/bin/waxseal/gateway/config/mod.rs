@@ -1,8 +1,8 @@
 //! Loads the gateway file.
 //!
-//! Loading has two steps. serde first reads the file into the structs in `format`, which checks
-//! each value on its own. `load` then checks the values against each other, reads the secrets, and
-//! builds the store, the upstreams and the routes.
+//! Loading has two steps. In `read`, serde fills the structs in `format`, which checks each value
+//! on its own. `load` then checks the values against each other, reads the secrets, and builds the
+//! store, the upstreams and the routes.
 
 mod cache;
 mod deserializer;
@@ -15,12 +15,16 @@ mod load;
 mod paths;
 mod pem_file;
 mod process;
+mod read;
 mod route;
 mod serde_error;
 mod shared;
 mod store;
+mod store_access;
 mod upstream;
 mod values;
+mod warnings;
 
 pub use self::load::Config;
 pub use self::process::ProcessSettings;
+pub use self::store_access::StoreAccess;

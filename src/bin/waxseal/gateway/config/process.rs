@@ -18,6 +18,7 @@ pub struct ProcessSettings {
     pub header_timeout: Duration,
     pub idle_timeout: Duration,
     pub shutdown_timeout: Duration,
+    pub max_buffered: Option<usize>,
     pub log_level: LevelFilter,
     pub logs_json: bool,
     pub logs_requests: bool,
@@ -47,6 +48,7 @@ impl ProcessSettings {
             header_timeout: limits.header_timeout.map_or(Duration::from_secs(10), Into::into),
             idle_timeout: limits.idle_timeout.map_or(Duration::from_secs(75), Into::into),
             shutdown_timeout: limits.shutdown_timeout.map_or(Duration::from_secs(60), Into::into),
+            max_buffered: limits.max_buffered.map(Into::into),
             log_level: match log.level {
                 LogLevel::Error => LevelFilter::ERROR,
                 LogLevel::Warn => LevelFilter::WARN,

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use waxseal::{Key, Rate, Scheme, VerifyLayer};
+use waxseal::{BufferLimit, Key, Rate, Scheme, VerifyLayer};
 
 use super::cache::{Built, Cache, Fingerprint, Inputs};
 use super::document::Node;
@@ -24,15 +24,24 @@ pub struct Shared<'a> {
     pub proxies: TrustedProxies,
     pub ipv6_prefix: Option<u8>,
     pub tiers: Vec<(&'a str, Rate)>,
-    pub store: Store,
-    /// When the process first loaded the file.
-    pub started: SystemTime,
+    pub lasting: Lasting,
+    pub errors: &'a Errors,
     /// Stands for all of the file but its routes.
     pub fingerprint: Fingerprint,
     pub keys: Cache<'a, Key>,
     pub layers: Cache<'a, VerifyLayer>,
     pub schemes: Cache<'a, Scheme>,
     pub upstreams: Upstreams<'a>,
+}
+
+/// What every reload carries over.
+#[derive(Clone)]
+pub struct Lasting {
+    pub store: Store,
+    /// Without `limits.max_buffered`, the layers share the library's own limit.
+    pub buffer_limit: Option<BufferLimit>,
+    /// When the process first loaded the file.
+    pub started: SystemTime,
 }
 
 /// What the next reload can use again, if its part of the file has not changed.
@@ -47,10 +56,9 @@ impl<'a> Shared<'a> {
         file: &'a File<'_>,
         root: Node<'_>,
         folder: &'a Path,
-        store: Store,
-        started: SystemTime,
+        lasting: Lasting,
         running: Option<&'a Reusable>,
-        errors: &Errors,
+        errors: &'a Errors,
     ) -> Self {
         let upstreams = Upstreams::new(folder);
         let upstream = file.upstream.spanned().map(|field| upstreams.get(field, root));
@@ -70,8 +78,8 @@ impl<'a> Shared<'a> {
             },
             ipv6_prefix: file.ipv6_prefix.get().map(|it| it.0),
             tiers: tiers.collect(),
-            store,
-            started,
+            lasting,
+            errors,
             fingerprint,
             keys: Cache::new(running.map(|it| &it.keys)),
             layers: Cache::new(running.map(|it| &it.layers)),

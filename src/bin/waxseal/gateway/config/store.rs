@@ -5,7 +5,7 @@ use std::path::Path;
 
 use toml::Spanned;
 use waxseal::VerifyLayerBuilder;
-use waxseal::store::{MemoryStore, RedisStore};
+use waxseal::store::{Answer, DeliveryName, MemoryStore, RedisStore, ReplayStore};
 use zeroize::Zeroizing;
 
 use super::deserializer::Shorthand;
@@ -17,48 +17,86 @@ use crate::load;
 #[derive(Clone)]
 pub struct Store {
     backend: Backend,
-    /// A hash of the settings. It lets a reload detect a change without keeping a password.
+    /// A hash of the settings other than the capacity. It lets a reload detect a change without
+    /// keeping a password.
     settings_hash: u64,
 }
 
+/// Each has the capacity that the file asks for.
 #[derive(Clone)]
 enum Backend {
-    Memory(MemoryStore),
-    Redis(RedisStore),
+    Memory(MemoryStore, usize),
+    Redis(RedisStore, Option<u64>),
 }
 
 impl Default for Store {
     fn default() -> Self {
-        Self { backend: Backend::Memory(MemoryStore::new()), settings_hash: 0 }
+        Self::in_memory(MemoryStore::new())
     }
 }
 
 impl Store {
-    pub fn build(file: &File<'_>, folder: &Path) -> Result<Self> {
-        let records = file.limits.get().and_then(|limits| limits.memory_records.as_ref());
-        let backend = match (file.redis.spanned(), records) {
-            (None, None) => return Ok(Self::default()),
-            (None, Some(records)) => {
-                Backend::Memory(MemoryStore::with_capacity(records.get_ref().0))
-            }
-            (Some(table), None) => Backend::Redis(redis(table, folder)?),
-            (Some(_), Some(records)) => {
-                return Err(records.error("`memory_records` must be left out when `redis` is set"));
-            }
-        };
-        let settings = (file.redis.get().map(|it| &it.0), records);
-        let settings_hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(settings);
-        Ok(Self { backend, settings_hash })
+    fn in_memory(store: MemoryStore) -> Self {
+        let capacity = store.capacity();
+        Self { backend: Backend::Memory(store, capacity), settings_hash: 0 }
     }
 
-    pub fn has_same_settings(&self, other: &Self) -> bool {
+    pub(super) fn build(file: &File<'_>, folder: &Path) -> Result<Self> {
+        let records = file.limits.get().and_then(|limits| limits.memory_records.as_ref());
+        match (file.redis.spanned(), records) {
+            (None, None) => Ok(Self::default()),
+            (None, Some(records)) => {
+                Ok(Self::in_memory(MemoryStore::with_capacity(records.get_ref().0)))
+            }
+            (Some(field), None) => {
+                let mut settings = field.get_ref().0.clone();
+                let capacity = settings.records_per_key.take().map(|it| it.0);
+                let settings_hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(settings);
+                Ok(Self { backend: Backend::Redis(redis(field, folder)?, capacity), settings_hash })
+            }
+            (Some(_), Some(records)) => {
+                Err(records.error("`memory_records` must be left out when `redis` is set"))
+            }
+        }
+    }
+
+    /// Whether the two differ in nothing but their capacity.
+    pub(super) fn is_same_as(&self, other: &Self) -> bool {
         self.settings_hash == other.settings_hash
     }
 
-    pub fn add_to(&self, builder: VerifyLayerBuilder) -> VerifyLayerBuilder {
+    /// Returns a store with this one's records, and with `new`'s capacity if it is otherwise the same.
+    pub(super) fn resized_as(&self, new: Self) -> Self {
+        match (&self.backend, &new.backend) {
+            (Backend::Memory(store, _), Backend::Memory(_, capacity)) => {
+                Self { backend: Backend::Memory(store.clone(), *capacity), ..new }
+            }
+            (Backend::Redis(_, a), Backend::Redis(_, b)) if a != b && self.is_same_as(&new) => new,
+            _ => self.clone(),
+        }
+    }
+
+    pub(super) fn apply_capacity(&self) {
+        if let Backend::Memory(store, capacity) = &self.backend {
+            store.set_capacity(*capacity);
+        }
+    }
+
+    pub(super) fn add_to(&self, builder: VerifyLayerBuilder) -> VerifyLayerBuilder {
         match &self.backend {
-            Backend::Memory(store) => builder.store(store.clone()),
-            Backend::Redis(store) => builder.store(store.clone()),
+            Backend::Memory(store, _) => builder.store(store.clone()),
+            Backend::Redis(store, _) => builder.store(store.clone()),
+        }
+    }
+
+    pub fn is_redis(&self) -> bool {
+        matches!(self.backend, Backend::Redis(..))
+    }
+
+    pub fn forget<'a>(&'a self, delivery: &'a DeliveryName) -> Answer<'a, bool> {
+        match &self.backend {
+            Backend::Memory(store, _) => store.forget(delivery),
+            Backend::Redis(store, _) => store.forget(delivery),
         }
     }
 }

@@ -1,0 +1,42 @@
+//! The part of the file that leads to a running gateway's records.
+
+use std::net::SocketAddr;
+use std::path::Path;
+
+use super::document::Node;
+use super::error::{Errors, Located};
+use super::format::File;
+use super::read::read;
+use super::store::Store;
+use crate::failure::Failure;
+use crate::gateway::admin_token::AdminToken;
+
+pub struct StoreAccess {
+    pub store: Store,
+    pub admin_listen: Option<SocketAddr>,
+    pub admin_token: Option<AdminToken>,
+}
+
+impl StoreAccess {
+    /// No route is built, so the routes' secrets need not be at hand.
+    pub fn load(path: &Path) -> Result<Self, Failure> {
+        let build = |file: &File<'_>, _: Node<'_>, folder: &Path, errors: &Errors| {
+            Some(Self::build(file, folder, errors))
+        };
+        read(path, build).map(|(access, _warnings)| access)
+    }
+
+    pub(super) fn build(file: &File<'_>, folder: &Path, errors: &Errors) -> Self {
+        let admin_token = file.admin_token_env.spanned().and_then(|name| {
+            if file.admin_listen.is_absent() {
+                errors.push(name.error("`admin_token_env` needs `admin_listen`"));
+            }
+            errors.record(name.locate(AdminToken::from_env(name.get_ref())))
+        });
+        Self {
+            store: errors.record(Store::build(file, folder)).unwrap_or_default(),
+            admin_listen: file.admin_listen.get().map(|it| it.0),
+            admin_token,
+        }
+    }
+}
