@@ -58,11 +58,19 @@ impl fmt::Display for Seconds {
 
 /// Replaces every `old` in `value` by `new`. `old` must not be empty.
 pub(crate) fn replace(value: &[u8], old: &[u8], new: &[u8]) -> Vec<u8> {
-    let (mut out, mut done) = (Vec::with_capacity(value.len()), 0);
-    for at in memchr::memmem::find_iter(value, old) {
-        out.extend(value[done..at].iter().chain(new));
-        done = at + old.len();
+    let (mut out, mut rest) = (Vec::with_capacity(value.len()), value);
+    // A search such as `memmem` is slow to start again, which a stranger can make it do at every byte.
+    while let [first, after @ ..] = rest {
+        if old.first() == Some(first)
+            && rest.len() >= old.len()
+            && rest.iter().zip(old).all(|(a, b)| a == b)
+        {
+            new.iter().for_each(|byte| out.push(*byte));
+            rest = &rest[old.len()..];
+        } else {
+            out.push(*first);
+            rest = after;
+        }
     }
-    out.extend(&value[done..]);
     out
 }

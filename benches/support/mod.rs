@@ -1,6 +1,8 @@
 //! What the benchmarks share: distinct signed deliveries, and ways to time them.
 #![allow(dead_code, reason = "each benchmark uses its own part")]
 
+pub mod worst;
+
 use std::convert::Infallible;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Instant, SystemTime, UNIX_EPOCH};

@@ -7,6 +7,20 @@ use crate::request::limits::JSON_DEPTH;
 
 /// A larger body is skipped, or this one kind of mistake would use up the search's work limit.
 const MAX_BODY_BYTES: usize = 256 << 10;
+/// So is one that is nested so deep, or has so many values, that writing it takes more than this.
+const MAX_WORK: usize = 8 << 20;
+
+/// The work of writing this body in one style, in bytes hashed. Each level parses its part again.
+pub(super) fn work(body: &[u8]) -> usize {
+    let mut depth = 0_usize;
+    let work_of = |byte: &u8| {
+        depth = (depth + usize::from(b"[{".contains(byte)))
+            .saturating_sub(usize::from(b"]}".contains(byte)));
+        let of_value = if b",[{".contains(byte) { 128 } else { 0 };
+        4 + 2 * depth.min(JSON_DEPTH) + of_value
+    };
+    body.iter().map(work_of).fold(0, usize::saturating_add)
+}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Spacing {
@@ -39,7 +53,7 @@ pub(super) struct Style(Spacing, Order, Escapes);
 
 /// The styles that give distinct output for this body, simplest first.
 pub(super) fn styles(body: &[u8]) -> Vec<Style> {
-    if body.len() > MAX_BODY_BYTES {
+    if body.len() > MAX_BODY_BYTES || work(body) > MAX_WORK {
         return Vec::new();
     }
     let (mut styles, mut seen) = (Vec::new(), Vec::new());
@@ -82,15 +96,16 @@ impl Style {
     pub(super) fn write(self, body: &[u8]) -> Option<Vec<u8>> {
         let whole = str::from_utf8(body).ok()?;
         let (value, mut text) = (whole.trim_ascii(), String::with_capacity(body.len()));
-        value.starts_with(['{', '[']).then(|| self.value(value, 0, &mut text))??;
+        value.starts_with(['{', '[']).then(|| self.value(value.as_bytes(), 0, &mut text))??;
         Some(text.into_bytes())
     }
 
-    fn value(self, raw: &str, depth: usize, out: &mut String) -> Option<()> {
-        let (mut children, brackets): (Vec<(Option<_>, &str)>, _) = match raw.bytes().next()? {
+    fn value(self, raw: &[u8], depth: usize, out: &mut String) -> Option<()> {
+        let text = || str::from_utf8(raw).ok();
+        let (mut children, brackets): (Vec<(Option<_>, &[u8])>, _) = match raw.first()? {
             _ if depth > JSON_DEPTH => return None,
             b'{' => (
-                json::members(raw.as_bytes())
+                json::members(raw)
                     .ok()?
                     .into_iter()
                     .map(|(name, value)| (Some(name), value))
@@ -98,7 +113,8 @@ impl Style {
                 ['{', '}'],
             ),
             b'[' => (
-                json::elements(raw.as_bytes(), usize::MAX)
+                json::Reader::default()
+                    .elements(raw, usize::MAX)
                     .ok()??
                     .into_iter()
                     .map(|value| (None, value))
@@ -107,9 +123,9 @@ impl Style {
             ),
             b'"' if self.2 != Escapes::AsSent => return self.string(&json::text(raw).ok()??, out),
             b'-' | b'0'..=b'9' if self.2 == Escapes::JavaScript => {
-                return write!(out, "{}", raw.parse::<f64>().ok()?).ok();
+                return write!(out, "{}", text()?.parse::<f64>().ok()?).ok();
             }
-            _ => return out.write_str(raw).ok(),
+            _ => return out.write_str(text()?).ok(),
         };
         match self.1 {
             Order::Sorted => children.sort_by(|a, b| a.0.cmp(&b.0)),

@@ -6,16 +6,17 @@ use std::collections::HashSet;
 use zeroize::Zeroizing;
 
 use super::attempt::{Attempt, Candidate, Candidates, Edit, KeyUse, Pieces};
-use super::{Mistake, body, message, secret, url};
+use super::{Mistake, body, message, reserialise, secret, url};
 use crate::crypto::{Encoding, Hash, KeySpec, Method, Signature};
-use crate::request::DraftRequest;
 use crate::request::limits::SIGNATURE_BYTES;
+use crate::request::{DraftRequest, RequestView, json};
 use crate::scheme::{Definition, MessageInput};
 use crate::{Key, text};
 
 /// Work is counted in bytes hashed or copied, plus a fixed amount for each attempt.
 const MAX_WORK: usize = 192 << 20;
 const PER_ATTEMPT: usize = 8 << 10;
+const PER_PARSED_BYTE: usize = 24;
 #[cfg(feature = "public-key")]
 const PER_PUBLIC_KEY_CHECK: usize = 256 << 10;
 
@@ -32,6 +33,8 @@ pub(super) struct Search<'a> {
     baselines: Vec<Attempt>,
     /// The signatures that were sent, decoded with every encoding that fits them.
     sent_signatures: Vec<(Encoding, Signature)>,
+    /// The work of writing the body again in another style.
+    reserialising: usize,
     work_left: Cell<usize>,
 }
 
@@ -48,8 +51,8 @@ impl<'a> Search<'a> {
     /// Returns `None` if the request has no readable signature.
     pub(super) fn new(scheme: &'a Definition, key: &'a Key, draft: &DraftRequest) -> Option<Self> {
         let mut draft = draft.clone();
-        if let Some(items) = scheme.engine.items(&draft.body).ok()? {
-            draft.body = draft.body.slice_ref(items.first()?.as_bytes());
+        if let Some(items) = scheme.engine.items(&draft.body, Default::default()).ok()? {
+            draft.body = draft.body.slice_ref(items.first()?);
         }
         let mut sent_signatures = Vec::new();
         for sent in scheme
@@ -84,6 +87,7 @@ impl<'a> Search<'a> {
             key,
             baselines: baselines.collect(),
             sent_signatures,
+            reserialising: reserialise::work(&draft.body),
             work_left: MAX_WORK.into(),
         })
     }
@@ -205,16 +209,18 @@ impl<'a> Search<'a> {
         let mut attempt = baseline.clone();
         for candidate in candidates {
             if let Edit::Request(edit) = &candidate.edit {
-                self.spend(if candidate.mistake.code().starts_with("body-") {
-                    baseline.draft.body.len()
-                } else {
-                    0
+                self.spend(match candidate.mistake.code() {
+                    "body-reserialised" => self.reserialising,
+                    code if code.starts_with("body-") => 4 * baseline.draft.body.len(),
+                    _ => 0,
                 });
                 edit(&mut attempt)?;
             }
         }
-        let (view, engine) = (attempt.draft.view(), &self.scheme.engine);
-        self.spend(view.body.len() * 3);
+        let (parsed, engine) = (json::ParsedBody::default(), &self.scheme.engine);
+        parsed.bind(&attempt.draft.body);
+        let view = RequestView { json: json::Reader(Some(&parsed)), ..attempt.draft.view() };
+        self.spend(view.body.len() * if engine.parses_body() { PER_PARSED_BYTE } else { 3 });
         // An edit may have broken credentials that are sent in the query or the body.
         let mut credentials =
             engine.read(&view).or_else(|_| engine.read(&baseline.draft.view())).ok()?;

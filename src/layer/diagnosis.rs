@@ -50,6 +50,7 @@ async fn read_and_log(shared: Arc<Shared>, head: Parts, body: Body) -> Option<()
     buffer.declared_length().ok()?;
     let (_, _hold) = buffer.read_and_hold().await.ok()?;
     let body = buffer.if_complete()?;
+    let _place = shared.diagnosis_limit.as_ref()?.join_queue(body.len())?;
     let _permit = RUNNING.acquire().await.ok()?;
     let diagnosis = diagnose(&shared, &head, body).await?;
     let mistakes: Vec<&str> = diagnosis.mistakes().iter().map(|mistake| mistake.code()).collect();

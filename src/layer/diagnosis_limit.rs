@@ -2,7 +2,7 @@
 
 use std::sync::Mutex;
 
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::sync::lock;
 use crate::{Clock, Rate, Reason, clock};
@@ -10,7 +10,14 @@ use crate::{Clock, Rate, Reason, clock};
 /// One diagnosis runs at a time in the process, so that they never take more than one core.
 pub(super) static RUNNING: Semaphore = Semaphore::const_new(1);
 
+/// The bytes of a layer's bodies that may wait to be diagnosed. They count against its limit on
+/// memory, where they must not crowd out honest requests.
+const WAITING_BYTES: usize = 8 << 20;
+/// What a request with no body counts as.
+const HEAD_BYTES: usize = 16 << 10;
+
 pub(super) struct DiagnosisLimit {
+    waiting: Semaphore,
     rate: Rate,
     /// When the budget for refusals of signed requests has refilled.
     signed: Mutex<u64>,
@@ -21,7 +28,12 @@ pub(super) struct DiagnosisLimit {
 impl DiagnosisLimit {
     pub(super) fn new(rate: Rate) -> Self {
         let (signed, unsigned) = Default::default();
-        Self { rate, signed, unsigned }
+        Self { waiting: Semaphore::new(WAITING_BYTES), rate, signed, unsigned }
+    }
+
+    /// A place in the queue for a body of this size, unless the queue is full.
+    pub(super) fn join_queue(&self, bytes: usize) -> Option<SemaphorePermit<'_>> {
+        self.waiting.try_acquire_many(bytes.clamp(HEAD_BYTES, WAITING_BYTES) as u32).ok()
     }
 
     /// Whether to diagnose a refusal for this reason. A yes spends from the budget.

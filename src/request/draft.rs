@@ -41,6 +41,7 @@ impl DraftRequest {
             version: self.version,
             headers: &self.headers,
             body: &self.body,
+            json: Default::default(),
         }
     }
 

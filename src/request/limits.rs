@@ -12,3 +12,5 @@ pub(crate) const PARAMETERS: usize = 1000;
 pub(crate) const COMPONENTS: usize = 64;
 /// Levels of JSON that a scheme walks.
 pub(crate) const JSON_DEPTH: usize = 32;
+/// Names with escapes in JSON that a scheme sorts. Each costs as much as a hundred plain bytes.
+pub(crate) const ESCAPED_NAMES: usize = 10_000;

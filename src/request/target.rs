@@ -90,6 +90,7 @@ impl<'a> RequestTarget<'a> {
             version: self.head.version,
             headers: &self.head.headers,
             body: &[],
+            json: Default::default(),
         }
     }
 

@@ -1,8 +1,10 @@
 //! Queries and form bodies.
 
+use std::array::from_fn;
 use std::borrow::Cow;
-
-use percent_encoding::{percent_decode, percent_encode_byte};
+use std::hint::select_unpredictable;
+use std::str::Utf8Error;
+use std::sync::LazyLock;
 
 use super::limits::PARAMETERS;
 use crate::{Reason, Refusal};
@@ -19,33 +21,94 @@ pub(crate) fn pairs(text: &[u8]) -> Result<impl Iterator<Item = Pair<'_>>, Refus
         return Err(Reason::MalformedRequest
             .because(format!("The request has over {PARAMETERS} parameters.")));
     }
-    Ok(text.split(|byte| *byte == b'&').filter(|pair| !pair.is_empty()).map(split))
+    Ok(pieces(text).filter(|pair| !pair.is_empty()).map(split))
+}
+
+/// What stands between the `&`s.
+fn pieces(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut start = 0;
+    let ends = memchr::memchr_iter(b'&', text).chain([text.len()]);
+    ends.map(move |end| &text[std::mem::replace(&mut start, end + 1)..end])
+}
+
+/// Whether `sent` is `name` once decoded. One that is too long for that is not decoded at all.
+pub(crate) fn spells(sent: &[u8], name: &str) -> bool {
+    sent.len() <= 3 * name.len() && decode(sent) == name.as_bytes()
 }
 
 /// Undoes `%XX`.
 pub(crate) fn decode(text: &[u8]) -> Cow<'_, [u8]> {
-    percent_decode(text).into()
+    decode_if(text, |_| true)
+}
+
+/// Undoes the escapes of the bytes that `is_wanted` accepts.
+///
+/// `percent_encoding` cannot choose among escapes. It also branches on each byte, which a stranger's
+/// mix of escapes makes several times slower than this.
+pub(crate) fn decode_if(text: &[u8], is_wanted: impl Fn(u8) -> bool) -> Cow<'_, [u8]> {
+    const NOT_HEX: u16 = 0x100;
+    static DIGITS: LazyLock<[u16; 256]> = LazyLock::new(|| {
+        from_fn(|byte| char::from(byte as u8).to_digit(16).map_or(NOT_HEX, |digit| digit as u16))
+    });
+    let Some(first) = memchr::memchr(b'%', text) else { return text.into() };
+    let (digits, mut out, mut length, mut skipped) = (&*DIGITS, text.to_vec(), first, 0_u8);
+    for (at, &byte) in text.iter().enumerate().skip(first) {
+        let digit = |at: usize| text.get(at).map_or(NOT_HEX, |it| digits[usize::from(*it)]);
+        let value = digit(at + 1) << 4 | digit(at + 2);
+        let is_escape = (byte == b'%') & (value < NOT_HEX) & is_wanted(value as u8);
+        out[length] = select_unpredictable(is_escape, value as u8, byte);
+        // The two bits of `skipped` stand for an escape's two digits.
+        length += usize::from(skipped == 0);
+        skipped = (skipped >> 1) | (3 * u8::from(is_escape));
+    }
+    out.truncate(length);
+    out.into()
+}
+
+/// As `decode`, if the result is UTF-8.
+pub(crate) fn decode_text(text: &[u8]) -> Result<Cow<'_, str>, Utf8Error> {
+    match decode(text) {
+        Cow::Borrowed(plain) => str::from_utf8(plain).map(Cow::from),
+        Cow::Owned(decoded) => {
+            String::from_utf8(decoded).map(Cow::from).map_err(|it| it.utf8_error())
+        }
+    }
 }
 
 /// Undoes `%XX`, and reads `+` as a space.
 pub(crate) fn form_decode(text: &[u8]) -> Cow<'_, [u8]> {
-    if !text.contains(&b'+') {
+    if memchr::memchr(b'+', text).is_none() {
         return decode(text);
     }
-    decode(&crate::text::replace(text, b"+", b" ")).into_owned().into()
+    let spaced: Vec<u8> = text.iter().map(|&byte| if byte == b'+' { b' ' } else { byte }).collect();
+    match decode(&spaced) {
+        Cow::Owned(decoded) => decoded.into(),
+        Cow::Borrowed(_) => spaced.into(),
+    }
 }
 
 /// Escapes every byte but letters, digits and those in `keep`, in upper-case hex.
 pub(crate) fn encode(bytes: &[u8], keep: &str) -> String {
-    let mut text = String::with_capacity(bytes.len());
-    for byte in bytes {
-        if byte.is_ascii_alphanumeric() || (byte.is_ascii() && keep.as_bytes().contains(byte)) {
-            text.push(char::from(*byte));
-        } else {
-            text.push_str(percent_encode_byte(*byte));
-        }
+    const HEX: &[u8; 16] = b"0123456789ABCDEF";
+    static LETTERS_AND_DIGITS: LazyLock<[bool; 256]> =
+        LazyLock::new(|| from_fn(|byte| (byte as u8).is_ascii_alphanumeric()));
+    let mut kept = *LETTERS_AND_DIGITS;
+    keep.bytes().filter(u8::is_ascii).for_each(|byte| kept[usize::from(byte)] = true);
+    let escapes = bytes.iter().filter(|byte| !kept[usize::from(**byte)]).count();
+    let (mut out, mut length) = (vec![0; bytes.len() + 2 * escapes + 2], 0);
+    for &byte in bytes {
+        // Each byte is written as an escape, of which the next byte overwrites what is not needed.
+        let is_kept = kept[usize::from(byte)];
+        let [high, low] = [byte >> 4, byte & 15].map(|digit| HEX[usize::from(digit)]);
+        out[length..length + 3].copy_from_slice(&[
+            select_unpredictable(is_kept, byte, b'%'),
+            high,
+            low,
+        ]);
+        length += select_unpredictable(is_kept, 1, 3);
     }
-    text
+    out.truncate(length);
+    String::from_utf8(out).unwrap_or_default()
 }
 
 /// What RFC 3986 leaves unescaped, besides letters and digits.
@@ -53,14 +116,15 @@ pub(crate) const UNRESERVED: &str = "-._~";
 
 /// `text` with the pairs of this name, and their joining `&`, cut out.
 pub(crate) fn without<'a>(text: &'a [u8], name: &str) -> Cow<'a, [u8]> {
-    let all = || text.split(|byte| *byte == b'&');
-    let keep = |pair: &&[u8]| decode(split(pair).0) != name.as_bytes();
+    let all = || pieces(text);
+    let keep = |pair: &&[u8]| !spells(split(pair).0, name);
     if all().all(|pair| keep(&pair)) {
         return text.into();
     }
     let mut rest = Vec::with_capacity(text.len());
     for pair in all().filter(keep) {
-        rest.extend(pair.iter().chain(b"&"));
+        rest.extend_from_slice(pair);
+        rest.push(b'&');
     }
     rest.pop();
     rest.into()
@@ -72,4 +136,26 @@ pub(crate) fn with(text: &[u8], name: &str, value: &str) -> Vec<u8> {
     let and = if rest.is_empty() { "" } else { "&" };
     let [name, value] = [name, value].map(|text| encode(text.as_bytes(), UNRESERVED));
     [&rest, format!("{and}{name}={value}").as_bytes()].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use percent_encoding::{NON_ALPHANUMERIC, percent_decode, percent_encode};
+
+    use super::*;
+
+    #[test]
+    fn escapes_are_undone_and_made_as_the_usual_crate_does() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..5000 {
+            let mut byte =
+                || if random.bool() { b"%%2aF"[random.usize(..5)] } else { random.u8(..) };
+            let text: Vec<u8> = (0..12).map(|_| byte()).collect();
+            assert_eq!(decode(&text), Cow::from(percent_decode(&text)));
+            const ESCAPED: &percent_encoding::AsciiSet =
+                &NON_ALPHANUMERIC.remove(b'~').remove(b'-');
+            assert_eq!(encode(&text, "~-"), percent_encode(&text, ESCAPED).to_string());
+        }
+        assert_eq!(&*decode_if(b"%2F%41%2f%", |byte| byte == b'/'), b"/%41/%");
+    }
 }

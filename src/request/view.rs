@@ -3,6 +3,7 @@
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
+use super::json;
 use crate::{Reason, Refusal};
 
 #[derive(Clone, Copy)]
@@ -17,6 +18,8 @@ pub(crate) struct RequestView<'a> {
     pub(crate) version: Version,
     pub(crate) headers: &'a HeaderMap,
     pub(crate) body: &'a [u8],
+    /// Reads the body's JSON.
+    pub(crate) json: json::Reader<'a>,
 }
 
 impl<'a> RequestView<'a> {

@@ -36,7 +36,7 @@ impl DeliveryId {
             json::visit(body, path, &mut |raw| {
                 let has_value = !matches!(raw, "null" | "\"\"" | "[]" | "{}");
                 // A scheme may sign a string's meaning and not its escapes, so the name ignores them too.
-                let text = || json::text(raw).ok().flatten().unwrap_or(raw.into());
+                let text = || json::text(raw.as_bytes()).ok().flatten().unwrap_or(raw.into());
                 values.extend(has_value.then(text));
                 has_value
             })

@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 use super::{Components, Timestamp};
 use crate::Refusal;
 use crate::crypto::{Feed, Hash, Hasher, Method, Signature, Tag};
-use crate::request::{DraftRequest, RequestView};
+use crate::request::{DraftRequest, RequestView, json};
 
 pub(crate) trait Engine: Send + Sync {
     /// How much of this scheme's credentials the request has.
@@ -35,14 +35,18 @@ pub(crate) trait Engine: Send + Sync {
     }
 
     /// The parts of the body that are signed one by one, if the scheme has such items.
-    fn items<'a>(&self, _body: &'a [u8]) -> Result<Option<Vec<&'a str>>, Refusal> {
+    fn items<'a>(
+        &self,
+        _body: &'a [u8],
+        _: json::Reader<'_>,
+    ) -> Result<Option<Vec<&'a [u8]>>, Refusal> {
         Ok(None)
     }
 
     /// What the first signature covers, and the items after it. With no items, it covers the body.
-    fn split_body<'a>(&self, body: &'a [u8]) -> Result<(&'a [u8], Vec<&'a str>), Refusal> {
-        let mut items = self.items(body)?.unwrap_or_default().into_iter();
-        Ok((items.next().map_or(body, str::as_bytes), items.collect()))
+    fn split_body<'a>(&self, view: &RequestView<'a>) -> Result<(&'a [u8], Vec<&'a [u8]>), Refusal> {
+        let mut items = self.items(view.body, view.json)?.unwrap_or_default().into_iter();
+        Ok((items.next().unwrap_or(view.body), items.collect()))
     }
 
     /// Reads the credentials. A signer calls it before adding the signature, so a missing signature

@@ -98,16 +98,16 @@ impl Signer {
         let (scheme, body) = (&*self.scheme.0, body.into());
         let mut draft = draft(scheme, &head, body.clone(), self.public_url.as_ref())?;
         let signing_context = self.signing_context()?;
-        match scheme.engine.items(&body)? {
+        match scheme.engine.items(&body, json::Reader::default())? {
             None => self.sign_draft(&mut draft, &signing_context)?,
             // The items are signed last to first, so that the offsets of the earlier ones stay
             // valid.
             Some(items) => {
                 let mut whole = body.to_vec();
                 for item in items.iter().rev() {
-                    draft.body = body.slice_ref(item.as_bytes());
+                    draft.body = body.slice_ref(item);
                     self.sign_draft(&mut draft, &signing_context)?;
-                    let at = json::offset(&body, item.as_bytes());
+                    let at = json::offset(&body, item);
                     whole.splice(at..at + item.len(), draft.body.iter().copied());
                 }
                 draft.body = whole.into();

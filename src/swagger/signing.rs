@@ -84,9 +84,11 @@ fn for_each_item(
     mut change: impl FnMut(&mut DraftRequest) -> Result<(), SignError>,
 ) -> Result<(), SignError> {
     let body = draft.body.clone();
-    let Some(items) = scheme.engine.items(&body)? else { return change(draft) };
+    let Some(items) = scheme.engine.items(&body, json::Reader::default())? else {
+        return change(draft);
+    };
     let (mut changed, mut done) = (Vec::new(), 0);
-    for item in items.into_iter().map(str::as_bytes) {
+    for item in items {
         draft.body = body.slice_ref(item);
         change(draft)?;
         let start = json::offset(&body, item);

@@ -59,7 +59,8 @@ impl<'a> Authenticated<'a> {
 
 pub(super) fn authenticate(body_read: BodyRead<'_>) -> Result<Authenticated<'_>, Refusal> {
     let (inspected, key, body) = body_read.into_parts();
-    let (signed_body, items) = inspected.scheme().definition().engine.split_body(body)?;
+    let (signed_body, items) =
+        inspected.scheme().definition().engine.split_body(&inspected.view().with_body(body))?;
     let view = inspected.view().with_body(signed_body);
 
     let key = key.ok_or_else(|| refuse_unknown_key(inspected, &view))?;
@@ -68,9 +69,13 @@ pub(super) fn authenticate(body_read: BodyRead<'_>) -> Result<Authenticated<'_>,
     })?;
     let matched = require_match(secrets, &view, inspected.sent())?;
 
+    if secrets.scheme.engine.parses_body() {
+        view.json.finish_checking(body)?;
+    }
+
     let mut other_items = Vec::new();
     for item in items {
-        let view = view.with_body(item.as_bytes());
+        let view = view.with_body(item);
         let sent = SentCredentials::read(inspected.request().policy, inspected.scheme(), &view)?;
         require_match(secrets, &view, &sent)?;
         other_items.push(secrets.scheme.message_digest(&view, &sent.credentials)?);

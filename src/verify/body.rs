@@ -1,6 +1,7 @@
 //! Where the pipeline gets a request's body from.
 
 use crate::Refusal;
+use crate::request::json::ParsedBody;
 
 /// A request's body, which is read only if the request gets that far.
 pub(crate) trait BodySource: Send {
@@ -24,11 +25,13 @@ pub(super) struct LazyBody<'a, B: BodySource> {
     unread: Option<&'a mut B>,
     bytes: &'a [u8],
     hold: Option<B::Hold>,
+    parsed: &'a ParsedBody,
 }
 
 impl<'a, B: BodySource> LazyBody<'a, B> {
-    pub(super) fn new(source: &'a mut B) -> Self {
-        Self { unread: Some(source), bytes: &[], hold: None }
+    /// `parsed` is told where the body is, once it has been read.
+    pub(super) fn new(source: &'a mut B, parsed: &'a ParsedBody) -> Self {
+        Self { unread: Some(source), bytes: &[], hold: None, parsed }
     }
 
     /// The body if it has been read, and no bytes otherwise.
@@ -46,6 +49,7 @@ impl<'a, B: BodySource> LazyBody<'a, B> {
         if let Some(source) = self.unread.take() {
             let (bytes, hold) = source.read_and_hold().await?;
             (self.bytes, self.hold) = (bytes, Some(hold));
+            self.parsed.bind(bytes);
         }
         Ok(self.bytes)
     }
@@ -54,6 +58,7 @@ impl<'a, B: BodySource> LazyBody<'a, B> {
         self.hold = None;
         if let Some(source) = self.unread.take() {
             self.bytes = source.read().await?;
+            self.parsed.bind(self.bytes);
         }
         Ok(self.bytes)
     }

@@ -6,7 +6,6 @@ use bytes::Bytes;
 use http::Response;
 
 use super::authorize::{Authorized, check_key};
-use super::find_key::unusable_key;
 use super::incoming::Incoming;
 use crate::request::RequestView;
 use crate::scheme::{Credentials, Definition, Handshake, MessageInput};
@@ -27,15 +26,17 @@ pub(super) async fn answer_unsigned(request: &Incoming<'_>, body: &[u8]) -> Mayb
     let Some((scheme, handshake)) = found else { return Ok(None) };
 
     let mut key = None;
+    // A key that is unusable looks like none, so that a stranger cannot tell whose keys exist.
+    let no_key = || Reason::BadPassphrase.because("No key answers this handshake.");
     if handshake.uses_key {
-        let no_key = || Reason::BadPassphrase.because("No key answers this handshake.");
         key = Some(policy.key(None, request.head).await?.ok_or_else(no_key)?);
     }
     let no_credentials = Credentials::default();
     let mut input = MessageInput::redacted(&view, &no_credentials);
     if let Some(key) = &key {
         check_key(policy, key)?;
-        let secrets = key.prepared(scheme).map_err(|error| unusable_key(key, error))?;
+        let secrets =
+            key.prepared(scheme).map_err(|error| no_key().caused_by(error.in_key(key.id())))?;
         (input.secret, input.passphrase) = (&secrets[0].material.secret, key.passphrase());
     }
     Ok(Some(handshake.answer(&input)?.into()))

@@ -104,7 +104,7 @@ pub(super) fn inspect<'a>(
         view.host =
             signed_host(request.head, original_uri(request.head), policy.public_url.as_ref())?;
     }
-    let (first, _) = definition.engine.split_body(view.body)?;
+    let (first, _) = definition.engine.split_body(&view)?;
     let sent = SentCredentials::read(policy, scheme, &view.with_body(first))?;
     check_coverage(scheme, &view, &sent, body.declared_length()? > 0)?;
     Ok(Inspected { request, scheme, view, sent })

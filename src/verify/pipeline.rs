@@ -19,6 +19,7 @@ use super::inspect::{SchemeChoice, credentials_need_body, inspect, select_scheme
 use super::read_body::read_body;
 use crate::Refusal;
 use crate::rate::RateFields;
+use crate::request::{RequestView, json};
 
 /// What to do with a request that was not refused.
 pub(crate) enum Outcome {
@@ -61,7 +62,9 @@ pub(crate) async fn verify(
     body: &mut impl BodySource,
     hooks: &mut impl Hooks,
 ) -> Result<Outcome, Refusal> {
-    let mut body = LazyBody::new(body);
+    let parsed = json::ParsedBody::default();
+    let view = RequestView { json: json::Reader(Some(&parsed)), ..request.view };
+    let (request, mut body) = (&Incoming { view, ..*request }, LazyBody::new(body, &parsed));
 
     // 1. Inspect the head: choose the scheme, read the credentials, and check the window, the
     //    coverage and the declared length. The body is read now only if it holds credentials.

@@ -84,8 +84,16 @@ fn check_signatures(
     let algorithm_agrees = named.is_none_or(|named| named == material.method);
     #[cfg(feature = "public-key")]
     if let Some(public) = &material.public {
+        const LONG_MESSAGE: usize = 64 << 10;
+        const LONG_MESSAGE_SIGNATURES: usize = 3;
         let mut message = Vec::new();
         scheme.engine.write(input, &mut message)?;
+        // Each check hashes the message again, so a long one gets fewer.
+        if signatures.len() > LONG_MESSAGE_SIGNATURES && message.len() > LONG_MESSAGE {
+            return Err(Reason::MalformedCredentials.because(format!(
+                "A request of over {LONG_MESSAGE} bytes may have at most {LONG_MESSAGE_SIGNATURES} signatures for a public key."
+            )));
+        }
         let is_right = signatures.iter().any(|signature| public.verifies(&message, signature));
         // An ECDSA signature can be altered and stay valid, so its own bytes cannot name a request.
         let mac = || Hash::Sha256.keyed(&material.secret).over(&message);

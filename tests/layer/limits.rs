@@ -92,3 +92,46 @@ fn bytes_of_a_scheme_file() {
         Scheme::from_toml(&(padded(65_535) + "##")).unwrap_err().to_string().contains("64 KiB")
     );
 }
+
+#[tokio::test]
+async fn names_with_escapes_in_sorted_json() {
+    let rig = Rig::new(schemes::nowpayments());
+    let with = |count| format!("[{}]", vec![r#"{"\n":0}"#; count].join(","));
+    let signed = rig.post(with(10_000));
+    let reply = send(&rig.app(), &with_body(&signed, with(10_001).into())).await;
+    assert!(reply.detail().contains("over 10000 names have escapes"), "{reply:?}");
+    assert_eq!(code(&rig.app(), &signed).await, "ok");
+}
+
+#[tokio::test]
+async fn json_that_is_too_long_to_check_first_is_checked_after_its_signature() {
+    let rig = Rig::new(schemes::nowpayments());
+    for length in [10, 20_000] {
+        let signed = rig.post(format!(r#"{{"a":[12],"b":"{}"}}"#, "x".repeat(length)));
+        // Without its white space, this is the text that was signed.
+        let broken = str::from_utf8(signed.body()).unwrap().replace("12", "1 2");
+        assert_eq!(code(&rig.app(), &with_body(&signed, broken.into())).await, "malformed-request");
+        assert_eq!(code(&rig.app(), &signed).await, "ok");
+    }
+}
+
+#[cfg(feature = "public-key")]
+#[tokio::test]
+async fn signatures_for_a_public_key_over_a_long_body() {
+    let scheme = schemes::standard_webhooks_ed25519();
+    let public = secret("whpk_O2onvM62pC1io6jQKm8Nc2UyFXcd4kOmOsBIoYtZ2ik=");
+    let app = echo(Rig::new(scheme).builder().keys(public));
+    for (count, length, expected) in [
+        (16, 60_000, "bad-signature"),
+        (3, 70_000, "bad-signature"),
+        (4, 70_000, "malformed-credentials"),
+    ] {
+        let signatures = vec![format!("v1a,{}==", "A".repeat(86)); count].join(" ");
+        let forged = with_header(request("POST", "/", "x".repeat(length)), "webhook-id", "msg_1");
+        let forged = with_header(forged, "webhook-timestamp", &NOW.to_string());
+        assert_eq!(
+            code(&app, &with_header(forged, "webhook-signature", &signatures)).await,
+            expected
+        );
+    }
+}

@@ -27,6 +27,24 @@ async fn main() -> Result<(), Box<dyn Error>> {
         .keys(Secret::from_env("OXPAY_KEY")?)
         .public_url(public_url)
         .build()?;
-    let app = receiver::router(Ledger::open(database)?, layer);
-    Ok(axum::serve(tokio::net::TcpListener::bind(address).await?, app).await?)
+    let app = receiver::router(Ledger::open(database)?, layer.clone());
+    let listener = tokio::net::TcpListener::bind(address).await?;
+    axum::serve(listener, app).with_graceful_shutdown(stop_signal()?).await?;
+    // A deposit is still being credited if 0xpay hung up on it, and the server does not wait for that.
+    layer.drain().await;
+    Ok(())
+}
+
+/// Resolves at Ctrl-C, or at the `SIGTERM` with which a service is stopped.
+fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+    #[cfg(unix)]
+    let mut other = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
+    #[cfg(windows)]
+    let mut other = tokio::signal::windows::ctrl_shutdown()?;
+    Ok(async move {
+        tokio::select! {
+            _ = tokio::signal::ctrl_c() => {}
+            _ = other.recv() => {}
+        }
+    })
 }

@@ -198,6 +198,7 @@ fn plan(
         signed_headers,
         header_starts,
         header_list,
+        parses_body: Default::default(),
         reads_body,
         is_webhook,
     }

@@ -15,7 +15,7 @@ use crate::{Reason, Refusal};
 impl Engine for Plan {
     fn presence(&self, view: &RequestView<'_>) -> Presence {
         // A body whose items cannot be read counts as signed, so that its refusal names that cause.
-        let Ok((first, _)) = self.split_body(view.body) else { return Presence::Signed };
+        let Ok((first, _)) = self.split_body(view) else { return Presence::Signed };
         let view = &view.with_body(first);
         // A digest, or a field of the payload, may be there in a request that was never signed.
         let shows_signing = |(part, source): &(Components, &Source)| {
@@ -44,17 +44,21 @@ impl Engine for Plan {
     }
 
     fn parses_body(&self) -> bool {
-        self.parses_or_rewrites_body()
+        *self.parses_body.get_or_init(|| self.parses_or_rewrites_body())
     }
 
     fn signs_items(&self) -> bool {
         self.each.is_some()
     }
 
-    fn items<'a>(&self, body: &'a [u8]) -> Result<Option<Vec<&'a str>>, Refusal> {
+    fn items<'a>(
+        &self,
+        body: &'a [u8],
+        json: json::Reader<'_>,
+    ) -> Result<Option<Vec<&'a [u8]>>, Refusal> {
         let Some(path) = &self.each else { return Ok(None) };
-        let Some(array) = json::get(body, path)? else { return Ok(None) };
-        match json::elements(array.as_bytes(), limits::SIGNATURES + 1)? {
+        let Some(array) = json.get(body, path)? else { return Ok(None) };
+        match json.elements(array, limits::SIGNATURES + 1)? {
             Some(items) if (1..=limits::SIGNATURES).contains(&items.len()) => Ok(Some(items)),
             _ => Err(Reason::MalformedRequest.because(format!(
                 "The JSON member {path} must be an array of 1 to {} signed items.",

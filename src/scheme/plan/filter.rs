@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use crate::Refusal;
 use crate::crypto::{Encoding, Hash};
 use crate::request::{json, urlencoded};
+use crate::scheme::MessageInput;
 use crate::text::replace;
 
 #[derive(Clone, PartialEq)]
@@ -31,13 +32,18 @@ impl Filter {
     pub(crate) fn apply<'a>(
         &self,
         value: &'a [u8],
-        secret: &[u8],
+        input: &MessageInput<'_>,
     ) -> Result<Cow<'a, [u8]>, Refusal> {
+        let secret = input.secret;
         Ok(match self {
             Self::Lower => value.to_ascii_lowercase().into(),
             Self::Upper => value.to_ascii_uppercase().into(),
             Self::Decode(None) => urlencoded::decode(value),
-            Self::Decode(Some(only)) => decode_only(value, only.as_bytes()).into(),
+            Self::Decode(Some(only)) => {
+                let mut is_listed = [false; 256];
+                only.bytes().for_each(|byte| is_listed[usize::from(byte)] = true);
+                urlencoded::decode_if(value, |byte| is_listed[usize::from(byte)])
+            }
             Self::FormDecode => urlencoded::form_decode(value),
             Self::Encode(keep) => urlencoded::encode(value, keep).into_bytes().into(),
             Self::Text(encoding) => encoding.encode(value).into_bytes().into(),
@@ -51,7 +57,7 @@ impl Filter {
             Self::Default(text) if value.is_empty() => text.as_bytes().to_vec().into(),
             Self::Default(_) => value.into(),
             Self::Replace(old, new) => replace(value, old.as_bytes(), new.as_bytes()).into(),
-            Self::SortedJson => json::sorted(value)?.into(),
+            Self::SortedJson => input.view.json.sorted(value)?.into(),
             Self::JsonString => json::string(&String::from_utf8_lossy(value)).into_bytes().into(),
         })
     }
@@ -60,18 +66,4 @@ impl Filter {
     pub(crate) fn rules_out_separators(&self) -> bool {
         matches!(self, Self::Encode(_) | Self::Text(_) | Self::Hash(_) | Self::Hmac(..))
     }
-}
-
-fn decode_only(mut value: &[u8], only: &[u8]) -> Vec<u8> {
-    let mut out = Vec::with_capacity(value.len());
-    while let Some(first) = value.first() {
-        let escape = value.get(..3).filter(|_| *first == b'%').map(urlencoded::decode);
-        let (byte, len) = match escape.as_deref() {
-            Some([byte]) if only.contains(byte) => (*byte, 3),
-            _ => (*first, 1),
-        };
-        out.push(byte);
-        value = &value[len..];
-    }
-    out
 }

@@ -33,7 +33,7 @@ pub(super) fn sort<K: Ord>(
     }
 }
 
-/// The pairs that the request has, less those that `spec` leaves out and the signature itspec.
+/// The pairs that the request has, less those that `spec` leaves out and the signature itself.
 pub(super) fn gather<'a>(
     spec: &Pairs,
     view: &RequestView<'a>,
@@ -53,13 +53,16 @@ pub(super) fn gather<'a>(
             Origin::Json(None) if either && !view.is_json()? => {}
             Origin::Json(path) => {
                 let object = match path {
-                    Some(path) => json::get(body, path)?.unwrap_or_default().as_bytes(),
+                    Some(path) => view.json.get(body, path)?.unwrap_or_default(),
                     None => body,
                 };
                 let members = if object.is_empty() { Vec::new() } else { json::members(object)? };
                 for (name, raw) in members {
                     if !is_signature(Place::Json(json::Path::member(path.as_ref(), &name))) {
-                        pairs.push((bytes(name), bytes(json::text(raw)?.unwrap_or_default())));
+                        pairs.push((
+                            bytes(name.into()),
+                            bytes(json::text(raw)?.unwrap_or_default()),
+                        ));
                     }
                 }
             }

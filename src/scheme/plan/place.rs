@@ -42,20 +42,25 @@ impl Place {
                 }
                 None => self.parameter(view.body, name),
             },
-            Self::Json(path) => json::get(view.body, path)?.map_or(Ok(None), json::text),
+            Self::Json(path) => view.json.get(view.body, path)?.map_or(Ok(None), json::text),
+        }
+    }
+
+    /// Whether the place is there at all, however malformed.
+    pub(crate) fn is_present(&self, view: &RequestView<'_>) -> bool {
+        match self {
+            Self::Header(name) => view.headers.contains_key(name),
+            // The value may be long, so it is not decoded for this.
+            Self::Json(path) => !matches!(view.json.get(view.body, path), Ok(None | Some(b"null"))),
+            _ => !matches!(self.read(view), Ok(None)),
         }
     }
 
     /// A `+` is not read as a space, because clients leave it unescaped in base64 and in time zones.
     fn parameter<'a>(&self, text: &'a [u8], name: &str) -> Result<Option<Cow<'a, str>>, Refusal> {
-        // An escape takes three bytes, so a longer name need not be decoded to be ruled out.
-        let is_it = |sent: &[u8]| {
-            sent.len() <= 3 * name.len() && urlencoded::decode(sent) == name.as_bytes()
-        };
-        let mut values =
-            urlencoded::pairs(text)?.filter_map(|(sent, value)| is_it(sent).then_some(value));
-        let decode = |value| percent_encoding::percent_decode(value).decode_utf8();
-        self.only([values.next(), values.next()], decode)
+        let named = urlencoded::pairs(text)?.filter(|(sent, _)| urlencoded::spells(sent, name));
+        let mut values = named.map(|(_, value)| value);
+        self.only([values.next(), values.next()], urlencoded::decode_text)
     }
 
     /// The text of the first value that was found, unless there is a second.

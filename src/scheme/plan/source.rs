@@ -78,13 +78,9 @@ impl Source {
 
     /// Whether any of the places is there at all, however malformed.
     pub(crate) fn is_present(&self, view: &RequestView<'_>) -> bool {
-        self.places.iter().any(|place| match place {
-            Place::Header(name) => view.headers.contains_key(name),
-            _ => {
-                !matches!(self.suits(place, view), Ok(false))
-                    && !matches!(place.read(view), Ok(None))
-            }
-        })
+        let is_there =
+            |place| !matches!(self.suits(place, view), Ok(false)) && place.is_present(view);
+        self.places.iter().any(is_there)
     }
 
     /// Calls `found` with every value, and gives the part of the request that held them.
@@ -182,7 +178,8 @@ impl Source {
             }
             Pick::Base64Json(path) => {
                 let inner = self.base64(text)?;
-                let value = json::get(&inner, path)?.map_or(Ok(None), json::text)?;
+                let value =
+                    json::Reader::default().get(&inner, path)?.map_or(Ok(None), json::text)?;
                 value.map_or(Ok(()), |value| found(value.into_owned().into()))
             }
         }

@@ -71,7 +71,7 @@ impl<'a> Writer<'a> {
         sink: &mut dyn Sink,
     ) -> Result<(), Refusal> {
         if let Some((filter, rest)) = filters.split_first() {
-            return match filter.apply(bytes, self.input.secret)? {
+            return match filter.apply(bytes, self.input)? {
                 // The result may be the secret in another encoding, so it is wiped.
                 Cow::Owned(owned) => self.filter(value, sent, &Zeroizing::new(owned), rest, sink),
                 Cow::Borrowed(same) => self.filter(value, sent, same, rest, sink),

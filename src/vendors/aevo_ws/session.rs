@@ -130,6 +130,7 @@ impl Session {
             version: Version::HTTP_11,
             headers: &headers,
             body: &[],
+            json: Default::default(),
         };
         let schemes = &policy.schemes[scheme..=scheme];
         let request = Incoming { policy, schemes, head: &self.head, view };

@@ -1,13 +1,21 @@
 //! Reads members of a JSON body as the text that was sent.
 
+mod nesting;
+mod reader;
+mod scan;
+mod sorted;
+#[cfg(test)]
+mod tests;
+
 use std::borrow::Cow;
 use std::fmt;
 
-use serde::de::{Deserializer as _, Error as _, IgnoredAny, MapAccess, SeqAccess, Visitor};
+use serde::de::{Deserializer as _, IgnoredAny, MapAccess, Visitor};
 use serde_json::Deserializer;
 use serde_json::value::RawValue;
 
-use super::limits::{JSON_DEPTH, PARAMETERS};
+pub(crate) use self::reader::{ParsedBody, Reader};
+use super::limits::JSON_DEPTH;
 use crate::text::quoted;
 use crate::{Reason, Refusal};
 
@@ -52,91 +60,20 @@ fn malformed(cause: impl fmt::Display) -> Refusal {
 #[derive(serde::Deserialize)]
 struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
 
-/// The members of an object, or the elements of an array with empty names.
-type Children<'a> = Vec<(Cow<'a, str>, &'a str)>;
-
-/// Keeps at most this many of an array's elements.
-struct Collect(usize);
-
-impl<'a> Visitor<'a> for Collect {
-    type Value = Children<'a>;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object or an array")
-    }
-
-    fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-        let mut members = Vec::new();
-        while let Some((Name(name), value)) = map.next_entry::<Name<'a>, &RawValue>()? {
-            if members.len() == PARAMETERS {
-                return Err(A::Error::custom(format!("an object has over {PARAMETERS} members")));
-            }
-            members.push((name, value.get()));
-        }
-        // A repeated name is refused. Parsers disagree on which copy counts, so the handler might
-        // read the one that was not signed.
-        let mut names: Vec<&str> = members.iter().map(|(name, _)| &**name).collect();
-        names.sort_unstable();
-        match names.windows(2).find(|pair| pair[0] == pair[1]) {
-            Some(pair) => {
-                Err(A::Error::custom(format!("the member {} is repeated", quoted(pair[0]))))
-            }
-            None => Ok(members),
-        }
-    }
-
-    fn visit_seq<A: SeqAccess<'a>>(self, mut seq: A) -> Result<Self::Value, A::Error> {
-        let mut elements = Vec::new();
-        while let Some(value) = seq.next_element::<&RawValue>()? {
-            if elements.len() < self.0 {
-                elements.push((Cow::Borrowed(""), value.get()));
-            }
-        }
-        Ok(elements)
-    }
-}
-
-/// The members or elements of `json`, or `None` if it does not open with `bracket`.
-fn children(json: &[u8], bracket: u8, max: usize) -> Result<Option<Children<'_>>, Refusal> {
-    if json.trim_ascii_start().first() != Some(&bracket) {
-        return Ok(None);
-    }
-    let mut parser = Deserializer::from_slice(json);
-    let children = parser.deserialize_any(Collect(max)).map_err(malformed)?;
-    parser.end().map_err(malformed)?;
-    Ok(Some(children))
-}
-
 /// An object's members in the order sent. A repeated name is refused.
-pub(crate) fn members(json: &[u8]) -> Result<Children<'_>, Refusal> {
-    children(json, b'{', 0)?.ok_or_else(|| malformed("an object is expected"))
-}
-
-/// The first `max` elements of an array.
-pub(crate) fn elements(json: &[u8], max: usize) -> Result<Option<Vec<&str>>, Refusal> {
-    Ok(children(json, b'[', max)?.map(|all| all.into_iter().map(|(_, value)| value).collect()))
-}
-
-fn child<'a>(json: &'a [u8], step: &str) -> Result<Option<&'a str>, Refusal> {
-    if let Some(members) = children(json, b'{', 0)? {
-        return Ok(members.into_iter().find(|(name, _)| name == step).map(|(_, value)| value));
-    }
-    let Ok(index) = step.parse::<usize>() else { return Ok(None) };
-    Ok(elements(json, index.saturating_add(1))?.and_then(|all| all.get(index).copied()))
-}
-
-/// The raw text at `path`.
-pub(crate) fn get<'a>(mut json: &'a [u8], path: &Path) -> Result<Option<&'a str>, Refusal> {
-    let mut found = None;
-    for step in &path.0 {
-        found = child(json, step)?;
-        json = found.unwrap_or_default().as_bytes();
-    }
-    Ok(found)
+pub(crate) fn members(json: &[u8]) -> Result<Vec<(String, &[u8])>, Refusal> {
+    let json = Some(json.trim_ascii()).filter(|json| json.starts_with(b"{"));
+    let json = json.ok_or_else(|| malformed("an object is expected"))?;
+    let members = Reader::default().children(json, 0, false)?;
+    let member = |it: &scan::Child| {
+        Some((String::from_utf8_lossy(&it.name).into_owned(), json.get(it.value.clone())?))
+    };
+    Ok(members.iter().filter_map(member).collect())
 }
 
 /// A string without its quotes and escapes, any other value as written, and nothing for `null`.
-pub(crate) fn text(raw: &str) -> Result<Option<Cow<'_, str>>, Refusal> {
+pub(crate) fn text(raw: &[u8]) -> Result<Option<Cow<'_, str>>, Refusal> {
+    let raw = str::from_utf8(raw).map_err(malformed)?;
     match raw.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
         Some(plain) if !plain.contains('\\') => Ok(Some(plain.into())),
         Some(_) => {
@@ -170,7 +107,8 @@ impl<'a> Visitor<'a> for Seek<'_, 'a> {
 
 fn seek<'a>(json: &'a [u8], step: &str) -> Option<&'a str> {
     if !json.trim_ascii_start().starts_with(b"{") {
-        return child(json, step).ok().flatten();
+        let element = Reader::default().child(json, step, false).ok()??;
+        return str::from_utf8(element).ok();
     }
     // If the name cannot be in a large body, a search shows that far sooner than parsing would.
     let quoted = || format!("\"{step}\"");
@@ -201,44 +139,12 @@ pub(crate) fn visit<'a>(
             _ => walk(raw.as_bytes(), rest, found),
         };
         if step == "*" {
-            let all = elements(json, usize::MAX).ok().flatten().unwrap_or_default();
-            return !all.is_empty() && all.into_iter().all(next);
+            let all: Vec<&RawValue> = serde_json::from_slice(json).unwrap_or_default();
+            return !all.is_empty() && all.into_iter().map(RawValue::get).all(next);
         }
         seek(json, step).is_some_and(&mut next)
     }
     walk(json, &path.0, found)
-}
-
-/// Compact JSON with the members of every object sorted. Values keep their spelling.
-pub(crate) fn sorted(json: &[u8]) -> Result<Vec<u8>, Refusal> {
-    fn write(json: &[u8], depth: usize, out: &mut Vec<u8>) -> Result<(), Refusal> {
-        let (open, close) = match json.first() {
-            Some(b'{') => (b'{', b'}'),
-            Some(b'[') => (b'[', b']'),
-            _ if depth == 0 => return Err(malformed("an object or an array is expected")),
-            _ => {
-                out.extend(json);
-                return Ok(());
-            }
-        };
-        if depth == JSON_DEPTH {
-            return Err(malformed(format!("it is nested over {JSON_DEPTH} deep")));
-        }
-        let mut all = children(json, open, usize::MAX)?.unwrap_or_default();
-        all.sort_by(|a, b| a.0.cmp(&b.0));
-        out.push(open);
-        for (index, (name, value)) in all.into_iter().enumerate() {
-            out.extend((index > 0).then_some(b','));
-            if open == b'{' {
-                out.extend(string(&name).bytes().chain([b':']));
-            }
-            write(value.as_bytes(), depth + 1, out)?;
-        }
-        out.push(close);
-        Ok(())
-    }
-    let mut out = Vec::with_capacity(json.len());
-    write(json.trim_ascii(), 0, &mut out).map(|()| out)
 }
 
 /// `text` as a JSON string.
@@ -256,11 +162,9 @@ pub(crate) fn set(json: &[u8], path: &Path, raw: &str) -> Result<Vec<u8>, Refusa
     fn walk(json: &[u8], steps: &[String], raw: &str) -> Result<Vec<u8>, Refusal> {
         let Some((step, rest)) = steps.split_first() else { return Ok(raw.into()) };
         let json = if json.is_empty() { b"{}" } else { json };
-        if let Some(old) = child(json, step)? {
-            let at = offset(json, old.as_bytes());
-            return Ok(
-                [&json[..at], &walk(old.as_bytes(), rest, raw)?, &json[at + old.len()..]].concat()
-            );
+        if let Some(old) = Reader::default().child(json, step, false)? {
+            let at = offset(json, old);
+            return Ok([&json[..at], &walk(old, rest, raw)?, &json[at + old.len()..]].concat());
         }
         let comma = if members(json)?.is_empty() { "" } else { "," };
         let (open, close) = json.split_at(json.trim_ascii_end().len() - 1);
