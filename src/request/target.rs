@@ -42,6 +42,13 @@ impl PublicUrl {
             prefix: uri.path().trim_end_matches('/').to_owned(),
         })
     }
+
+    /// Whether a path that has this URL's prefix before it now begins with the prefix twice. That
+    /// happens if the URL was given with the route's own path.
+    pub(crate) fn is_doubled_in(&self, path: &str) -> bool {
+        let rest = path.strip_prefix(&self.prefix).and_then(|rest| rest.strip_prefix(&self.prefix));
+        !self.prefix.is_empty() && rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+    }
 }
 
 /// Whether `text` is a name or an address with an optional port. Anything more could have been

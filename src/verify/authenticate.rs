@@ -9,7 +9,7 @@ use super::validate::ONE_KEY_ONLY;
 use crate::crypto::Tag;
 use crate::keys::PreparedSecret;
 use crate::request::RequestView;
-use crate::scheme::Credentials;
+use crate::scheme::{Components, Credentials};
 use crate::{Key, Reason, Refusal};
 
 /// Proof that the holder of a key signed the request.
@@ -67,7 +67,7 @@ pub(super) fn authenticate(body_read: BodyRead<'_>) -> Result<Authenticated<'_>,
     let secrets = secrets_of(inspected, &key).map_err(|unusable| {
         refuse_with_decoy(inspected, &view, unusable.cause().unwrap_or_default())
     })?;
-    let matched = require_match(secrets, &view, inspected.sent())?;
+    let matched = require_match(inspected, secrets, &view, inspected.sent())?;
 
     if secrets.scheme.engine.parses_body() {
         view.json.finish_checking(body)?;
@@ -77,7 +77,7 @@ pub(super) fn authenticate(body_read: BodyRead<'_>) -> Result<Authenticated<'_>,
     for item in items {
         let view = view.with_body(item);
         let sent = SentCredentials::read(inspected.request().policy, inspected.scheme(), &view)?;
-        require_match(secrets, &view, &sent)?;
+        require_match(inspected, secrets, &view, &sent)?;
         other_items.push(secrets.scheme.message_digest(&view, &sent.credentials)?);
     }
     Ok(Authenticated { inspected, key, signed_body, matched, other_items })
@@ -90,12 +90,21 @@ fn secrets_of<'a>(inspected: &Inspected<'a>, key: &'a Key) -> Result<Secrets<'a>
 }
 
 fn require_match(
+    inspected: &Inspected<'_>,
     secrets: Secrets<'_>,
     view: &RequestView<'_>,
     sent: &SentCredentials<'_>,
 ) -> Result<Match, Refusal> {
-    let no_match = || bad_signature(&sent.credentials, "no secret of the key gives this signature");
-    secrets.find_match(view, sent)?.ok_or_else(no_match)
+    secrets.find_match(view, sent)?.ok_or_else(|| {
+        // A layer does not know its route when it is built, so this cannot be a warning then.
+        let public_url = inspected.request().policy.public_url.as_ref();
+        let signs_path = secrets.scheme.sometimes_signed.has(Components::PATH);
+        let cause = match signs_path && public_url.is_some_and(|url| url.is_doubled_in(view.path)) {
+            true => "the path of `public_url` was put before the request's own, which begins with it: leave it out unless a proxy strips it",
+            false => "no secret of the key gives this signature",
+        };
+        bad_signature(&sent.credentials, cause)
+    })
 }
 
 fn refuse_unknown_key(inspected: &Inspected<'_>, view: &RequestView<'_>) -> Refusal {

@@ -44,3 +44,13 @@ fn no_scheme_is_warned_about_with_its_defaults_unless_it_needs_an_opt_in() {
     });
     assert_eq!(warned.collect::<Vec<_>>(), ["adyen", "mailgun"]);
 }
+
+#[tokio::test]
+async fn a_public_url_that_repeats_the_route_is_named_as_the_cause() {
+    let rig = Rig::new(schemes::stasis());
+    for (url, is_named) in [("https://shop.example/hook", true), ("https://shop.example/ho", false)]
+    {
+        let refusal = send(&echo(rig.builder().public_url(url)), &rig.post("{}")).await.refusal;
+        assert_eq!(refusal.unwrap().cause().unwrap().contains("`public_url`"), is_named);
+    }
+}
