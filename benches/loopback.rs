@@ -4,29 +4,18 @@
 
 mod support;
 
-use std::net::{TcpListener, TcpStream};
-use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::net::TcpStream;
+use std::path::Path;
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use crate::support::gateway::{Gateway, Process, free_port, route, serve};
 use crate::support::*;
 
 const ROUNDS: usize = 41;
 const DELIVERIES: usize = 250_000;
 /// Bodies differ only within this many bytes.
 const START: usize = 48;
-
-struct Process(Child);
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
-    }
-}
-
-fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
-}
 
 fn launch(command: &mut Command, port: u16) -> Process {
     let mut process = Process(command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
@@ -58,37 +47,6 @@ fn nginx(directory: &Path, upstream: u16, directives: &str) -> (u16, Process) {
             port,
         ),
     )
-}
-
-/// The program belongs to another package, so cargo does not build it for this benchmark.
-fn build_gateway() -> PathBuf {
-    let arguments = "build --release --package waxseal --features cli --bin waxseal";
-    assert!(Command::new(env!("CARGO")).args(arguments.split(' ')).status().unwrap().success());
-    // This benchmark is in `release/deps`.
-    std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("waxseal")
-}
-
-fn gateway(directory: &Path, upstream: u16) -> (u16, Process) {
-    let (port, file) = (free_port(), directory.join("gateway.toml"));
-    let config = format!(
-        "listen = '127.0.0.1:{port}'\nupstream = 'http://127.0.0.1:{upstream}'\nlimits.threads = 1
-        [[route]]\npath = '/hook'\nscheme = 'stripe'\nkeys = [{{ secret_env = 'SECRET' }}]"
-    );
-    std::fs::write(&file, config).unwrap();
-    let mut command = Command::new(build_gateway());
-    command.args(["serve", "--config"]).arg(file).env("SECRET", SECRET);
-    (port, launch(&mut command, port))
-}
-
-fn serve(app: axum::Router) -> u16 {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let port = listener.local_addr().unwrap().port();
-    listener.set_nonblocking(true).unwrap();
-    let serving = async {
-        axum::serve(tokio::net::TcpListener::from_std(listener)?, app.into_make_service()).await
-    };
-    std::thread::spawn(|| runtime().block_on(serving));
-    port
 }
 
 /// Gives each delivery a body and signature of its own.
@@ -170,7 +128,8 @@ fn main() {
             upstream,
             "proxy_pass http://app; proxy_http_version 1.1; proxy_set_header Connection '';",
         );
-        let (verifying, _verifying) = gateway(directory, upstream);
-        compare(directory, ["nginx", "the gateway"], [plain, verifying]);
+        let settings = format!("limits.threads = 1\n{}", route("/hook", "stripe", ""));
+        let verifying = Gateway::start(upstream, &settings);
+        compare(directory, ["nginx", "the gateway"], [plain, verifying.port]);
     }
 }

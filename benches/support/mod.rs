@@ -1,6 +1,7 @@
 //! What the benchmarks share: distinct signed deliveries, and ways to time them.
 #![allow(dead_code, reason = "each benchmark uses its own part")]
 
+pub mod gateway;
 pub mod worst;
 
 use std::convert::Infallible;

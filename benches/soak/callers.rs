@@ -1,8 +1,4 @@
-//! Ten minutes of good, forged, replayed, slow and abandoned requests over loopback.
-//!
-//! `cargo bench --bench soak`. `SOAK_SECONDS` sets another length.
-
-mod support;
+//! Good, forged, replayed, slow and abandoned requests reach a layer, whose memory must level off.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -11,16 +7,13 @@ use std::time::{Duration, Instant};
 
 use axum::body::Bytes;
 use axum::routing::post;
-use peak_alloc::PeakAlloc;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
+use crate::HEAP;
 use crate::support::*;
-
-#[global_allocator]
-static HEAP: PeakAlloc = PeakAlloc;
 
 /// Short, so that records begin to expire early in the run.
 const WINDOW: Duration = Duration::from_secs(20);
@@ -89,11 +82,7 @@ async fn caller(address: SocketAddr, kind: usize, until: Instant, counts: Arc<Co
     }
 }
 
-#[tokio::main]
-async fn main() {
-    let length = Duration::from_secs(
-        std::env::var("SOAK_SECONDS").map_or(600, |text| text.parse().unwrap()),
-    );
+pub async fn run(length: Duration) {
     let counts = Arc::new(Counts::default());
     let seen = counts.clone();
     let handler = async move |_: Bytes| {

@@ -1,0 +1,114 @@
+//! The worst unsigned requests that we know of, each beside an ordinary refusal of the same size.
+
+use axum::body::Bytes;
+use http::Request;
+use waxseal::{Secret, Signer, schemes};
+
+use crate::support::gateway::{route, wire};
+use crate::support::*;
+
+const ORIGIN: &str = "https://shop.example";
+/// A head may have 64 KiB.
+const LONGEST: usize = 60 * KIB;
+
+pub struct Input {
+    pub name: &'static str,
+    pub worst: Vec<u8>,
+    pub ordinary: Vec<u8>,
+}
+
+/// The routes that the inputs go to. Each scheme is served at its own name.
+pub fn routes() -> String {
+    let public_url = format!("public_url = '{ORIGIN}'");
+    let schemes = ["stripe", "nowpayments", "twilio", "mandrill", "hashdit"];
+    let routes = schemes.map(|name| route(&format!("/{name}"), name, &public_url)).concat();
+    routes + &route("/diagnosed", "stripe", "diagnose = '1000/s'")
+}
+
+pub fn get(path: &str) -> Vec<u8> {
+    format!("GET {path} HTTP/1.1\r\nhost: shop.example\r\n\r\n").into_bytes()
+}
+
+/// Paths below `/stripe`. The deeper routes are `/stripe/N/:id/hook`, for numbers from 1.
+pub fn paths() -> Vec<Input> {
+    const MIXED: &str = r"/%2525252541;a/b%5c.%20/c//d/%252e/e%2f%3b%c0%af/f.\%u0041%09/%2525253b";
+    let fill = |piece: &str, bytes: usize| piece.repeat(bytes / piece.len());
+    let numbers = |count| (1..count).map(|number| format!("/{number}")).collect::<String>();
+    let paths = [
+        ("every kind of escape", MIXED.to_owned()),
+        ("the same after `..`", format!("/a/b/..{MIXED}")),
+        ("`//` and the names of 20 routes", format!("/{}", numbers(20))),
+        ("`//` and 255 segments", format!("/{}", "/0".repeat(255))),
+        ("`..` and 1,000 segments", format!("/a/..{}", "/0".repeat(1000))),
+        ("8 KiB of nested escapes", format!("/%{}41", fill("25", 8 * KIB - 64))),
+        ("8 KiB of escaped UTF-8", format!("/{}", fill("%ef%bd%81", 8 * KIB - 64))),
+        ("60 KiB of segments after an escape", format!("/%41{}", fill("/a", LONGEST))),
+        ("60 KiB of dots", format!("/1/{}/a", fill(".", LONGEST))),
+        ("60 KiB of escapes", fill(MIXED, LONGEST)),
+    ];
+    let input = |(name, rest): (_, String)| Input {
+        name,
+        ordinary: get(&format!("/stripe/{}", "a".repeat(rest.len() - 1))),
+        worst: get(&format!("/stripe{rest}")),
+    };
+    paths.map(input).into()
+}
+
+/// Requests with well-formed credentials and a wrong signature.
+pub fn forgeries() -> Vec<Input> {
+    const FORM: &str = "application/x-www-form-urlencoded";
+    const JSON: &str = "application/json";
+    let size = 2 * MIB - KIB;
+    let nested =
+        format!("{{\"a\":{}{}0{}}}", "[".repeat(31), "0,".repeat(size / 2), "]".repeat(31));
+    // Names that differ only at their ends are the slowest to sort.
+    let pairs = |bytes: usize| {
+        let pair =
+            |index: usize| format!("{}{}=", "%41".repeat(bytes / 3000 - 2), index * 7919 % 1000);
+        (0..1000).map(pair).collect::<Vec<_>>().join("&")
+    };
+    vec![
+        forgery(
+            "`nowpayments`, 2 MiB of nested JSON",
+            "nowpayments",
+            "/nowpayments",
+            JSON,
+            &nested,
+        ),
+        forgery("`twilio`, a form of 2 MiB", "twilio", "/twilio", FORM, &pairs(size)),
+        forgery("`mandrill`, a form of 2 MiB", "mandrill", "/mandrill", FORM, &pairs(size)),
+        forgery(
+            "`hashdit`, a query of 60 KiB",
+            "hashdit",
+            &format!("/hashdit?{}", pairs(LONGEST)),
+            JSON,
+            "",
+        ),
+        forgery("`diagnose`, 2 MiB of nested JSON", "stripe", "/diagnosed", JSON, &nested),
+        forgery(
+            "`diagnose`, 1 KiB",
+            "stripe",
+            "/diagnosed",
+            JSON,
+            str::from_utf8(&event("id", KIB)).unwrap(),
+        ),
+    ]
+}
+
+/// The ordinary refusal is of the same query and body, with a wrong `stripe` signature.
+fn forgery(name: &'static str, scheme: &str, target: &str, kind: &str, body: &str) -> Input {
+    let forged = |scheme: &str, target: &str| {
+        let secret = Secret::new("not-the-routes-secret").unwrap();
+        let signer = Signer::new(schemes::by_name(scheme).unwrap(), secret).unwrap();
+        let small = Request::post(ORIGIN).header("content-type", kind).body("{}").unwrap();
+        let mut request = signer.sign(small).unwrap().map(|_| Bytes::from(body.to_owned()));
+        *request.uri_mut() = target.parse().unwrap();
+        wire(&request)
+    };
+    let query = target.find('?').map_or("", |start| &target[start..]);
+    Input {
+        name,
+        worst: forged(scheme, target),
+        ordinary: forged("stripe", &format!("/stripe{query}")),
+    }
+}
