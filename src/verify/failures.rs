@@ -1,20 +1,22 @@
 //! The limit on how many refusals one client may cause.
 
 use std::slice;
+use std::sync::{Arc, LazyLock};
 
 use http::request::Parts;
 
 use crate::rate::Tier;
 use crate::request::ClientResolver;
 use crate::store::{Charge, MemoryStore, RateStore};
-use crate::{Reason, Refusal};
+use crate::{Clock, Reason, Refusal};
 
 /// It is checked before a request enters the pipeline, and charged after the request is refused.
 pub(crate) struct FailureBudget {
     tier: Tier,
     clients: ClientResolver,
     /// Always in this process, so that turning a flood away costs no round trip to a store.
-    store: MemoryStore,
+    /// It is made on first use, because even an empty one outweighs the rest of a layer.
+    store: LazyLock<MemoryStore, Box<dyn FnOnce() -> MemoryStore + Send>>,
 }
 
 /// A client that has budget left.
@@ -24,8 +26,8 @@ pub(crate) struct FailureCharge<'a> {
 }
 
 impl FailureBudget {
-    pub(super) fn new(tier: Tier, clients: ClientResolver, store: MemoryStore) -> Self {
-        Self { tier, clients, store }
+    pub(super) fn new(tier: Tier, clients: ClientResolver, clock: Option<Arc<dyn Clock>>) -> Self {
+        Self { tier, clients, store: LazyLock::new(Box::new(|| MemoryStore::build(0, clock))) }
     }
 
     /// Refuses a client whose budget is spent.

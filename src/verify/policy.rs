@@ -77,15 +77,17 @@ impl Policy {
             clock_jumps,
             ..
         } = settings;
-        let own_store = |capacity| MemoryStore::build(capacity, injected_clock.clone());
+        let own_store =
+            || MemoryStore::build(MemoryStore::DEFAULT_CAPACITY, injected_clock.clone());
         let clock = injected_clock.clone().unwrap_or_else(clock::system);
         Ok(Self {
             schemes,
             secret_is_fixed: store.is_none() && keys.is_one_fixed_secret(),
             keys,
-            store: store.unwrap_or_else(|| Arc::new(own_store(MemoryStore::DEFAULT_CAPACITY))),
+            store: store.unwrap_or_else(|| Arc::new(own_store())),
             public_url,
-            failures: failures.map(|tier| FailureBudget::new(tier, clients.clone(), own_store(0))),
+            failures: failures
+                .map(|tier| FailureBudget::new(tier, clients.clone(), injected_clock.clone())),
             tiers,
             clients,
             unsigned: each_client.map(|each_client| UnsignedRates { each_client, all_together }),

@@ -179,3 +179,11 @@ fn a_terminal_gets_colour_and_no_secret() {
     assert_no_secret(&run(sign, "").says(2, "--show-secrets").out);
     run(&format!("{sign} --show-secrets"), "").says(0, SECRET);
 }
+
+#[test]
+fn a_public_url_that_repeats_the_path_is_named() {
+    let (folder, options) = (Folder::new(), "--scheme hashdit --secret-env SECRET");
+    let signed = folder.run(&format!("sign {options} GET https://shop.example/api"), "").out;
+    let verify = format!("verify {options} --public-url https://shop.example/api -");
+    folder.run(&verify, signed).says(1, "--public-url repeats the path");
+}

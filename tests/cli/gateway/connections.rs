@@ -91,6 +91,7 @@ fn a_low_soft_limit_on_descriptors_is_raised() {
 fn under_a_low_hard_limit_deliveries_and_health_checks_still_get_through() {
     let settings = format!("limits = {{ threads = 2, header_timeout = '1h' }}{HOOK}");
     let gateway = Gateway::start_after("ulimit -n 256", Folder::new(), &settings);
+    assert!(gateway.first_lines[0].to_string().contains("`limits.connections` is lowered"));
     let _silent: Vec<_> = (0..300).map(|_| gateway.connect()).collect();
     let _silent: Vec<_> = (0..100).map(|_| Wire::to(&gateway.admin_address)).collect();
     assert_eq!(gateway.outcome(gateway.delivery()), "200");

@@ -1,7 +1,7 @@
 //! No path that goes to the gateway's open route leads to a guarded one.
 #![no_main]
 
-#[allow(dead_code)]
+#[allow(dead_code, unused_imports)]
 #[path = "../../../src/bin/waxseal/gateway/routing/mod.rs"]
 mod routing;
 #[path = "../../../src/bin/waxseal/gateway/routing/tests/variants.rs"]

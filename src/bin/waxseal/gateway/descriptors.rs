@@ -21,7 +21,8 @@ pub fn fit_connections(process: &ProcessSettings) -> u32 {
     // Each client may need a connection to the upstream too.
     let fitting = (descriptors.saturating_sub(reserved) / 2).max(descriptors / 8).max(1);
     let connections = u32::try_from(fitting).map_or(wanted, |fitting| fitting.min(wanted));
-    if connections < wanted {
+    // The `listening` line gives the limit, which is enough for a small difference.
+    if connections < wanted - wanted / 10 {
         let needed = reserved + 2 * u64::from(wanted);
         tracing::warn!(
             connections,

@@ -53,7 +53,8 @@ async fn listen(gateway: Arc<Gateway>) -> Result<(), Failure> {
         tokio::spawn(admin::serve(listener, gateway.clone(), metrics::start()?));
     }
     let workers = Workers::start(gateway.process.threads)?;
-    tracing::info!(address = %listener.local_addr()?, admin_address, "listening");
+    let max_connections = gateway.max_connections;
+    tracing::info!(address = %listener.local_addr()?, admin_address, max_connections, "listening");
     tokio::spawn(listener::serve(listener, gateway.clone(), workers));
     tokio::spawn(tidy_up(gateway));
     Ok(())

@@ -12,12 +12,13 @@ use super::Unrouted;
 const DIVIDER: u8 = b';';
 /// The path is read in blocks of this size, and a block with nothing to decode is just copied.
 const BLOCK_BYTES: usize = 16;
-/// The limit on the other blocks. Most servers refuse a longer path of any kind.
-const MAX_ODD_BYTES: usize = 8 * 1024;
+/// The limit on the work of decoding, in bytes of the other blocks. Copying counts an eighth as
+/// much. Any path of 8 KiB fits, and most servers refuse a longer one anyway.
+const MAX_WORK: usize = 9 * 1024;
 /// The limit on the places inside segments where a server may split the path.
 const MAX_DIVIDERS: usize = 512;
 /// The limit on the pieces of a path that may hold a `..`.
-const MAX_PIECES: usize = 1024;
+const MAX_PIECES: usize = 512;
 
 pub struct Decoded {
     bytes: Vec<u8>,
@@ -132,16 +133,18 @@ fn kept_segments(decoded: &[u8]) -> Result<usize, Unrouted> {
 /// Decodes, folds to ASCII and drops control characters until none of those steps has any effect.
 /// The sequences that they replace cannot overlap, so the order of the steps does not matter.
 fn decode(path: &[u8]) -> Result<Vec<u8>, Unrouted> {
-    let (mut decoded, mut odd_bytes) = (Vec::with_capacity(path.len()), 0);
+    let (mut decoded, mut work) = (Vec::with_capacity(path.len()), path.len() / 8);
     let mut is_in_escape = false;
     for block in path.chunks(BLOCK_BYTES) {
         // `all` would stop early, and so could not test many bytes in one instruction.
-        if !is_in_escape && block.iter().fold(true, |all, byte| all & is_plain(*byte)) {
+        let has_no_escape = block.iter().fold(true, |all, byte| all & is_plain(*byte));
+        // A long run of dots needs no decoding, but trimming it is as slow.
+        if has_no_escape && !is_in_escape && block != [b'.'; BLOCK_BYTES] {
             decoded.extend_from_slice(block);
             continue;
         }
-        odd_bytes += block.len();
-        if odd_bytes > MAX_ODD_BYTES {
+        work += block.len();
+        if work > MAX_WORK {
             return Err(Unrouted::TooComplex);
         }
         for byte in block {
