@@ -37,13 +37,16 @@ pub fn paths() -> Vec<Input> {
     let paths = [
         ("every kind of escape", MIXED.to_owned()),
         ("the same after `..`", format!("/a/b/..{MIXED}")),
-        ("`//` and the names of 20 routes", format!("/{}", numbers(20))),
-        ("`//` and 255 segments", format!("/{}", "/0".repeat(255))),
-        ("`..` and 1,000 segments", format!("/a/..{}", "/0".repeat(1000))),
+        ("`..` and the names of 20 routes", format!("/a/..{}", numbers(20))),
+        ("`..` and 500 segments", format!("/a/..{}", "/0".repeat(500))),
         ("8 KiB of nested escapes", format!("/%{}41", fill("25", 8 * KIB - 64))),
         ("8 KiB of escaped UTF-8", format!("/{}", fill("%ef%bd%81", 8 * KIB - 64))),
+        ("8 KiB of dots", format!("/1/{}/a", fill(".", 8 * KIB - 64))),
         ("60 KiB of segments after an escape", format!("/%41{}", fill("/a", LONGEST))),
-        ("60 KiB of dots", format!("/1/{}/a", fill(".", LONGEST))),
+        (
+            "60 KiB with `..`, 500 segments and 1 KiB of escapes",
+            format!("/a/../%{}{}", fill("25", KIB), fill(&format!("/{:0120}", 0), LONGEST)),
+        ),
         ("60 KiB of escapes", fill(MIXED, LONGEST)),
     ];
     let input = |(name, rest): (_, String)| Input {

@@ -16,7 +16,7 @@ use crate::support::*;
 const ROUNDS: usize = 5;
 const CONNECTIONS: usize = 4;
 
-/// Returns this many routes: `/stripe`, and others below it that an odd path could lead to.
+/// Returns the routes that make this many with `/stripe`. An odd path could lead to any of them.
 fn routes_below_stripe(count: usize) -> String {
     (1..count).map(|number| route(&format!("/stripe/{number}/:id/hook"), "stripe", "")).collect()
 }
@@ -33,15 +33,14 @@ fn cost(gateway: &Gateway, request: &[u8]) -> f64 {
 }
 
 fn paths() {
-    let gateways = [2, 10_000].map(|count| {
+    let gateways = [1, 10_000].map(|count| {
         Gateway::start(3000, &(route("/stripe", "stripe", "") + &routes_below_stripe(count)))
     });
-    let alone = Gateway::start(3000, &route("/stripe", "stripe", ""));
     let short = inputs::get("/stripe");
     println!("Each cell has µs, times a plain path of the same length, and times `/stripe`.");
-    println!("| path | 1 route | 2 routes | 10,000 routes |\n| --- | --- | --- | --- |");
+    println!("| path | 1 route | 10,000 routes |\n| --- | --- | --- |");
     for Input { name, worst, ordinary } in inputs::paths() {
-        let cells = [&alone, &gateways[0], &gateways[1]].map(|gateway| {
+        let cells = gateways.each_ref().map(|gateway| {
             let rounds =
                 [(); ROUNDS].map(|()| [&worst, &ordinary, &short].map(|it| cost(gateway, it)));
             let [worst, same_size, short] =
