@@ -12,7 +12,7 @@ const ORIGIN: &str = "https://shop.example";
 const LONGEST: usize = 60 * KIB;
 
 pub struct Input {
-    pub name: &'static str,
+    pub name: String,
     pub worst: Vec<u8>,
     pub ordinary: Vec<u8>,
 }
@@ -49,57 +49,49 @@ pub fn paths() -> Vec<Input> {
         ),
         ("60 KiB of escapes", fill(MIXED, LONGEST)),
     ];
-    let input = |(name, rest): (_, String)| Input {
-        name,
+    let input = |(name, rest): (&str, String)| Input {
+        name: name.to_owned(),
         ordinary: get(&format!("/stripe/{}", "a".repeat(rest.len() - 1))),
         worst: get(&format!("/stripe{rest}")),
     };
     paths.map(input).into()
 }
 
-/// Requests with well-formed credentials and a wrong signature.
-pub fn forgeries() -> Vec<Input> {
+/// Requests with well-formed credentials and a wrong signature, in groups of one scheme and size.
+///
+/// The gateway moves the work on a large body to another thread, so a small one is a case of its own.
+pub fn forgeries() -> Vec<Vec<Input>> {
     const FORM: &str = "application/x-www-form-urlencoded";
     const JSON: &str = "application/json";
-    let size = 2 * MIB - KIB;
-    let nested =
-        format!("{{\"a\":{}{}0{}}}", "[".repeat(31), "0,".repeat(size / 2), "]".repeat(31));
-    // Names that differ only at their ends are the slowest to sort.
-    let pairs = |bytes: usize| {
-        let pair =
-            |index: usize| format!("{}{}=", "%41".repeat(bytes / 3000 - 2), index * 7919 % 1000);
-        (0..1000).map(pair).collect::<Vec<_>>().join("&")
-    };
-    vec![
-        forgery(
-            "`nowpayments`, 2 MiB of nested JSON",
-            "nowpayments",
-            "/nowpayments",
-            JSON,
-            &nested,
-        ),
-        forgery("`twilio`, a form of 2 MiB", "twilio", "/twilio", FORM, &pairs(size)),
-        forgery("`mandrill`, a form of 2 MiB", "mandrill", "/mandrill", FORM, &pairs(size)),
-        forgery(
-            "`hashdit`, a query of 60 KiB",
-            "hashdit",
-            &format!("/hashdit?{}", pairs(LONGEST)),
-            JSON,
-            "",
-        ),
-        forgery("`diagnose`, 2 MiB of nested JSON", "stripe", "/diagnosed", JSON, &nested),
-        forgery(
-            "`diagnose`, 1 KiB",
-            "stripe",
-            "/diagnosed",
-            JSON,
-            str::from_utf8(&event("id", KIB)).unwrap(),
-        ),
-    ]
+    let mut groups = Vec::new();
+    for (size, label) in [(2 * MIB - KIB, "2 MiB"), (32 * KIB, "32 KiB"), (4 * KIB, "4 KiB")] {
+        let as_member = |(name, value)| (name, format!(r#"{{"a":{value}}}"#));
+        let json: Vec<_> = worst::json_values(size).into_iter().map(as_member).collect();
+        let forms = worst::parameters(size);
+        for (route, scheme, kind, bodies) in [
+            ("/nowpayments", "nowpayments", JSON, &json),
+            ("/twilio", "twilio", FORM, &forms),
+            ("/mandrill", "mandrill", FORM, &forms),
+            ("/diagnosed", "stripe", JSON, &json),
+        ] {
+            let input = |(name, body): &(_, String)| {
+                forgery(format!("`{route}`, {label}: {name}"), scheme, route, kind, body)
+            };
+            groups.push(bodies.iter().map(input).collect());
+        }
+    }
+    for size in [LONGEST, 4 * KIB] {
+        let input = |(name, query)| {
+            let name = format!("`/hashdit`, a query of {} KiB: {name}", size / KIB);
+            forgery(name, "hashdit", &format!("/hashdit?{query}"), JSON, "")
+        };
+        groups.push(worst::parameters(size).into_iter().map(input).collect());
+    }
+    groups
 }
 
 /// The ordinary refusal is of the same query and body, with a wrong `stripe` signature.
-fn forgery(name: &'static str, scheme: &str, target: &str, kind: &str, body: &str) -> Input {
+fn forgery(name: String, scheme: &str, target: &str, kind: &str, body: &str) -> Input {
     let forged = |scheme: &str, target: &str| {
         let secret = Secret::new("not-the-routes-secret").unwrap();
         let signer = Signer::new(schemes::by_name(scheme).unwrap(), secret).unwrap();

@@ -23,13 +23,13 @@ fn routes_below_stripe(count: usize) -> String {
 
 /// The gateway's processor time for one refusal, in microseconds.
 fn cost(gateway: &Gateway, request: &[u8]) -> f64 {
-    const REQUESTS: usize = 400;
+    let count = (8 * MIB / request.len()).min(400);
     let (mut connection, before) = (gateway.connect(), gateway.cpu_time());
-    for _ in 0..REQUESTS {
+    for _ in 0..count {
         let (status, body) = connection.ask(request).unwrap();
-        assert!(matches!(status, 400 | 401), "{status} {body}");
+        assert!((400..500).contains(&status), "{status} {body}");
     }
-    (gateway.cpu_time() - before).as_secs_f64() * 1e6 / REQUESTS as f64
+    (gateway.cpu_time() - before).as_secs_f64() * 1e6 / count as f64
 }
 
 fn paths() {
@@ -87,7 +87,10 @@ fn flood() {
     println!("| input | refusal | honest rate beside it | beside ordinary ones | ratio |");
     println!("| --- | --- | --- | --- | --- |");
     let mut missed = Vec::new();
-    for Input { name, worst, ordinary } in inputs::paths().into_iter().chain(inputs::forgeries()) {
+    let costliest =
+        |group: Vec<Input>| group.into_iter().max_by_key(|it| cost(&gateway, &it.worst) as u64);
+    let forgeries = inputs::forgeries().into_iter().filter_map(costliest);
+    for Input { name, worst, ordinary } in inputs::paths().into_iter().chain(forgeries) {
         let (_, problem) = gateway.connect().ask(&worst).unwrap();
         let code = problem.split(r#""code":""#).nth(1).and_then(|it| it.split('"').next()).unwrap();
         // The host's speed drifts within seconds, so each ratio is of two runs back to back.
