@@ -143,7 +143,8 @@ impl<'l> BodyBuffer<'l> {
         }
         let allocated = self.allocated_with(self.chunk.len());
         if allocated > SMALL_BODY.max(self.allocated()) {
-            ready!(self.room().poll_resize(cx, allocated, false))?;
+            let received = self.len();
+            ready!(self.room().poll_resize(cx, allocated, Some(received)))?;
         }
         match std::mem::take(&mut self.chunk) {
             first if self.len() == 0 => self.single = first,
@@ -160,7 +161,8 @@ impl<'l> BodyBuffer<'l> {
             self.join(&[]);
         }
         if let allocated @ 1.. = self.allocated() {
-            ready!(self.room().poll_resize(cx, allocated, false))?;
+            let received = self.len();
+            ready!(self.room().poll_resize(cx, allocated, Some(received)))?;
         }
         Poll::Pending
     }
@@ -169,7 +171,7 @@ impl<'l> BodyBuffer<'l> {
     fn poll_finish(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         let allocated = self.allocated();
         if allocated > SMALL_BODY {
-            ready!(self.room().poll_resize(cx, allocated, true))?;
+            ready!(self.room().poll_resize(cx, allocated, None))?;
         }
         let bytes = self.take();
         self.single = match self.room.take() {
@@ -222,7 +224,7 @@ impl BodySource for BodyBuffer<'_> {
         poll_fn(|cx| self.poll_read(cx)).await?;
         // A larger body is counted already.
         if let bytes @ ..=SMALL_BODY = self.len() {
-            poll_fn(|cx| self.room().poll_resize(cx, bytes, true)).await?;
+            poll_fn(|cx| self.room().poll_resize(cx, bytes, None)).await?;
         }
         Ok((&self.single, self.room.take()))
     }

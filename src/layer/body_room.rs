@@ -14,43 +14,80 @@ use crate::{Reason, Refusal};
 /// A complete body up to this size is not counted, since its connection takes as much anyway.
 pub(super) const SMALL_BODY: usize = 16 << 10;
 
-/// A larger body waits this long for room before it pushes others out or is refused. In a burst of
+/// An upload is stalled if it has not received a 32nd of its room in this time. At that pace it
+/// would not arrive within the default timeout.
+const STALLED_AFTER: Duration = Duration::from_secs(1);
+const PROGRESS_DIVISOR: usize = 32;
+/// A larger body waits this long for handlers to drop theirs, and is then refused.
+const PATIENCE_WITH_HANDLERS: Duration = Duration::from_secs(1);
+/// It waits this long for uploads that are not stalled, and then pushes them out. In a burst of
 /// honest uploads, that lets the earlier ones finish.
-const PATIENCE: Duration = Duration::from_secs(1);
+const PATIENCE_WITH_UPLOADS: Duration = Duration::from_secs(5);
 const TRY_EVERY: Duration = Duration::from_millis(20);
 
 pub(super) struct Room {
     reservations: [Reservation; 2],
-    /// When the wait for room ends, and the timer for the next try.
+    bytes: usize,
+    /// When the upload last made progress, and how much of it had arrived by then.
+    progress: (Instant, usize),
+    /// When the present wait for room began, and the timer for the next try.
     waiting: Option<(Instant, Pin<Box<Sleep>>)>,
+    /// The last time at which it was uploads, and not handlers, that had the room.
+    blocked_since: Instant,
 }
 
 impl Room {
     pub(super) fn new(limits: &BodyLimits) -> Box<Self> {
         let reservations = [limits.own.reservation(), limits.shared.reservation()];
-        Box::new(Self { reservations, waiting: None })
+        let now = Instant::now();
+        Box::new(Self {
+            reservations,
+            bytes: 0,
+            progress: (now, 0),
+            waiting: None,
+            blocked_since: now,
+        })
     }
 
-    /// Makes the room `bytes` large. Until the body `is_complete`, a younger one may push it out.
+    /// Makes the room `bytes` large, for a body of which `received` bytes are here. That is `None`
+    /// once it is complete, and nothing can push it out any more.
     pub(super) fn poll_resize(
         &mut self,
         cx: &mut Context<'_>,
         bytes: usize,
-        is_complete: bool,
+        received: Option<usize>,
     ) -> Poll<Result<(), Refusal>> {
         loop {
-            let has_waited = self.waiting.as_ref().is_some_and(|(end, _)| Instant::now() >= *end);
-            let pushes_out = has_waited || bytes <= SMALL_BODY;
-            let need = Need { bytes, waker: (!is_complete).then(|| cx.waker()), pushes_out };
-            match self.reservations.iter_mut().try_for_each(|it| it.resize(need)) {
-                Err(Denied::NoRoom) if !pushes_out => {}
-                result => return Poll::Ready(result.map_err(|_| buffer_full())),
+            let (now, arrived) = (Instant::now(), received.unwrap_or(bytes));
+            // An upload that waits for more room is not to blame for standing still.
+            if bytes > self.bytes || arrived > self.progress.1 + bytes / PROGRESS_DIVISOR {
+                self.progress = (now, arrived);
             }
-            let start = || (Instant::now() + PATIENCE, Box::pin(sleep(TRY_EVERY)));
-            let (_, timer) = self.waiting.get_or_insert_with(start);
+            let waited = self.waiting.as_ref().map_or(Duration::ZERO, |(since, _)| now - *since);
+            let blocked = waited.min(now - self.blocked_since);
+            let is_urgent = bytes <= SMALL_BODY || waited >= PATIENCE_WITH_UPLOADS;
+            let need = Need {
+                bytes,
+                waker: received.map(|_| cx.waker()),
+                progressed: self.progress.0,
+                pushes_out_until: if is_urgent {
+                    Some(now)
+                } else {
+                    now.checked_sub(STALLED_AFTER)
+                },
+            };
+            match self.reservations.iter_mut().try_for_each(|it| it.resize(need)) {
+                Ok(()) => break,
+                Err(Denied::HeldByUploads) if !is_urgent => self.blocked_since = now,
+                Err(Denied::HeldByHandlers) if !is_urgent && blocked < PATIENCE_WITH_HANDLERS => {}
+                Err(_) => return Poll::Ready(Err(buffer_full())),
+            }
+            let (_, timer) = self.waiting.get_or_insert_with(|| (now, Box::pin(sleep(TRY_EVERY))));
             ready!(timer.as_mut().poll(cx));
             timer.set(sleep(TRY_EVERY));
         }
+        (self.bytes, self.waiting) = (bytes, None);
+        Poll::Ready(Ok(()))
     }
 
     /// The same bytes, which keep this room until their last clone is dropped.

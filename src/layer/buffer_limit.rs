@@ -1,12 +1,15 @@
 //! The limits on the memory that bodies take, from their first byte until the handler drops them.
 //!
-//! When a limit is reached, the upload that began first is dropped. Speed would be a worse measure:
-//! an attacker who sends a megabyte and then stalls has a better speed than a small honest request.
+//! When a limit is reached, the upload that has gone longest without real progress is dropped.
+//! Average speed would be a worse measure: an attacker who sends a megabyte and then stalls has a
+//! better speed than a small honest request.
 
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::{Arc, LazyLock, Mutex};
 use std::task::Waker;
+
+use tokio::time::Instant;
 
 use crate::sync::lock;
 
@@ -35,8 +38,14 @@ struct State {
     finished: usize,
     uploading: usize,
     next_ticket: u64,
-    /// The unfinished uploads by their tickets, so oldest first, each with its bytes and its waker.
-    uploads: BTreeMap<u64, (usize, Waker)>,
+    /// The unfinished uploads by their tickets. Each takes a new one when it makes progress.
+    uploads: BTreeMap<u64, Upload>,
+}
+
+struct Upload {
+    bytes: usize,
+    progressed: Instant,
+    waker: Waker,
 }
 
 impl BufferLimit {
@@ -93,7 +102,7 @@ pub(super) struct Reservation {
 
 #[derive(Clone, Copy)]
 enum Held {
-    /// An unfinished upload, which a younger one may push out.
+    /// An unfinished upload, which another may push out.
     Upload {
         ticket: u64,
     },
@@ -109,73 +118,80 @@ pub(super) struct Need<'a> {
     pub(super) bytes: usize,
     /// An unfinished upload passes the waker with which to tell it that it was pushed out.
     pub(super) waker: Option<&'a Waker>,
-    /// Whether older uploads are dropped to make room.
-    pub(super) pushes_out: bool,
+    /// When it last made progress.
+    pub(super) progressed: Instant,
+    /// Uploads whose last progress was no later than this are dropped to make room.
+    pub(super) pushes_out_until: Option<Instant>,
 }
 
 #[derive(Debug, PartialEq)]
 pub(super) enum Denied {
-    /// The reservation is as it was.
-    NoRoom,
-    /// A younger upload has taken this one's room.
+    /// Complete bodies have the room. The reservation is as it was.
+    HeldByHandlers,
+    /// Uploads that are making progress have it. The reservation is as it was.
+    HeldByUploads,
+    /// Another upload has taken this one's room.
     PushedOut,
 }
 
 impl State {
-    /// Gives the bytes back, and says how many they were unless they had been pushed out.
-    fn give_back(&mut self, held: Held) -> Option<usize> {
-        let (bytes, total) = match held {
-            Held::Upload { ticket } => (self.uploads.remove(&ticket)?.0, &mut self.uploading),
-            Held::Finished { bytes } => (bytes, &mut self.finished),
-        };
-        *total -= bytes;
-        Some(bytes)
+    /// Gives the bytes back, unless they had been pushed out. It says how many they were, and when
+    /// they last grew if they were an upload's.
+    fn give_back(&mut self, held: Held) -> Option<(usize, Option<Instant>)> {
+        match held {
+            Held::Upload { ticket } => {
+                let upload = self.uploads.remove(&ticket)?;
+                self.uploading -= upload.bytes;
+                Some((upload.bytes, Some(upload.progressed)))
+            }
+            Held::Finished { bytes } => {
+                self.finished -= bytes;
+                Some((bytes, None))
+            }
+        }
     }
 
-    fn hold(&mut self, bytes: usize, ticket: u64, waker: Option<&Waker>) -> Held {
-        let Some(waker) = waker else {
+    fn hold(&mut self, bytes: usize, ticket: u64, need: Need<'_>) -> Held {
+        let Some(waker) = need.waker.cloned() else {
             self.finished += bytes;
             return Held::Finished { bytes };
         };
         self.uploading += bytes;
-        self.uploads.insert(ticket, (bytes, waker.clone()));
+        self.uploads.insert(ticket, Upload { bytes, progressed: need.progressed, waker });
         Held::Upload { ticket }
     }
 
-    /// Drops uploads from before `ticket` until `bytes` fit, and gives their wakers. It drops none
-    /// if that would not be enough.
-    fn make_room(&mut self, need: Need<'_>, ticket: u64) -> Option<Vec<Waker>> {
-        let for_uploads = self.max_bytes.checked_sub(self.finished)?.checked_sub(need.bytes)?;
-        let mut older = self.uploads.range(..ticket).take_while(|_| need.pushes_out);
+    /// Drops the most stalled uploads until the need fits, and gives their wakers. It drops none if
+    /// that would not be enough.
+    fn make_room(&mut self, need: Need<'_>) -> Result<Vec<Waker>, Denied> {
+        let for_uploads = self.max_bytes.checked_sub(self.finished.saturating_add(need.bytes));
+        let for_uploads = for_uploads.ok_or(Denied::HeldByHandlers)?;
+        let mut stalled =
+            self.uploads.values().take_while(|it| Some(it.progressed) <= need.pushes_out_until);
         let (mut uploading, mut count) = (self.uploading, 0);
         while uploading > for_uploads {
-            uploading -= older.next()?.1.0;
+            uploading -= stalled.next().ok_or(Denied::HeldByUploads)?.bytes;
             count += 1;
         }
         self.uploading = uploading;
-        Some((0..count).filter_map(|_| Some(self.uploads.pop_first()?.1.1)).collect())
+        Ok((0..count).filter_map(|_| Some(self.uploads.pop_first()?.1.waker)).collect())
     }
 }
 
 impl Reservation {
     pub(super) fn resize(&mut self, need: Need<'_>) -> Result<(), Denied> {
         let mut state = lock(&self.limit.0);
-        let before = state.give_back(self.held).ok_or(Denied::PushedOut)?;
+        let (before, progressed) = state.give_back(self.held).ok_or(Denied::PushedOut)?;
         state.next_ticket += 1;
         let ticket = match self.held {
-            Held::Upload { ticket } => ticket,
-            Held::Finished { .. } => state.next_ticket,
+            Held::Upload { ticket } if progressed == Some(need.progressed) => ticket,
+            _ => state.next_ticket,
         };
         // What it holds already, it may keep, even if charges have since passed the limit.
-        let pushed_out = match need.bytes <= before {
-            true => Some(Vec::new()),
-            false => state.make_room(need, ticket),
-        };
-        let bytes = if pushed_out.is_some() { need.bytes } else { before };
-        self.held = state.hold(bytes, ticket, need.waker);
+        let pushed_out = if need.bytes <= before { Ok(Vec::new()) } else { state.make_room(need) };
+        self.held = state.hold(if pushed_out.is_ok() { need.bytes } else { before }, ticket, need);
         drop(state);
-        pushed_out.ok_or(Denied::NoRoom)?.into_iter().for_each(Waker::wake);
-        Ok(())
+        pushed_out.map(|wakers| wakers.into_iter().for_each(Waker::wake))
     }
 }
 
@@ -193,21 +209,28 @@ mod tests {
     fn every_byte_is_counted_while_held_and_given_back() {
         let limit = BufferLimit::new(100);
         let used = || Some(lock(&limit.0)).map_or(0, |state| state.finished + state.uploading);
-        let whole = |bytes| Need { bytes, waker: None, pushes_out: true };
-        let upload = |bytes| Need { waker: Some(Waker::noop()), ..whole(bytes) };
+        let start = Instant::now();
+        let at = |second| start + std::time::Duration::from_secs(second);
+        let whole =
+            |bytes| Need { bytes, waker: None, progressed: at(0), pushes_out_until: Some(at(1)) };
+        let upload = |bytes, second| Need {
+            waker: Some(Waker::noop()),
+            progressed: at(second),
+            ..whole(bytes)
+        };
         let [mut old, mut young, mut done] = [(); 3].map(|()| limit.reservation());
-        let steps = [old.resize(upload(10)), young.resize(upload(20)), old.resize(upload(30))];
+        let steps =
+            [old.resize(upload(10, 0)), young.resize(upload(20, 1)), old.resize(upload(30, 2))];
         assert!(steps.iter().all(Result::is_ok) && done.resize(whole(50)).is_ok());
         assert_eq!(used(), 100);
-        // Only older uploads make room, only when asked to, and only if that is enough.
-        assert_eq!(old.resize(upload(31)), Err(Denied::NoRoom));
-        assert_eq!(young.resize(Need { pushes_out: false, ..upload(21) }), Err(Denied::NoRoom));
-        assert_eq!((young.resize(upload(51)), used()), (Err(Denied::NoRoom), 100));
-        assert_eq!(young.resize(upload(50)), Ok(()));
-        assert_eq!(old.resize(upload(1)), Err(Denied::PushedOut));
-        drop((done, old));
+        // Only stalled uploads make room, however old the others are, and only if that is enough.
+        assert_eq!(young.resize(upload(21, 1)), Err(Denied::HeldByUploads));
+        assert_eq!((old.resize(upload(51, 2)), used()), (Err(Denied::HeldByHandlers), 100));
+        assert_eq!(old.resize(upload(50, 2)), Ok(()));
+        assert_eq!(young.resize(upload(1, 3)), Err(Denied::PushedOut));
+        drop((done, young));
         assert_eq!(used(), 50);
-        drop(young);
+        drop(old);
         assert_eq!(used(), 0);
     }
 }

@@ -205,7 +205,7 @@ impl VerifyLayerBuilder {
     }
 
     /// Sets the cap on the memory that all this layer's bodies take, until handlers drop them. When
-    /// it is reached, the upload that has taken longest is dropped. The default is 256 MiB, or four
+    /// it is reached, the most stalled upload is dropped. The default is 256 MiB, or four
     /// fifths of the [`buffer_limit`](Self::buffer_limit) if you set one.
     pub fn max_buffered(self, bytes: usize) -> Self {
         Self { limits: BodySettings { max_buffered: Some(bytes), ..self.limits }, ..self }

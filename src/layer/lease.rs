@@ -67,7 +67,7 @@ pub(super) async fn hold<E>(
         Ok(Ok(response)) if response.status().is_success() => Settlement::Commit,
         Ok(Ok(response)) if response.extensions().get::<OutcomeUnknown>().is_some() => {
             let spent = policy.clock.elapsed().saturating_sub(started);
-            Settlement::Renew(lengths.hold_if_unknown.saturating_sub(spent).max(lengths.term))
+            Settlement::Renew(lengths.after_unknown(spent))
         }
         _ => Settlement::Release,
     };

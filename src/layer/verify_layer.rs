@@ -80,8 +80,8 @@ impl VerifyLayer {
     /// # let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
     /// let layer = VerifyLayer::new(schemes::stripe(), Secret::from_env("STRIPE_SECRET")?);
     /// let app = axum::Router::new().fallback(async || "ok").layer(layer.clone());
-    /// let stop = async { _ = tokio::signal::ctrl_c().await };
-    /// axum::serve(listener, app).with_graceful_shutdown(stop).await?;
+    /// # let shutdown_signal = async {};
+    /// axum::serve(listener, app).with_graceful_shutdown(shutdown_signal).await?;
     /// layer.drain().await;
     /// # Ok(()) }
     /// ```

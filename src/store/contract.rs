@@ -84,7 +84,8 @@ pub struct Claim {
     pub id: Id,
     /// The name that an earlier release gave this delivery, in the same partition. A store whose
     /// records outlive a release answers [`Claimed::Seen`] if that record is committed, and
-    /// [`Claimed::Leased`] while it is leased. It never writes under this name.
+    /// [`Claimed::Leased`] while it is leased. Distinct deliveries may share this name, so the
+    /// record must be kept under `id`.
     pub former_id: Option<Id>,
     /// How long the record lives, from now or from its commit.
     pub keep: Duration,

@@ -11,16 +11,17 @@ use crate::{ConfigError, text};
 /// [`forget`](super::ReplayStore::forget) it.
 ///
 /// A duplicate's [`Refusal`](crate::Refusal::delivery) and its line in the log have the name. As
-/// text it is 64 hex digits, which reveal nothing about the delivery.
+/// text it is 64 or 96 hex digits, which reveal nothing about the delivery.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct DeliveryName {
     owner: Id,
     id: Id,
+    former_id: Option<Id>,
 }
 
 impl DeliveryName {
     pub(crate) fn of(claim: &Claim) -> Self {
-        Self { owner: claim.owner, id: claim.id }
+        Self { owner: claim.owner, id: claim.id, former_id: claim.former_id }
     }
 
     /// The record's [`Claim::owner`]. For a delivery, that is its [`Claim::partition`] too.
@@ -32,11 +33,19 @@ impl DeliveryName {
     pub fn id(&self) -> Id {
         self.id
     }
+
+    /// The record's [`Claim::former_id`], under which it is to be forgotten too.
+    pub fn former_id(&self) -> Option<Id> {
+        self.former_id
+    }
 }
 
 impl fmt::Display for DeliveryName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}", self.owner, self.id)
+        [self.owner, self.id]
+            .iter()
+            .chain(&self.former_id)
+            .try_for_each(|id| fmt::Display::fmt(id, f))
     }
 }
 
@@ -46,12 +55,18 @@ impl FromStr for DeliveryName {
     /// Spaces and quotes around the name, as they are copied from a log, are ignored.
     fn from_str(name: &str) -> Result<Self, ConfigError> {
         let digits = name.trim().trim_matches(['"', '\'']);
-        let half =
-            |range| Some(Id::from_bytes(const_hex::decode_to_array(digits.get(range)?).ok()?));
-        let halves = half(0..32).zip(half(32..digits.len()));
-        halves.map(|(owner, id)| Self { owner, id }).ok_or_else(|| {
+        let bytes = const_hex::decode(digits).unwrap_or_default();
+        let named = match bytes.as_chunks() {
+            ([owner, id, former @ ..], []) if former.len() <= 1 => Some(Self {
+                owner: Id::from_bytes(*owner),
+                id: Id::from_bytes(*id),
+                former_id: former.first().copied().map(Id::from_bytes),
+            }),
+            _ => None,
+        };
+        named.ok_or_else(|| {
             let message = format!(
-                "{} is not a delivery's name, which is the 64 hex digits in the log's `delivery` field",
+                "{} is not a delivery's name, which is the hex digits in the log's `delivery` field",
                 text::quoted(name)
             );
             ConfigError::invalid("delivery", message)

@@ -96,8 +96,11 @@ impl<'a> PendingAdmission<'a> {
     pub(super) async fn admit(mut self) -> Result<Admitted, Refusal> {
         self.recheck_window()?;
         let Self { policy, scheme, mut verified, record, ref charge, .. } = self;
-        let (mut delivery, lengths) = (None, scheme.lease);
-        if let Some(record) = record {
+        let (mut delivery, mut can_charge, lengths) = (None, true, scheme.lease);
+        if let Some(mut record) = record {
+            // A record that is needed for all its life is never forgotten.
+            let Claim { keep, keep_when_full, .. } = &mut record.claim;
+            keep_when_full.take_if(|needed| needed >= keep);
             let (tier, charge) = charge.as_ref().map(|(tier, charge)| (*tier, charge)).unzip();
             let sender = &scheme.definition().sender;
             let is_flagged = record.on_duplicate == OnDuplicate::Flag;
@@ -112,6 +115,7 @@ impl<'a> PendingAdmission<'a> {
                 Ok(Claimed::Seen | Claimed::Leased { .. }) if is_flagged => {}
                 // A replay would pass with the flag too, so a refusal could only lose the event.
                 answer @ (Err(_) | Ok(Claimed::Full)) if is_flagged && sender.never_retries() => {
+                    can_charge = answer.is_ok();
                     let cause = answer.map_or_else(|it| it.to_string(), |_| "it is full".into());
                     tracing::warn!(
                         cause,
@@ -125,7 +129,7 @@ impl<'a> PendingAdmission<'a> {
             delivery = record.is_lease().then_some(Delivery { record: None, lengths });
         }
         // No record was written, so nothing has been charged yet.
-        let rate_fields = match charge {
+        let rate_fields = match charge.as_ref().filter(|_| can_charge) {
             Some((tier, charge)) => spend(policy, tier, slice::from_ref(charge)).await?,
             None => None,
         };
@@ -152,8 +156,7 @@ impl<'a> PendingAdmission<'a> {
         let margin = policy.options.store_timeout + CLOCK_SKEW_MARGIN;
         let past_window = clock::duration(*until - now) + margin;
         claim.keep = claim.keep.max(past_window);
-        let keep_when_full = claim.keep_when_full.map(|keep| keep.max(past_window));
-        claim.keep_when_full = keep_when_full.filter(|keep| *keep < claim.keep);
+        claim.keep_when_full = claim.keep_when_full.map(|keep| keep.max(past_window));
         Ok(())
     }
 }

@@ -16,8 +16,8 @@ pub(crate) struct LeaseLengths {
     pub(crate) term: Duration,
     /// How long a running handler keeps the lease. After that, a retry may run beside it.
     pub(crate) hold: Duration,
-    /// How long after its start an attempt with an unknown outcome keeps the lease.
-    pub(crate) hold_if_unknown: Duration,
+    /// How long an unknown outcome keeps the lease. If this is `None`, it does for the rest of `hold`.
+    after_unknown: Option<Duration>,
     /// How long a handler may run before it is stopped.
     pub(crate) time_limit: Duration,
 }
@@ -29,9 +29,14 @@ impl LeaseLengths {
         let before_last_retry = sender
             .earliest_last_retry()
             .map(|period| (period * 3 / 4).clamp(SHORTEST_HOLD, TIME_LIMIT));
-        let chosen = options.longest_lease.or(before_last_retry);
-        let hold = chosen.unwrap_or(time_limit);
+        let hold = options.longest_lease.or(before_last_retry).unwrap_or(time_limit);
         let term = options.lease_term.unwrap_or(TERM.min(hold));
-        Self { term, hold: hold.max(term), hold_if_unknown: chosen.unwrap_or(term), time_limit }
+        let after_unknown = options.longest_lease.or(before_last_retry.is_none().then_some(term));
+        Self { term, hold: hold.max(term), after_unknown, time_limit }
+    }
+
+    /// How much longer the lease holds when a handler has run for `spent` with an unknown outcome.
+    pub(crate) fn after_unknown(&self, spent: Duration) -> Duration {
+        self.after_unknown.unwrap_or(self.hold.saturating_sub(spent))
     }
 }

@@ -28,7 +28,7 @@ use crate::crypto::{Id, Tag};
 use crate::request::{Multipart, RequestView};
 use crate::scheme::{Components, Definition, DeliveryId};
 use crate::store::{Claim, ClaimKind};
-use crate::{Allow, Key, Refusal};
+use crate::{Allow, Key, Refusal, clock};
 
 /// What to ask the store for, and what to do if it has seen the request before.
 pub(crate) struct RecordRequest {
@@ -106,11 +106,14 @@ impl RecordRequest {
         let needs_retention = outlasts_window || replayable_until.is_none();
         let keep = if needs_retention { accepted.retention } else { Duration::ZERO };
         let needs_alias = scheme.nonce_is_malleable && on_duplicate == OnDuplicate::RefuseNonce;
+        // With no timestamp, a record that stops a replay is needed for as long as a window lasts.
+        // Otherwise admission extends this past the timestamp's window, as it does `keep`.
+        let is_only_guard = replayable_until.is_none() && on_duplicate != OnDuplicate::Flag;
+        let needed = clock::duration(if is_only_guard { accepted.window.past } else { 0 });
         Ok(Some(Box::new(Self {
             claim: Claim {
                 former_id,
-                // Admission extends this past the window, as it does `keep`.
-                keep_when_full: scheme.is_webhook.then_some(Duration::ZERO),
+                keep_when_full: scheme.is_webhook.then_some(needed),
                 ..Claim::new(owner.partition, owner.id, id, keep, kind)
             },
             alias: needs_alias.then(|| name_by_mac(request)),

@@ -16,6 +16,17 @@ pub(crate) fn warnings(policy: &Policy, max_body: usize) -> Vec<ConfigError> {
         found.extend(about_sender(policy, scheme, max_body));
     }
     found.extend(about_keys(policy));
+    let options = &policy.options;
+    let timeouts =
+        [("store_timeout", options.store_timeout), ("lookup_timeout", options.lookup_timeout)];
+    for (setting, timeout) in timeouts.into_iter().filter(|(_, it)| *it < Duration::from_millis(10))
+    {
+        let message = format!(
+            "the {} of {timeout:?} is too short for a call over a network",
+            setting.replace('_', " ")
+        );
+        found.push(ConfigError::invalid(setting, message));
+    }
     let mut names: Vec<&str> = policy.tiers.named.iter().map(|tier| tier.name()).collect();
     names.sort_unstable();
     for same in names.chunk_by(|a, b| a == b).filter(|same| same.len() > 1) {
@@ -74,6 +85,11 @@ fn about_sender(policy: &Policy, scheme: &AcceptedScheme, max_body: usize) -> Ve
             format!("{retries} with its first timestamp, so later retries are refused as stale"),
         );
     }
+    if sender.keeps_timestamp() && policy.restart_fence.is_some() {
+        let message =
+            format!("{retries} with its first timestamp, so what fails during a restart is lost");
+        warn("restart_fence", message);
+    }
     let lease = options.longest_lease.or(options.lease_term);
     if lease
         .zip(sender.earliest_last_retry())
@@ -94,9 +110,40 @@ fn about_sender(policy: &Policy, scheme: &AcceptedScheme, max_body: usize) -> Ve
     found
 }
 
-fn about_keys(policy: &Policy) -> Option<ConfigError> {
-    let (keys, now) = (policy.keys.known(), policy.clock.now());
-    let all_expired = keys.iter().all(|key| key.expiry().is_some_and(|expiry| expiry <= now));
-    let message = "every key has expired, so every signed request is refused";
-    (all_expired && !keys.is_empty()).then(|| ConfigError::invalid("keys", message))
+fn about_keys(policy: &Policy) -> Vec<ConfigError> {
+    let (keys, now, mut found) = (policy.keys.known(), policy.clock.now(), Vec::new());
+    if !keys.is_empty() && keys.iter().all(|key| key.expiry().is_some_and(|expiry| expiry <= now)) {
+        let message = "every key has expired, so every signed request is refused";
+        found.push(ConfigError::invalid("keys", message));
+    }
+    for key in &keys {
+        let mistakes = key.secrets().iter().filter_map(|secret| pasting_mistake(secret.bytes()));
+        let warning = |mistake| ConfigError::invalid("secret", format!("the secret {mistake}"));
+        found.extend(mistakes.map(|mistake| warning(mistake).in_key(key.id())));
+    }
+    found
+}
+
+/// Any of these could be a real secret, so they are used as they are.
+fn pasting_mistake(secret: &[u8]) -> Option<&'static str> {
+    let is_name = |text: &[u8]| {
+        text.len() > 3
+            && text.iter().all(|it| it.is_ascii_uppercase() || b"_0123456789".contains(it))
+    };
+    let quotes = |quote| secret.iter().filter(|byte| *byte == quote).count();
+    let assignment = secret.iter().position(|byte| *byte == b'=').map(|at| secret.split_at(at));
+    Some(match secret {
+        [b'$', b'{', name @ .., b'}'] | [b'$', name @ ..] | [b'%', name @ .., b'%']
+            if is_name(name) =>
+        {
+            "looks like the name of a variable that was not expanded"
+        }
+        [quote @ (b'"' | b'\''), ..] | [.., quote @ (b'"' | b'\'')] if quotes(quote) == 1 => {
+            "has a quote at one end only"
+        }
+        _ if assignment.is_some_and(|(name, rest)| is_name(name) && rest.len() > 8) => {
+            "looks like a whole line of the form NAME=value"
+        }
+        _ => return None,
+    })
 }

@@ -107,12 +107,22 @@ async fn an_idle_endpoints_old_deliveries_make_room_for_another_but_not_for_an_a
 }
 
 #[tokio::test]
-async fn deliveries_with_no_timestamp_never_fill_the_store_and_a_running_one_is_kept() {
+async fn a_record_that_only_sets_a_flag_never_fills_the_store() {
     let (rig, store) = with_store(20);
-    let (rig, handler) = (in_scheme(&rig, schemes::shopify()), handlers::Handler::new());
-    let builder = rig.builder().store(store).endpoint("full").drop_equal_events();
+    let rig = in_scheme(&rig, schemes::shopify());
+    deliver(&rig, &endpoint(&rig, &store, "full"), 0..100, 1000).await;
+}
+
+#[tokio::test]
+async fn an_id_with_no_timestamp_is_kept_for_a_window_and_while_it_is_leased() {
+    let (rig, store) = with_store(20);
+    let (rig, handler) = (in_scheme(&rig, schemes::intercom()), handlers::Handler::new());
+    let builder = rig.builder().store(store).endpoint("full").window(Duration::from_secs(2));
     let app = handler.behind(builder.build().unwrap());
-    let _running = start(&app, with_header(rig.post("first"), "do", "wait")).await;
-    deliver(&rig, &app, 0..100, 1000).await;
-    assert_eq!(code(&app, &rig.post("first")).await, "delivery-in-progress");
+    let _running = start(&app, with_header(rig.post(event(0)), "do", "wait")).await;
+    deliver(&rig, &app, 1..10, 1000).await;
+    assert_eq!(code(&app, &rig.post(event(10))).await, "store-full");
+    rig.pass_seconds(3);
+    deliver(&rig, &app, 10..40, 2).await;
+    assert_eq!(code(&app, &rig.post(event(0))).await, "delivery-in-progress");
 }

@@ -178,3 +178,22 @@ async fn an_api_handler_stops_when_its_client_hangs_up() {
     run_ready_tasks().await;
     assert_eq!((handler.started(), handler.finished()), (1, 0));
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_outcome_that_turns_out_unknown_late_holds_the_lease_for_no_longer() {
+    // Intercom retries once, after a minute, so its hold is 45 s.
+    for (answered_after, retried_after) in [(40, 45), (60, 60)] {
+        let (rig, handler) = (Rig::new(schemes::intercom()), Handler::new());
+        let endpoint =
+            Endpoint { app: handler.behind(rig.builder().build().unwrap()), rig, handler };
+        let first = start(&endpoint.app, endpoint.delivery("wait-then-unknown")).await;
+        endpoint.pass_seconds(answered_after).await;
+        endpoint.handler.open_gate();
+        assert_eq!(first.await.unwrap().status, 504);
+        if retried_after > answered_after {
+            assert_eq!(endpoint.retry().await.code(), "delivery-in-progress");
+        }
+        endpoint.pass_seconds(retried_after - answered_after).await;
+        assert_eq!(endpoint.retry().await.code(), "ok");
+    }
+}

@@ -100,3 +100,40 @@ async fn a_stalled_upload_holds_no_permit_of_an_inner_limit() {
     assert!(honest.is_finished());
     assert_eq!(honest.await.unwrap().code(), "ok");
 }
+
+/// Sends a signed body of a MiB in 32 pieces, with this pause before each.
+async fn upload(rig: &Rig, app: &Router, filling: u8, pause: Duration) -> &'static str {
+    let signed = with_header(rig.post(vec![filling; MIB]), "content-length", &MIB.to_string());
+    let (sender, body) = piped();
+    let reply = start(app, with_body(&signed, body)).await;
+    for piece in signed.body().chunks(MIB / 32) {
+        tokio::time::sleep(pause).await;
+        let _ = sender.send(Bytes::copy_from_slice(piece));
+    }
+    drop(sender);
+    reply.await.unwrap().code()
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_upload_that_makes_progress_is_not_pushed_out_for_being_older() {
+    let rig = Rig::new(schemes::github());
+    let app = holding(rig.builder().max_body(MIB).max_buffered(4 * MIB), 0);
+    let steady = Duration::from_millis(100);
+    let burst = (0..5).map(|filling| upload(&rig, &app, filling, steady));
+    assert_eq!(futures_util::future::join_all(burst).await, ["ok"; 5]);
+
+    // Each stranger sends enough to be given all its room, and then a byte now and again.
+    let strangers = async {
+        let mut senders = Vec::new();
+        for _ in 0..30 {
+            tokio::time::sleep(3 * steady).await;
+            let (sender, body) = piped();
+            (0..3).for_each(|_| sender.send(vec![0; MIB / 16].into()).unwrap());
+            let head = with_header(rig.post(""), "content-length", &MIB.to_string());
+            start(&app, with_body(&head, body)).await;
+            senders.push(sender);
+            senders.iter().for_each(|sender| drop(sender.send("x".into())));
+        }
+    };
+    assert_eq!(tokio::join!(upload(&rig, &app, 9, 3 * steady), strangers).0, "ok");
+}

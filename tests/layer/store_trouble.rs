@@ -70,7 +70,8 @@ async fn a_delivery_is_recorded_even_if_the_store_lost_its_lease() {
 async fn a_sender_that_never_retries_waits_for_the_store_and_then_passes_flagged() {
     for (outage, seen) in [(2, "false"), (60, "true")] {
         let Endpoint { rig, store, .. } = Endpoint::new(schemes::github());
-        let app = echo(rig.builder().store(store.clone()).endpoint("shop"));
+        let builder = rig.builder().signed_rate(waxseal::Rate::per_second(100));
+        let app = echo(builder.store(store.clone()).endpoint("shop"));
         store.set(Health::Failing);
         let delivery = start(&app, rig.post(EVENT)).await;
         tokio::time::sleep(Duration::from_secs(outage)).await;
@@ -118,6 +119,6 @@ async fn an_operator_can_forget_a_delivery_by_the_name_in_the_log() {
 
     for wrong in ["evt_1", "", &"é".repeat(32), &format!("{name}0")] {
         let error = wrong.parse::<DeliveryName>().unwrap_err();
-        assert!(error.to_string().contains("64 hex digits"), "{error}");
+        assert!(error.to_string().contains("hex digits"), "{error}");
     }
 }

@@ -13,6 +13,15 @@ fn each_is_named_with_its_setting_and_logged() {
     let twice = of(schemes::hashdit()).tier("t", Rate::per_day(1)).tier("t", Rate::per_day(2));
     let cases = [
         (of(schemes::mailgun()), "allow", "unless you allow `unsigned-body`"),
+        (of(schemes::linear()).restart_fence(), "restart_fence", "during a restart is lost"),
+        (
+            of(schemes::stripe()).store_timeout(Duration::from_millis(1)),
+            "store_timeout",
+            "too short",
+        ),
+        (of(schemes::stripe()).keys(secret("${STRIPE_SECRET}")), "secret", "not expanded"),
+        (of(schemes::stripe()).keys(secret("\"whsec_abcdefgh")), "secret", "at one end only"),
+        (of(schemes::stripe()).keys(secret("STRIPE=whsec_abcdefgh")), "secret", "NAME=value"),
         (twice, "tier", r#"the tier "t" is set twice"#),
         (of(schemes::github()).max_body(1 << 20), "max_body", "sends up to 26214400 bytes"),
         (of(schemes::stripe()).max_body(0), "max_body", "every delivery is refused"),
@@ -32,6 +41,7 @@ fn each_is_named_with_its_setting_and_logged() {
         let [warning] = layer.warnings() else { panic!("{setting}: {:?}", layer.warnings()) };
         assert_eq!(warning.setting(), Some(setting));
         assert!(warning.to_string().contains(words) && logs.text().contains(words), "{warning}");
+        assert!(!logs.text().contains("abcdefgh"));
     }
 }
 

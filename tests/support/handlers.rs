@@ -10,7 +10,7 @@ use tokio::sync::Semaphore;
 use waxseal::{OutcomeUnknown, VerifyLayer};
 
 /// The unsigned header `do` chooses what it does: `fail`, `panic`, answer with an `unknown`
-/// outcome, or `wait` until `open_gate` is called.
+/// outcome, `wait` until `open_gate` is called, or `wait-then-unknown`.
 #[derive(Clone)]
 pub struct Handler(Arc<(AtomicUsize, AtomicUsize, Semaphore)>);
 
@@ -26,7 +26,10 @@ impl Handler {
             match headers.get("do").map(|order| order.to_str().unwrap()) {
                 Some("fail") => return StatusCode::INTERNAL_SERVER_ERROR.into_response(),
                 Some("panic") => panic!("the handler was told to"),
-                Some("unknown") => {
+                Some(order @ ("unknown" | "wait-then-unknown")) => {
+                    if order != "unknown" {
+                        state.2.acquire().await.unwrap().forget();
+                    }
                     return (StatusCode::GATEWAY_TIMEOUT, Extension(OutcomeUnknown::new()))
                         .into_response();
                 }

@@ -9,7 +9,7 @@
 -- Shares and budgets are saved last. Redis checks `maxmemory` only at a script's first write, so a
 -- bookkeeping write at the start would let the whole batch past that limit.
 
-local YES, NO, LEASED, OTHER_BODY, LIMITED, FULL = 1, 2, 3, 4, 5, 6
+local YES, NO, LEASED, OTHER_BODY, LIMITED, FULL, OUT_OF_MEMORY = 1, 2, 3, 4, 5, 6, 7
 local UNCHARGED = -1
 local ALL_KEPT, SOME_FORGOTTEN, FORBIDDEN = 0, 1, 2
 local NEVER = 2 ^ 40
@@ -147,9 +147,12 @@ end
 
 -- Deliveries: "<state> <until> <body> <owner> <ends>". The state is a token, "free" or "done".
 
+-- Replicas of an earlier release know a delivery by its former name, and take this value for done.
+local RENAMED = 'renamed'
+
 local function read_delivery(key)
   local value = call('GET', key)
-  if not value then return nil end
+  if not value or value == RENAMED then return nil end
   local state, till, body, owner, ends = string.match(value, '^(%S+) (%d+) (%S+) (%S+) (%d+)$')
   if not state then return { state = 'done', till = 0, body = '-' } end
   return { state = state, till = tonumber(till), body = body, owner = owner, ends = tonumber(ends) }
@@ -336,7 +339,7 @@ function jobs.lease(job)
   if answer ~= YES then return answer, value end
   local is_short = is_out_of_memory(key)
   if not counted and (index and not make_room(index, key) or share and is_short) then
-    return FULL, 0
+    return is_short and OUT_OF_MEMORY or FULL, 0
   end
 
   found = found or { body = '-', ends = 0 }
@@ -352,16 +355,18 @@ function jobs.lease(job)
 end
 
 function jobs.settle(job)
-  local key, token, settlement, life, is_indexed = KEYS[job[2]], unpack(job, 5)
+  local key, token, settlement, life, needed, former = KEYS[job[2]], unpack(job, 5)
   local found = read_delivery(key)
   if not found or found.state ~= token then return NO, 0 end
-  local share, index = not is_indexed and load_share(job[3]), is_indexed and load_index(job[3])
+  local share, index = not needed and load_share(job[3]), needed and load_index(job[3])
   -- Settling adds no record, so it goes ahead when Redis is out of memory.
   is_out_of_memory(key)
   if settlement == 'renew' then
     found.till = now + life * 1e3
   elseif settlement == 'commit' then
     found.state, found.till = 'done', 0
+    -- It keeps a replay out of those replicas during an upgrade, so it lasts only for the window.
+    if former and needed ~= 0 then call('SET', KEYS[former], RENAMED, 'NX', 'PX', int(needed or life)) end
   elseif found.body ~= '-' then
     found.state, found.till = 'free', 0
   else
@@ -376,10 +381,19 @@ end
 
 -- A share goes on counting the record until it would have expired.
 function jobs.forget(job)
-  local key = KEYS[job[2]]
+  local key, former = KEYS[job[2]], KEYS[job[4] or job[2]]
   is_out_of_memory(key)
   unlist(load_index(job[3]), key)
-  return call('DEL', key) == 1 and YES or NO, 0
+  return call('DEL', key, former) > 0 and YES or NO, 0
+end
+
+-- Frees memory for a delivery in another partition. The record key only shows how keys are spelled.
+function jobs.free(job)
+  is_out_of_memory(KEYS[job[2]])
+  local index = load_index(job[3])
+  local has_freed = forget_oldest(index, KEYS[job[2]], 64)
+  most_held = index.held
+  return has_freed and YES or NO, 0
 end
 
 local batch, reply = cjson.decode(ARGV[2]), {}

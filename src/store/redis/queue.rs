@@ -17,6 +17,8 @@ use crate::sync::lock;
 const MAX_BATCH: usize = 128;
 /// With two calls in flight, Redis runs one while the replies of the other are handed out.
 const CALLS_PER_PARTITION: usize = 2;
+/// Each try frees about 20 KB, and Redis is seldom further over its limit than a client's buffer.
+const TRIES_TO_FREE_MEMORY: usize = 16;
 
 type Waiting = (Job, oneshot::Sender<Result<Reply, StoreError>>);
 
@@ -32,12 +34,40 @@ pub(super) struct Queue {
     records_per_key: u64,
     partitions: Mutex<HashMap<Id, PartitionQueue>>,
     pressure: PressureLog,
+    /// The owner that was seen to hold the most deliveries, and how many.
+    fullest: Mutex<Option<(Id, u64)>>,
 }
 
 impl Queue {
     pub(super) fn new(manager: ConnectionManager, prefix: String, records_per_key: u64) -> Self {
-        let (partitions, pressure) = Default::default();
-        Self { manager: Arc::new(manager), prefix, records_per_key, partitions, pressure }
+        let (partitions, pressure, fullest) = Default::default();
+        Self { manager: Arc::new(manager), prefix, records_per_key, partitions, pressure, fullest }
+    }
+
+    fn note_deliveries_held(&self, owner: Id, held: u64) {
+        let mut fullest = lock(&self.fullest);
+        if fullest.is_none_or(|(other, most)| other == owner || most < held) {
+            *fullest = Some((owner, held));
+        }
+    }
+
+    /// Claims a record. If Redis has no memory for a delivery, the owner with the most deliveries
+    /// gives up its oldest. That takes a call of its own, since it is another partition.
+    pub(super) async fn claim(
+        self: &Arc<Self>,
+        job: impl Fn() -> Job,
+    ) -> Result<Reply, StoreError> {
+        for _ in 0..TRIES_TO_FREE_MEMORY {
+            let reply = self.submit(job()).await?;
+            if !reply.is_out_of_memory() {
+                return Ok(reply);
+            }
+            let Some((owner, _)) = *lock(&self.fullest) else { break };
+            if self.submit(Job::Free(owner)).await?.settled() != Some(true) {
+                break;
+            }
+        }
+        Err(StoreError::new("Redis has reached its maxmemory, and no old delivery made room"))
     }
 
     fn report_pressure(&self, replies: &Replies) {
@@ -110,7 +140,12 @@ impl Worker {
             let replies = manager.run(&call).await.and_then(|(numbers, is_resent)| {
                 Replies::read(numbers, batch.len(), is_resent).ok_or_else(|| UNREADABLE.into())
             });
-            replies.iter().for_each(|replies| self.queue.report_pressure(replies));
+            if let Ok(replies) = &replies {
+                self.queue.report_pressure(replies);
+                if batch.iter().any(|(job, _)| job.uses_index()) {
+                    self.queue.note_deliveries_held(self.partition, replies.most_held);
+                }
+            }
             for (index, (job, reply_to)) in batch.into_iter().enumerate() {
                 let replies = replies.as_ref().map_err(String::as_str);
                 let reply = replies.and_then(|replies| reply_to_job(&job, index, replies));

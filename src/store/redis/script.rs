@@ -23,8 +23,14 @@ const MAX_DURATION: Duration = Duration::from_secs(36_500 * 86_400);
 pub(super) enum Job {
     Charge(Charge, Option<Charge>),
     Claim(Claim, Option<Charge>),
-    Settle { claim: Claim, token: u64, settlement: Settlement },
+    Settle {
+        claim: Claim,
+        token: u64,
+        settlement: Settlement,
+    },
     Forget(DeliveryName),
+    /// Forgets some of this owner's oldest deliveries.
+    Free(Id),
 }
 
 impl Job {
@@ -33,6 +39,15 @@ impl Job {
             Self::Charge(charge, _) => charge.partition,
             Self::Claim(claim, _) | Self::Settle { claim, .. } => claim.partition,
             Self::Forget(delivery) => delivery.owner(),
+            Self::Free(owner) => *owner,
+        }
+    }
+
+    /// Whether the job is in a partition that has an index of deliveries.
+    pub(super) fn uses_index(&self) -> bool {
+        match self {
+            Self::Claim(claim, _) => is_indexed(claim),
+            _ => matches!(self, Self::Free(_)),
         }
     }
 
@@ -119,15 +134,7 @@ impl Call {
                         let body = body.map_or_else(|| "-".into(), |body| body.to_string());
                         let (term, owner) = (millis(term), claim.owner);
                         write!(self.jobs, r#","{token}",{term},{keep},"{body}","{owner}""#)?;
-                        self.number_or_false(
-                            claim.keep_when_full.map(
-                                |keep| {
-                                    if keep.is_zero() { 0 } else { millis(keep) }
-                                },
-                            ),
-                        )?;
-                        let former = claim.former_id.map(|id| self.key('r', Some(id)) as u64);
-                        self.number_or_false(former)
+                        self.end_delivery(claim)
                     }
                 }
             }
@@ -138,14 +145,32 @@ impl Call {
                     Settlement::Commit => ("commit", millis(claim.keep)),
                     Settlement::Release => ("release", 0),
                 };
-                write!(self.jobs, r#","{token}","{name}",{life},{}"#, is_indexed(claim))
+                write!(self.jobs, r#","{token}","{name}",{life}"#)?;
+                self.end_delivery(claim)
             }
             Job::Forget(delivery) => {
-                let record = self.key('r', Some(delivery.id()));
-                let index = self.shared_key('i', Some(delivery.owner()));
-                write!(self.jobs, "\"forget\",{record},{index}")
+                self.start_in_index("forget", delivery.id(), delivery.owner())?;
+                self.former_key(delivery.former_id())
             }
+            Job::Free(owner) => self.start_in_index("free", *owner, *owner),
         }
+    }
+
+    fn start_in_index(&mut self, name: &str, record: Id, owner: Id) -> std::fmt::Result {
+        let (record, index) = (self.key('r', Some(record)), self.shared_key('i', Some(owner)));
+        write!(self.jobs, "\"{name}\",{record},{index}")
+    }
+
+    /// Adds how long the delivery's record stops a replay, and the key of its former name.
+    fn end_delivery(&mut self, claim: &Claim) -> std::fmt::Result {
+        let needed = claim.keep_when_full.map(|keep| if keep.is_zero() { 0 } else { millis(keep) });
+        self.number_or_false(needed)?;
+        self.former_key(claim.former_id)
+    }
+
+    fn former_key(&mut self, former_id: Option<Id>) -> std::fmt::Result {
+        let key = former_id.map(|id| self.key('r', Some(id)) as u64);
+        self.number_or_false(key)
     }
 
     fn number_or_false(&mut self, number: Option<u64>) -> std::fmt::Result {
@@ -277,13 +302,19 @@ const LEASED: i64 = 3;
 const OTHER_BODY: i64 = 4;
 const LIMITED: i64 = 5;
 const FULL: i64 = 6;
+const OUT_OF_MEMORY: i64 = 7;
 const UNCHARGED: i64 = -1;
 const SOME_FORGOTTEN: i64 = 1;
 const FORBIDDEN: i64 = 2;
 
 impl Reply {
     pub(super) fn is_full(self) -> bool {
-        self.0 == FULL
+        self.0 == FULL || self.is_out_of_memory()
+    }
+
+    /// Whether a delivery found Redis at `maxmemory`, and its owner had nothing to forget.
+    pub(super) fn is_out_of_memory(self) -> bool {
+        self.0 == OUT_OF_MEMORY
     }
 
     fn wait(self) -> Option<Duration> {

@@ -32,14 +32,20 @@ use crate::store::{DeliveryName, Settlement, StoreError};
 pub struct RedisStore(pub(super) Arc<Queue>);
 
 impl RedisStore {
-    fn ask<T>(&self, job: Job, read: fn(Reply) -> Option<T>) -> Answer<'_, T>
-    where
-        T: Copy + Unpin + Send + 'static,
-    {
-        Answer::later(async move {
-            read(self.0.submit(job).await?).ok_or_else(|| StoreError::new(UNREADABLE))
-        })
+    fn ask<T: Copy + Unpin + Send + 'static>(
+        &self,
+        job: Job,
+        read: fn(Reply) -> Option<T>,
+    ) -> Answer<'_, T> {
+        answer(self.0.submit(job), read)
     }
+}
+
+fn answer<'a, T: Copy + Unpin + Send + 'static>(
+    reply: impl Future<Output = Result<Reply, StoreError>> + Send + 'a,
+    read: fn(Reply) -> Option<T>,
+) -> Answer<'a, T> {
+    Answer::later(async move { read(reply.await?).ok_or_else(|| StoreError::new(UNREADABLE)) })
 }
 
 impl RateStore for RedisStore {
@@ -55,7 +61,7 @@ impl RateStore for RedisStore {
 
 impl ReplayStore for RedisStore {
     fn claim<'a>(&'a self, claim: &'a Claim, charge: Option<&'a Charge>) -> Answer<'a, Claimed> {
-        self.ask(Job::Claim(claim.clone(), charge.cloned()), Reply::claimed)
+        answer(self.0.claim(move || Job::Claim(claim.clone(), charge.cloned())), Reply::claimed)
     }
 
     fn settle<'a>(&'a self, claim: &'a Claim, settlement: Settlement) -> Answer<'a, bool> {

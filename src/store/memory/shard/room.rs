@@ -67,7 +67,7 @@ impl Shard {
     }
 
     /// An owner that holds much of the shard gives up its own deliveries first. Other owners' go
-    /// for a new delivery, but for an API request only when the whole shard is full. Otherwise any
+    /// for a new delivery, but for an API request only when the shard is seven eighths full. Otherwise any
     /// holder of an API key could make the store forget them.
     fn forget_for(&mut self, owner: u32, usage: Usage, is_delivery: bool) -> bool {
         let holds_much = usage.held > self.capacity / 8;

@@ -67,11 +67,44 @@ async fn a_share_that_an_earlier_release_filled_keeps_no_delivery_out_and_still_
         assert_eq!(handle(&store, &old(number)).await, GRANTED);
     }
     let renamed = Claim { former_id: Some(old(2).id), ..old(20) };
-    for copy in [old(1), renamed] {
+    for copy in [old(1), renamed.clone()] {
         assert_eq!(handle(&store, &copy).await, Claimed::Seen);
     }
-    let fresh = |number| Claim { former_id: Some(Id::numbered(99)), ..old(number) };
+    let name = DeliveryName::of(&renamed).to_string().parse().unwrap();
+    assert!(store.forget(&name).await.unwrap());
+    assert_eq!(handle(&store, &renamed).await, GRANTED);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_former_name_keeps_replays_from_an_earlier_release_and_no_delivery_from_this_one() {
+    let server = RedisServer::start("");
+    let store = connect(&server);
+    let fresh = |number| Claim { former_id: Some(Id::numbered(99)), ..delivery(number, HOUR) };
     assert_eq!([handle(&store, &fresh(21)).await, handle(&store, &fresh(22)).await], [GRANTED; 2]);
+    // The release takes any value that is not a lease for a delivery that is done.
+    let former = format!("waxseal:v1:{{{}}}:r:{}", old(0).owner, Id::numbered(99));
+    assert_eq!(server.cli(&format!("GET {former}")), "renamed");
+    assert!((3000..=3600).contains(&server.cli(&format!("TTL {former}")).parse::<u32>().unwrap()));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_server_out_of_memory_trades_one_keys_old_deliveries_for_anothers_new_one() {
+    let server = RedisServer::start("");
+    let store = connect(&server);
+    for number in 0..3000 {
+        assert_eq!(handle(&store, &old(number)).await, GRANTED);
+    }
+    let memory = server.cli("INFO memory");
+    let used = memory.lines().find_map(|line| line.strip_prefix("used_memory:")).unwrap();
+    server.cli(&format!("CONFIG SET maxmemory {}", used.parse::<u64>().unwrap() - 100_000));
+    let other = Id::numbered(0xc);
+    for number in 0..200 {
+        let claim = Claim { partition: other, owner: other, ..delivery(number, HOUR) };
+        assert_eq!(handle(&store, &claim).await, GRANTED);
+    }
+    assert_eq!(handle(&store, &old(2999)).await, Claimed::Seen);
 }
 
 #[tokio::test]
@@ -83,10 +116,11 @@ async fn a_server_out_of_memory_trades_old_deliveries_for_new_ones() {
         assert_eq!(handle(&store, &old(number)).await, GRANTED);
     }
     server.cli("CONFIG SET maxmemory 1");
-    for (number, wanted) in [(20, GRANTED), (21, GRANTED), (22, Claimed::Full), (20, Claimed::Seen)]
-    {
+    for (number, wanted) in [(20, GRANTED), (21, GRANTED), (20, Claimed::Seen)] {
         assert_eq!(handle(&store, &delivery(number, HOUR)).await, wanted);
     }
+    let error = store.claim(&delivery(22, HOUR), None).await.unwrap_err().to_string();
+    assert!(error.contains("maxmemory"), "{error}");
     assert_eq!(server.cli("DBSIZE"), "3");
 }
 
