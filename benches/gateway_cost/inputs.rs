@@ -59,12 +59,12 @@ pub fn paths() -> Vec<Input> {
 
 /// Requests with well-formed credentials and a wrong signature, in groups of one scheme and size.
 ///
-/// The gateway moves the work on a large body to another thread, so a small one is a case of its own.
+/// Long work moves to another thread, so the sizes include those just under the limits for that.
 pub fn forgeries() -> Vec<Vec<Input>> {
     const FORM: &str = "application/x-www-form-urlencoded";
     const JSON: &str = "application/json";
     let mut groups = Vec::new();
-    for (size, label) in [(2 * MIB - KIB, "2 MiB"), (32 * KIB, "32 KiB"), (4 * KIB, "4 KiB")] {
+    for size in [2 * MIB - KIB, 7 * KIB, 2000, 300] {
         let as_member = |(name, value)| (name, format!(r#"{{"a":{value}}}"#));
         let json: Vec<_> = worst::json_values(size).into_iter().map(as_member).collect();
         let forms = worst::parameters(size);
@@ -75,14 +75,14 @@ pub fn forgeries() -> Vec<Vec<Input>> {
             ("/diagnosed", "stripe", JSON, &json),
         ] {
             let input = |(name, body): &(_, String)| {
-                forgery(format!("`{route}`, {label}: {name}"), scheme, route, kind, body)
+                forgery(format!("`{route}`, {size} B: {name}"), scheme, route, kind, body)
             };
             groups.push(bodies.iter().map(input).collect());
         }
     }
-    for size in [LONGEST, 4 * KIB] {
+    for size in [LONGEST, 7 * KIB, 300] {
         let input = |(name, query)| {
-            let name = format!("`/hashdit`, a query of {} KiB: {name}", size / KIB);
+            let name = format!("`/hashdit`, a query of {size} B: {name}");
             forgery(name, "hashdit", &format!("/hashdit?{query}"), JSON, "")
         };
         groups.push(worst::parameters(size).into_iter().map(input).collect());

@@ -12,7 +12,7 @@ use http_body::{Body as _, Frame};
 use tokio::time::Sleep;
 
 use super::body_limits::BodyLimits;
-use super::body_room::{Room, SMALL_BODY};
+use super::body_room::{Room, SMALL_BODY, buffer_full};
 use crate::verify::BodySource;
 use crate::{Reason, Refusal};
 
@@ -145,6 +145,10 @@ impl<'l> BodyBuffer<'l> {
         if allocated > SMALL_BODY.max(self.allocated()) {
             let received = self.len();
             ready!(self.room().poll_resize(cx, allocated, Some(received)))?;
+        }
+        // The system may allow less than the limits do, and a failed allocation would abort.
+        if self.len() > 0 && self.joined.try_reserve_exact(allocated - self.joined.len()).is_err() {
+            return Poll::Ready(Err(buffer_full()));
         }
         match std::mem::take(&mut self.chunk) {
             first if self.len() == 0 => self.single = first,

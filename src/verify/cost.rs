@@ -9,7 +9,11 @@ use super::inspect::Inspected;
 
 /// Parsing, decoding or sorting more bytes than this is long work.
 const PARSED_BYTES: usize = 8 << 10;
-/// So is hashing more than this, which takes about a millisecond.
+/// A body is taken apart value by value, which is slower than reading a head.
+const PARSED_BODY_BYTES: usize = 2 << 10;
+/// Each parameter of a query or form is decoded and sorted, however short it is.
+const PARAMETERS: usize = 64;
+/// Hashing more than this takes about a millisecond.
 const HASHED_BYTES: usize = 1 << 20;
 /// A public key's check hashes the message again for each signature, and is slow besides.
 const PUBLIC_KEY_BYTES: usize = 64 << 10;
@@ -20,6 +24,8 @@ pub(super) fn reading_is_long(request: &Incoming<'_>, body: &[u8]) -> bool {
     let view = &request.view;
     let headers: usize = view.headers.values().map(|value| value.len()).sum();
     view.path.len() + view.query.map_or(0, str::len) + headers + body.len() > PARSED_BYTES
+        || has_many_parameters(view.query.unwrap_or_default().as_bytes())
+        || has_many_parameters(body)
 }
 
 /// Whether it takes long to check the signature.
@@ -27,10 +33,15 @@ pub(super) fn checking_is_long(inspected: &Inspected<'_>, body: &[u8]) -> bool {
     let scheme = inspected.scheme();
     let signatures = inspected.sent().signatures.len();
     body.len() > HASHED_BYTES
-        || body.len() > PARSED_BYTES && scheme.definition().engine.parses_body()
+        || scheme.definition().engine.parses_body()
+            && (body.len() > PARSED_BODY_BYTES || has_many_parameters(body))
         || reading_is_long(inspected.request(), &[])
         || uses_public_keys(scheme)
             && (signatures > PUBLIC_KEY_SIGNATURES || signatures * body.len() > PUBLIC_KEY_BYTES)
+}
+
+fn has_many_parameters(text: &[u8]) -> bool {
+    memchr::memchr_iter(b'&', text).nth(PARAMETERS).is_some()
 }
 
 fn uses_public_keys(scheme: &AcceptedScheme) -> bool {

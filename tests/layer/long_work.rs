@@ -25,14 +25,16 @@ fn send_and_watch(app: &Router, request: &http::Request<Bytes>) -> (Reply, bool)
 fn only_a_request_that_may_take_long_leaves_the_thread() {
     let json = |bytes: usize| format!(r#"{{"a":"{}"}}"#, "x".repeat(bytes));
     let query = format!("/?a={}", "b".repeat(20_000));
+    let many = format!("/?{}", (0..70).map(|name| format!("{name}=1&")).collect::<String>());
     let cases = [
         (schemes::stripe(), "/", json(500_000), true),
         (schemes::stripe(), "/", json(1_500_000), false),
-        (schemes::nowpayments(), "/", json(4000), true),
-        (schemes::nowpayments(), "/", json(20_000), false),
+        (schemes::nowpayments(), "/", json(2000), true),
+        (schemes::nowpayments(), "/", json(4000), false),
         (schemes::linear(), "/", json(20_000), false),
         (schemes::hashdit(), "/", json(20_000), true),
         (schemes::hashdit(), &query, json(10), false),
+        (schemes::hashdit(), &many, json(10), false),
     ];
     for (scheme, target, body, stays) in cases {
         let rig = Rig::new(scheme);

@@ -34,7 +34,12 @@ pub async fn handle(
     let route = choose_route(&request, gateway);
     let response = match &route {
         Ok(route) => verify_and_forward(request, route, &client).await,
-        Err(problem) => problem.respond(None),
+        Err(problem) => {
+            // Such a refusal never waits for anything, so a flood of them would get more turns on
+            // this thread than honest requests do.
+            tokio::task::yield_now().await;
+            problem.respond(None)
+        }
     };
     if let Ok(route) = &route {
         route.responses.count(&route.path, response.status().as_u16());
