@@ -72,7 +72,7 @@ pub(crate) struct Reader<'p>(pub(crate) Option<&'p ParsedBody>);
 
 impl Reader<'_> {
     /// Removes the white space around a value. A stranger can send megabytes of it.
-    fn trim<'a>(self, json: &'a [u8]) -> &'a [u8] {
+    fn trim(self, json: &[u8]) -> &[u8] {
         let is_whole = |parsed: &&ParsedBody| parsed.body.get() == Some(&addresses(json));
         let Some(parsed) = self.0.filter(is_whole) else { return json.trim_ascii() };
         let value = parsed.value.get_or_init(|| {

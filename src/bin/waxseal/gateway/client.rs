@@ -10,8 +10,8 @@ use tokio::time::Instant;
 
 use super::shutdown::Shutdown;
 
-/// A client that has just been served may be sending its next request, which closing would lose.
-const IDLE_GRACE: Duration = Duration::from_millis(250);
+/// A client that has just been served, or has just sent part of a body, may be about to send more.
+const GRACE: Duration = Duration::from_millis(250);
 /// Fewer bytes than this are not progress, or a client could keep its place by trickling.
 const PROGRESS_BYTES: usize = 1024;
 
@@ -49,6 +49,8 @@ pub struct Activity {
     /// When the phase began, or when `PROGRESS_BYTES` had last moved in it.
     progressed: Instant,
     bytes_since_progress: usize,
+    /// `PROGRESS_BYTES` have moved in this phase.
+    has_progressed: bool,
 }
 
 pub struct Client {
@@ -77,6 +79,7 @@ impl Client {
             is_blocked: false,
             progressed: now,
             bytes_since_progress: 0,
+            has_progressed: false,
         });
         Self { peer, address, shutdown, activity, eviction: Notify::new(), _permit: permit }
     }
@@ -110,6 +113,7 @@ impl Activity {
         let now = Instant::now();
         (self.phase, self.since, self.awaits_upload) = (phase, now, false);
         (self.is_blocked, self.progressed, self.bytes_since_progress) = (false, now, 0);
+        self.has_progressed = false;
         self.is_verified &= phase != Phase::Idle;
     }
 
@@ -139,17 +143,41 @@ impl Activity {
         self.bytes_since_progress += bytes;
         if self.bytes_since_progress >= PROGRESS_BYTES {
             (self.progressed, self.bytes_since_progress) = (Instant::now(), 0);
+            self.has_progressed = true;
         }
     }
 
     /// Returns the time of the last progress, if the connection is waiting for an unverified client.
     pub fn stalled_since(&self, now: Instant) -> Option<Instant> {
+        let has_paused = self.progressed + GRACE <= now;
         let is_stalled = match self.phase {
             _ if self.is_verified || self.is_evicted => false,
-            Phase::Idle => self.was_refused || self.progressed + IDLE_GRACE <= now,
+            Phase::Idle => self.was_refused || has_paused,
             Phase::New | Phase::Head | Phase::Tunnel => true,
-            Phase::Handling | Phase::Responding => self.is_blocked,
+            Phase::Handling | Phase::Responding => {
+                self.is_blocked && (has_paused || !self.has_progressed)
+            }
         };
         is_stalled.then_some(self.progressed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_upload_that_has_made_progress_is_stalled_only_after_a_pause() {
+        let permit = std::sync::Arc::new(tokio::sync::Semaphore::new(1)).try_acquire_owned();
+        let shutdown = Shutdown::default();
+        let client = Client::new(([127, 0, 0, 1], 1).into(), shutdown, permit.unwrap());
+        let mut activity = client.activity();
+        activity.enter(Phase::Handling);
+        for (bytes, is_stalled_at_once) in [(1, true), (PROGRESS_BYTES, false)] {
+            activity.record_read(bytes);
+            activity.record_blocked();
+            let is_stalled = |after| activity.stalled_since(activity.progressed + after).is_some();
+            assert_eq!([Duration::ZERO, GRACE].map(is_stalled), [is_stalled_at_once, true]);
+        }
     }
 }

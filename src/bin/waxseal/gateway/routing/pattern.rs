@@ -59,7 +59,14 @@ impl Patterns {
             return all;
         };
         // This class is the usual way to keep a regular expression within its segment.
-        if all.add_each_form(prefix.replace("[^/]", "[a]")).is_none() {
+        let mut forms = vec![prefix.replace("[^/]", "[a]")];
+        // A pasted regular expression may have its anchors, and Remix writes a dot for a slash.
+        if let Some(anchored) = forms[0].strip_prefix("/^") {
+            forms.push(format!("/{}", anchored.strip_suffix('$').unwrap_or(anchored)));
+        } else if prefix.contains(".$") {
+            forms.push(forms[0].replace('.', "/"));
+        }
+        if all.add_each_form(forms).is_none() {
             let texts: Vec<&str> = prefix.split('/').skip(1).take(first).collect();
             let mut pattern: Vec<_> = texts.iter().map(|text| segment(text)).collect();
             all.patterns = vec![pattern.clone()];
@@ -83,10 +90,9 @@ impl Patterns {
         self.doubtful.is_none()
     }
 
-    /// Adds the prefix with and without each of its optional groups. Returns `None` if that makes
+    /// Adds each form with and without each of its optional groups. Returns `None` if that makes
     /// too many patterns.
-    fn add_each_form(&mut self, prefix: String) -> Option<()> {
-        let mut forms = vec![prefix];
+    fn add_each_form(&mut self, mut forms: Vec<String>) -> Option<()> {
         while let Some(form) = forms.pop() {
             if let Some(Range { start, end }) = optional_group(&form) {
                 let (before, after) = (&form[..start], &form[end..]);
@@ -182,7 +188,12 @@ struct Parameter<'a> {
 impl<'a> Parameter<'a> {
     fn find(segment: &'a str) -> Option<Self> {
         // These are common inside ordinary names, as in `pkg@1.0` and `c++`.
-        let leading = ["@", "+", "..."].iter().any(|it| segment.starts_with(it)).then_some(0);
+        let is_marked = ["@", "+", "..."].iter().any(|it| segment.starts_with(it));
+        // Nuxt 2 marks any parameter so, but most such names are literal, as `_next` and `_search` are.
+        let is_underscored = segment.starts_with('_')
+            && ["_id", "Id", "_slug", "_"].iter().any(|it| segment.ends_with(it))
+            && !segment.starts_with("__");
+        let leading = (is_marked || is_underscored).then_some(0);
         let marks = [leading, segment.find([':', '<', '[', '(', '$']), segment.find(".+")];
         let (before, text) = segment.split_at(marks.into_iter().flatten().min()?);
         Some(Self { before, text })

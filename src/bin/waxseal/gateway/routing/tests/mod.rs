@@ -79,7 +79,7 @@ fn a_path_that_would_take_too_much_work_is_refused() {
 
 #[test]
 fn a_guarded_parameter_covers_every_value_in_each_frameworks_spelling() {
-    let spellings = "/:id /<id> /<int:id> /<id:[0-9]+> /[id] /[i:id] /$id /$id<[0-9]+> /@id /+ /$ /.+ \
+    let spellings = "/:id /<id> /<int:id> /<id:[0-9]+> /[id] /[i:id] /$id /$id<[0-9]+> /@id /_id /_tenantId /+ /$ /.+ \
         /:id([0-9]+) /:id([^/]+) /([0-9]+) /[0-9]+ /(.+) /(:num) /(:any) /(:id) /($id) /[[id]] \
         /[...rest] /[[...rest]] /<path:rest> /<rest..> /:rest+ [/:id] (/:id) (/:a(/:b)) /:id(.:format)";
     for parameter in spellings.split_whitespace() {
@@ -99,6 +99,9 @@ fn a_guarded_parameter_covers_every_value_in_each_frameworks_spelling() {
             assert_eq!(router.choose(path), choice, "{parameter} {path}");
         }
         assert_ne!(router.choose("/hook/"), Ok(0), "{parameter}");
+    }
+    for (path, choice) in [("/^hook/([0-9]+)$", 1), ("/hook.$id", 1), ("/hook/_search", 0)] {
+        assert_eq!(router(&format!("open=/ {path}")).choose("/hook/7"), Ok(choice), "{path}");
     }
 }
 
