@@ -13,6 +13,8 @@ pub(crate) struct DeliveryId {
     pub(super) required: Vec<Path>,
     /// Members that tell deliveries with one id apart. Each may be absent.
     pub(super) variant: Vec<Path>,
+    /// The body is signed byte for byte, so nobody but the sender chose how its names are spelled.
+    pub(super) is_spelled_by_sender: bool,
     /// A member that changes with each attempt. If it is set, all the rest of the body counts.
     pub(super) attempt: Option<Path>,
 }
@@ -30,25 +32,27 @@ impl DeliveryId {
             return None;
         }
         let mut values = SmallVec::<[Cow<'_, str>; 8]>::new();
-        let mut gather = |path| {
+        let mut gather = |path, may_be_there: bool| {
             // No value is empty, so an empty part marks where one path's values begin.
             values.push("".into());
-            json::visit(body, path, &mut |raw| {
-                let has_value = !matches!(raw, "null" | "\"\"" | "[]" | "{}");
-                // A scheme may sign a string's meaning and not its escapes, so the name ignores them too.
-                let text = || json::text(raw.as_bytes()).ok().flatten().unwrap_or(raw.into());
-                values.extend(has_value.then(text));
-                has_value
-            })
+            may_be_there
+                && json::visit(body, path, &mut |raw| {
+                    let has_value = !matches!(raw, "null" | "\"\"" | "[]" | "{}");
+                    // A scheme may sign a string's meaning and not its escapes, so the name ignores them too.
+                    let text = || json::text(raw.as_bytes()).ok().flatten().unwrap_or(raw.into());
+                    values.extend(has_value.then(text));
+                    has_value
+                })
         };
-        if !self.required.iter().all(&mut gather) {
+        if !self.required.iter().all(|path| gather(path, true)) {
             return None;
         }
         if let Some(attempt) = &self.attempt {
             return Some(name_without(body, attempt, owner));
         }
         for path in &self.variant {
-            gather(path);
+            // Most bodies lack a variant, and a search shows that far sooner than parsing would.
+            gather(path, !self.is_spelled_by_sender || path.is_named_in(body));
         }
         let kind = if self.variant.is_empty() { b"d" } else { b"v" };
         let mut parts = SmallVec::<[&[u8]; 10]>::from_slice(&[owner.as_bytes(), kind]);

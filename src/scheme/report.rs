@@ -73,7 +73,7 @@ impl Coverage {
         let signed = scheme.carried & scheme.sometimes_signed;
         let (dated, nonce) = (signed.has(Components::TIMESTAMP), signed.has(Components::NONCE));
         let bound = if dated { "in the window".to_owned() } else { format!("in {kept}") };
-        let DeliveryId { required, variant, attempt } = &scheme.delivery_id;
+        let DeliveryId { required, variant, attempt, .. } = &scheme.delivery_id;
         let id: Vec<String> = required.iter().chain(variant).map(ToString::to_string).collect();
         match () {
             () if scheme.sends_secret() => "not detected".to_owned(),

@@ -34,6 +34,7 @@ pub(crate) struct Policy {
     pub(super) endpoint: Id,
     /// The store's partition for all keys whose requests could be resent under another key's id.
     pub(super) common_partition: Id,
+    pub(super) has_own_store: bool,
     /// The layer has one secret and a store of its own, so no record outlives that secret.
     pub(super) secret_is_fixed: bool,
 }
@@ -82,6 +83,7 @@ impl Policy {
         let clock = injected_clock.clone().unwrap_or_else(clock::system);
         Ok(Self {
             schemes,
+            has_own_store: store.is_none(),
             secret_is_fixed: store.is_none() && keys.is_one_fixed_secret(),
             keys,
             store: store.unwrap_or_else(|| Arc::new(own_store())),

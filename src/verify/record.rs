@@ -202,8 +202,8 @@ fn identify_delivery(
     let by_id = name_by_id(&scheme.delivery_id);
     let id = or_by_bytes(by_id)?;
     // A store that belongs to one layer has no records from an earlier release.
-    let former = scheme.former_delivery_id.as_ref().filter(|_| !policy(request).secret_is_fixed);
-    let former_id = former.map(|former| or_by_bytes(name_by_id(former))).transpose()?;
+    let former = scheme.former_delivery_id.as_ref().filter(|_| !policy(request).has_own_store);
+    let former_id = former.map(name_by_id).filter(|former| *former != by_id).map(or_by_bytes);
     // A signed token that does not cover its body must not come back with another body.
     let body = (nonce.is_some() && !signs_body).then(|| name_of_body(&view)).transpose()?;
     // With no id and no timestamp, a replay looks just like a second, equal event.
@@ -211,7 +211,7 @@ fn identify_delivery(
     let term = request.inspected().scheme().lease.term;
     Ok(Identity {
         id,
-        former_id: former_id.filter(|former| *former != id),
+        former_id: former_id.transpose()?,
         kind: ClaimKind::Lease { token: new_lease_token(), term, body },
         on_duplicate: if is_unique { OnDuplicate::Acknowledge } else { OnDuplicate::Flag },
         outlasts_window: by_id.is_some(),

@@ -20,12 +20,14 @@ pub(super) fn validate(json: &[u8]) -> Result<(), Refusal> {
 }
 
 /// The first position from `at` that is not white space or the punctuation between values.
+#[inline]
 pub(super) fn next_token(json: &[u8], at: usize) -> usize {
     let rest = json.get(at..).unwrap_or_default();
     at + rest.iter().take_while(|byte| matches!(byte, 0..=b' ' | b',' | b':')).count()
 }
 
 /// The end of the value that begins at `start`.
+#[inline]
 pub(super) fn end_of_value(json: &[u8], start: usize) -> usize {
     let rest = json.get(start..).unwrap_or_default();
     let length = match rest.first() {
@@ -40,13 +42,17 @@ pub(super) fn is_at_end(json: &[u8], at: usize) -> bool {
     matches!(json.get(at), None | Some(b']' | b'}'))
 }
 
-/// The name of a member, given with its quotes.
-pub(super) fn name(raw: &[u8]) -> Result<Cow<'_, [u8]>, Refusal> {
-    match raw {
-        [b'"', plain @ .., b'"'] if !plain.contains(&b'\\') => Ok(plain.into()),
-        _ => serde_json::from_slice(raw)
-            .map(|name: String| name.into_bytes().into())
-            .map_err(malformed),
+/// The name of the member that begins at `start`, and where that name ends.
+#[inline]
+pub(super) fn name(json: &[u8], start: usize) -> Result<(Cow<'_, [u8]>, usize), Refusal> {
+    let text = json.get(start + 1..).unwrap_or_default();
+    match text.iter().position(|byte| matches!(byte, b'"' | b'\\')) {
+        Some(length) if text[length] == b'"' => Ok((text[..length].into(), start + length + 2)),
+        _ => {
+            let end = end_of_value(json, start);
+            let name: String = serde_json::from_slice(&json[start..end]).map_err(malformed)?;
+            Ok((name.into_bytes().into(), end))
+        }
     }
 }
 
@@ -74,10 +80,10 @@ pub(super) fn members(object: &[u8]) -> Result<Vec<Child>, Refusal> {
         if members.len() == PARAMETERS {
             return Err(too_many_members());
         }
-        let name_end = end_of_value(object, at);
+        let (name, name_end) = name(object, at)?;
         let start = next_token(object, name_end);
         let end = end_of_value(object, start);
-        members.push(Child { name: name(&object[at..name_end])?.into(), value: start..end });
+        members.push(Child { name: name.into(), value: start..end });
         at = next_token(object, end);
     }
     let mut names: Vec<&[u8]> = members.iter().map(|member| &*member.name).collect();

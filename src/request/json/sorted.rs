@@ -102,17 +102,16 @@ impl Sorter<'_> {
                 PARAMETERS => return Err(scan::too_many_members()),
                 _ => self.put(b","),
             }
-            let (name_end, text_start) = (scan::end_of_value(json, at), self.written);
-            let name = scan::name(&json[at..name_end])?;
+            let (text_start, (name, name_end)) = (self.written, scan::name(json, at)?);
             match &name {
                 Cow::Borrowed(_) => self.put(&json[at..name_end]),
                 Cow::Owned(name) => self.put_escaped(name)?,
             }
             self.put(b":");
             let end = self.value(scan::next_token(json, name_end), depth + 1)?;
-            let start = &name[..name.len().min(14)];
-            let start_of_name = start.iter().fold(0, |all, byte| all << 8 | u128::from(*byte));
-            let start_of_name = start_of_name.unbounded_shl(128 - 8 * start.len() as u32);
+            let (mut start, length) = ([0; 16], name.len().min(14));
+            start[..length].copy_from_slice(&name[..length]);
+            let start_of_name = u128::from_be_bytes(start);
             self.members.push(Member { start_of_name, name, text: text_start..self.written });
             at = scan::next_token(json, end);
         }

@@ -22,6 +22,7 @@ pub(super) fn read(root: &Table<'_>, definition: &mut Definition, body_is_raw: b
     let id = DeliveryId {
         required: root.all("delivery_id", path)?,
         variant: root.all("delivery_variant", single_path)?,
+        is_spelled_by_sender: body_is_raw,
         attempt: root.optional("delivery_attempt", path)?,
     };
     let refinements = [root.get("delivery_variant"), root.get("delivery_attempt")];
