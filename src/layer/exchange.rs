@@ -1,7 +1,7 @@
 //! One request and its response: verify the request, then either refuse it or run the handler.
 //!
-//! The pipeline and the handler each get a box of their own. As one future they would take over
-//! 2 KiB, and glibc's allocator is slower for blocks over 1 KiB.
+//! The body's buffer, the pipeline, its last stage and the handler each get a box of their own. As
+//! one future they would take over 2 KiB, and glibc's allocator is slower for blocks over 1 KiB.
 
 use std::sync::Arc;
 
@@ -21,7 +21,7 @@ use super::telemetry::Passed;
 use super::{diagnosis, lease};
 use crate::error::BoxError;
 use crate::rate::RateFields;
-use crate::request::{RequestTarget, original_uri};
+use crate::request::{RequestTarget, RequestView, json, original_uri};
 use crate::verify::{self, Authorized, Delivery, Hooks, Incoming, Outcome, PendingAdmission};
 use crate::{Refusal, Verified};
 
@@ -122,7 +122,7 @@ async fn check(
     body: &mut Body,
     progress: &mut Progress<'_>,
 ) -> Result<Pass, Box<Response<Body>>> {
-    let outcome = run_pipeline(shared, head, body, progress).await;
+    let outcome = Box::pin(run_pipeline(shared, head, body, progress)).await;
     let (telemetry, scheme) = (&shared.telemetry, progress.scheme);
     for name in &shared.secret_headers {
         head.headers.get_mut(name).into_iter().for_each(|value| value.set_sensitive(true));
@@ -163,7 +163,9 @@ async fn run_pipeline(
     let policy = &shared.policy;
     let failure_charge = policy.failures.as_ref().map(|budget| budget.check(head)).transpose()?;
     let target = RequestTarget::new(head, original_uri(head), policy.public_url.as_ref());
-    let request = Incoming { policy, schemes: &policy.schemes, head, view: target.view() };
+    let parsed = json::ParsedBody::default();
+    let view = RequestView { json: json::Reader(Some(&parsed)), ..target.view() };
+    let request = Incoming { policy, schemes: &policy.schemes, head, view };
     let mut buffer = shared.buffer(std::mem::take(body), head);
 
     let outcome = Box::pin(verify::verify(&request, &mut buffer, progress)).await;

@@ -56,9 +56,11 @@ pub(super) async fn hold<E>(
 ) -> Result<Response<Body>, E> {
     let (policy, lengths, started) =
         (&shared.policy, &delivery.lengths, shared.policy.clock.elapsed());
-    // The handler is polled first, so one that answers at once never starts a timer.
+    // The handler is polled first, so one that answers at once never starts a timer or
+    // allocates its state.
     let handling = AssertUnwindSafe(handling).catch_unwind();
-    let outcome = match select(handling, pin!(renew_until_time_limit(policy, delivery))).await {
+    let renewing = async { Box::pin(renew_until_time_limit(policy, delivery)).await };
+    let outcome = match select(handling, pin!(renewing)).await {
         Either::Left((outcome, _)) => outcome,
         // The handler's work may be half done, so the lease is left to run out.
         Either::Right(_) => return Ok(shared.refuse(scheme, handler_timeout(lengths))),

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use memchr::memmem::Finder;
 use smallvec::SmallVec;
 
 use crate::crypto::Id;
@@ -13,8 +14,9 @@ pub(crate) struct DeliveryId {
     pub(super) required: Vec<Path>,
     /// Members that tell deliveries with one id apart. Each may be absent.
     pub(super) variant: Vec<Path>,
-    /// The body is signed byte for byte, so nobody but the sender chose how its names are spelled.
-    pub(super) is_spelled_by_sender: bool,
+    /// Most bodies lack a variant, and a search for its name shows that far sooner than parsing
+    /// would. There are none unless the body is signed byte for byte, or a replay could respell it.
+    pub(super) variant_finders: Vec<Option<Finder<'static>>>,
     /// A member that changes with each attempt. If it is set, all the rest of the body counts.
     pub(super) attempt: Option<Path>,
 }
@@ -50,9 +52,9 @@ impl DeliveryId {
         if let Some(attempt) = &self.attempt {
             return Some(name_without(body, attempt, owner));
         }
-        for path in &self.variant {
-            // Most bodies lack a variant, and a search shows that far sooner than parsing would.
-            gather(path, !self.is_spelled_by_sender || path.is_named_in(body));
+        for (index, path) in self.variant.iter().enumerate() {
+            let finder = self.variant_finders.get(index).and_then(Option::as_ref);
+            gather(path, finder.is_none_or(|finder| finder.find(body).is_some()));
         }
         let kind = if self.variant.is_empty() { b"d" } else { b"v" };
         let mut parts = SmallVec::<[&[u8]; 10]>::from_slice(&[owner.as_bytes(), kind]);

@@ -59,10 +59,11 @@ impl Delivery {
 }
 
 impl<'a> PendingAdmission<'a> {
-    pub(super) fn of(authorized: &Authorized<'a>) -> Result<Self, Refusal> {
+    /// `policy` is the request's own. It is passed so that the result can outlive the proof.
+    pub(super) fn of(policy: &'a Policy, authorized: &Authorized<'_>) -> Result<Self, Refusal> {
         let request = authorized.authenticated();
         let inspected = request.inspected();
-        let (policy, scheme, key) = (inspected.request().policy, inspected.scheme(), request.key());
+        let (scheme, key) = (&policy.schemes[inspected.scheme().index], request.key());
         let timestamp = request.credentials().timestamp.as_ref().map(|sent| sent.millis);
         let mut admission = Self::without_record(policy, scheme, key.clone(), timestamp)?;
         admission.freshness = inspected.sent().freshness;

@@ -25,12 +25,12 @@ pub(super) struct LazyBody<'a, B: BodySource> {
     unread: Option<&'a mut B>,
     bytes: &'a [u8],
     hold: Option<B::Hold>,
-    parsed: &'a ParsedBody,
+    parsed: Option<&'a ParsedBody>,
 }
 
 impl<'a, B: BodySource> LazyBody<'a, B> {
     /// `parsed` is told where the body is, once it has been read.
-    pub(super) fn new(source: &'a mut B, parsed: &'a ParsedBody) -> Self {
+    pub(super) fn new(source: &'a mut B, parsed: Option<&'a ParsedBody>) -> Self {
         Self { unread: Some(source), bytes: &[], hold: None, parsed }
     }
 
@@ -49,7 +49,7 @@ impl<'a, B: BodySource> LazyBody<'a, B> {
         if let Some(source) = self.unread.take() {
             let (bytes, hold) = source.read_and_hold().await?;
             (self.bytes, self.hold) = (bytes, Some(hold));
-            self.parsed.bind(bytes);
+            self.parsed.iter().for_each(|parsed| parsed.bind(bytes));
         }
         Ok(self.bytes)
     }
@@ -58,7 +58,7 @@ impl<'a, B: BodySource> LazyBody<'a, B> {
         self.hold = None;
         if let Some(source) = self.unread.take() {
             self.bytes = source.read().await?;
-            self.parsed.bind(self.bytes);
+            self.parsed.iter().for_each(|parsed| parsed.bind(self.bytes));
         }
         Ok(self.bytes)
     }

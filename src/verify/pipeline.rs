@@ -19,7 +19,6 @@ use super::inspect::{SchemeChoice, credentials_need_body, inspect, select_scheme
 use super::read_body::read_body;
 use crate::Refusal;
 use crate::rate::RateFields;
-use crate::request::{RequestView, json};
 
 /// What to do with a request that was not refused.
 pub(crate) enum Outcome {
@@ -62,34 +61,32 @@ pub(crate) async fn verify(
     body: &mut impl BodySource,
     hooks: &mut impl Hooks,
 ) -> Result<Outcome, Refusal> {
-    let parsed = json::ParsedBody::default();
-    let view = RequestView { json: json::Reader(Some(&parsed)), ..request.view };
-    let (request, mut body) = (&Incoming { view, ..*request }, LazyBody::new(body, &parsed));
-
-    // 1. Inspect the head: choose the scheme, read the credentials, and check the window, the
-    //    coverage and the declared length. The body is read now only if it holds credentials.
-    let choice = choose_scheme(request, &mut body, hooks).await?;
-    if let Some(response) = handshake::answer_unsigned(request, body.if_read()).await? {
-        return Ok(Outcome::Handshake(response));
-    }
-    let Some(scheme) = choice.signed_scheme(request)? else {
-        hooks.end_long_work().await;
-        return admit_unsigned(request).await.map(Outcome::Unsigned);
-    };
-    let inspected = inspect(request, scheme, &body)?;
-    hooks.end_long_work().await;
-
-    // 2. Find the key. An unknown key is not refused yet, so that it looks like a wrong signature.
-    let looked_up = find_key(&inspected).await?;
-
-    // 3. Read the body, within its limits.
-    let body_read = read_body(looked_up, &mut body).await?;
-    if checking_is_long(&inspected, body.if_read()) {
-        hooks.start_long_work().await;
-    }
-
-    // The block drops its large values before the next `await`, to keep the future small.
+    // The block drops its large values before the last stage, to keep the future small.
     let admission = {
+        let mut body = LazyBody::new(body, request.view.json.0);
+
+        // 1. Inspect the head: choose the scheme, read the credentials, and check the window, the
+        //    coverage and the declared length. The body is read now only if it holds credentials.
+        let choice = choose_scheme(request, &mut body, hooks).await?;
+        if let Some(response) = handshake::answer_unsigned(request, body.if_read()).await? {
+            return Ok(Outcome::Handshake(response));
+        }
+        let Some(scheme) = choice.signed_scheme(request)? else {
+            hooks.end_long_work().await;
+            return admit_unsigned(request).await.map(Outcome::Unsigned);
+        };
+        let inspected = inspect(request, scheme, &body)?;
+        hooks.end_long_work().await;
+
+        // 2. Find the key. An unknown key is not refused yet, so that it looks like a wrong signature.
+        let looked_up = find_key(&inspected).await?;
+
+        // 3. Read the body, within its limits.
+        let body_read = read_body(looked_up, &mut body).await?;
+        if checking_is_long(&inspected, body.if_read()) {
+            hooks.start_long_work().await;
+        }
+
         // 4. Authenticate: compare the signature in constant time.
         let authenticated = authenticate(body_read)?;
 
@@ -99,14 +96,14 @@ pub(crate) async fn verify(
             return Ok(Outcome::Handshake(response));
         }
 
-        let admission = PendingAdmission::of(&authorized)?;
+        let admission = PendingAdmission::of(request.policy, &authorized)?;
         hooks.before_admission(&authorized, &admission)?;
         admission
     };
     hooks.end_long_work().await;
 
     // 6. Admit: record the request and charge for it, in one step of the store.
-    admission.admit().await.map(Outcome::Admitted)
+    Box::pin(admission.admit()).await.map(Outcome::Admitted)
 }
 
 /// Chooses the scheme by the head. If credentials may be in the body, it reads that and chooses again.

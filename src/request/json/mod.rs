@@ -10,6 +10,7 @@ mod tests;
 use std::borrow::Cow;
 use std::fmt;
 
+use memchr::memmem::Finder;
 use serde::de::{Deserializer as _, IgnoredAny, MapAccess, Visitor};
 use serde_json::Deserializer;
 use serde_json::value::RawValue;
@@ -40,11 +41,12 @@ impl Path {
         (above == parent.map_or(&[][..], |parent| &parent.0)).then_some(name)
     }
 
-    /// Whether the first step could be found in `json`, if that spells names without escapes.
-    pub(crate) fn is_named_in(&self, json: &[u8]) -> bool {
+    /// Searches for the first step, as JSON with no needless escapes spells it. It gives `None`
+    /// unless that is a plain name.
+    pub(crate) fn finder(&self) -> Option<Finder<'static>> {
         let is_plain =
             |step: &&String| step.bytes().all(|it| it.is_ascii_alphabetic() || it == b'_');
-        self.0.first().filter(is_plain).is_none_or(|step| has_quoted(json, step))
+        self.0.first().filter(is_plain).map(|step| Finder::new(&string(step)).into_owned())
     }
 
     /// The path of a member of the object at `parent`, or of the outermost one.
@@ -112,19 +114,16 @@ impl<'a> Visitor<'a> for Seek<'_, 'a> {
     }
 }
 
-fn has_quoted(json: &[u8], name: &str) -> bool {
-    let is_quote = |at: usize| json.get(at) == Some(&b'"');
-    let mut found = memchr::memmem::find_iter(json, name);
-    found.any(|at| is_quote(at.wrapping_sub(1)) && is_quote(at + name.len()))
-}
-
 fn seek<'a>(json: &'a [u8], step: &str) -> Option<&'a str> {
     if !json.trim_ascii_start().starts_with(b"{") {
         let element = Reader::default().child(json, step, false).ok()??;
         return str::from_utf8(element).ok();
     }
     // If the name cannot be in a large body, a search shows that far sooner than parsing would.
-    if json.len() > 2048 && !has_quoted(json, step) && memchr::memchr(b'\\', json).is_none() {
+    if json.len() > 2048
+        && memchr::memmem::find(json, format!("\"{step}\"").as_bytes()).is_none()
+        && memchr::memchr(b'\\', json).is_none()
+    {
         return None;
     }
     let mut value = None;

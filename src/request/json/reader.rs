@@ -15,12 +15,20 @@ type Children = Result<Arc<Vec<Child>>, Refusal>;
 /// checked at once, so that a mistake in it is named.
 const CHECKED_AT_ONCE: usize = 16 << 10;
 
-/// What has been parsed of one body. All ranges but `value` are addresses.
+/// What has been parsed of one body.
 ///
 /// A scheme may look a dozen values up in a body before it can check the signature.
 #[derive(Default)]
 pub(crate) struct ParsedBody {
+    /// The body's addresses.
     body: OnceLock<Range<usize>>,
+    /// It is boxed, because most requests are never parsed.
+    found: OnceLock<Box<Found>>,
+}
+
+/// All ranges but `value` are addresses.
+#[derive(Default)]
+struct Found {
     /// Where in the body its value is.
     value: OnceLock<Range<usize>>,
     parsed: Mutex<Vec<(Range<usize>, Children)>>,
@@ -42,12 +50,16 @@ impl ParsedBody {
         self.body.get_or_init(|| addresses(body));
     }
 
+    fn found(&self) -> &Found {
+        self.found.get_or_init(Box::default)
+    }
+
     fn holds(&self, json: &[u8]) -> bool {
         self.body.get().is_some_and(|body| contains(body, &addresses(json)))
     }
 
     fn children(&self, json: &[u8], parse: impl FnOnce() -> Children) -> Children {
-        let (at, mut parsed) = (addresses(json), lock(&self.parsed));
+        let (at, mut parsed) = (addresses(json), lock(&self.found().parsed));
         if let Some((_, children)) = parsed.iter().rev().find(|(known, _)| *known == at) {
             return children.clone();
         }
@@ -56,7 +68,7 @@ impl ParsedBody {
 
     /// A value within JSON that was read before needs no check of its own.
     fn check(&self, json: &[u8]) -> Result<(), Refusal> {
-        let (at, mut read) = (addresses(json), lock(&self.read));
+        let (at, mut read) = (addresses(json), lock(&self.found().read));
         if !read.iter().any(|(outer, _)| contains(outer, &at)) {
             let is_short = json.len() <= CHECKED_AT_ONCE;
             is_short.then(|| scan::validate(json)).transpose()?;
@@ -75,7 +87,7 @@ impl Reader<'_> {
     fn trim(self, json: &[u8]) -> &[u8] {
         let is_whole = |parsed: &&ParsedBody| parsed.body.get() == Some(&addresses(json));
         let Some(parsed) = self.0.filter(is_whole) else { return json.trim_ascii() };
-        let value = parsed.value.get_or_init(|| {
+        let value = parsed.found().value.get_or_init(|| {
             let start = json.len() - json.trim_ascii_start().len();
             start..start + json[start..].trim_ascii_end().len()
         });
@@ -95,10 +107,12 @@ impl Reader<'_> {
     pub(crate) fn finish_checking(self, body: &[u8]) -> Result<(), Refusal> {
         let Some(parsed) = self.0 else { return Ok(()) };
         let start = addresses(body).start;
-        lock(&parsed.read).iter().filter(|(_, is_checked)| !is_checked).try_for_each(|(at, _)| {
-            let json = body.get(at.start.wrapping_sub(start)..at.end.wrapping_sub(start));
-            scan::validate(json.unwrap_or_default())
-        })
+        lock(&parsed.found().read).iter().filter(|(_, is_checked)| !is_checked).try_for_each(
+            |(at, _)| {
+                let json = body.get(at.start.wrapping_sub(start)..at.end.wrapping_sub(start));
+                scan::validate(json.unwrap_or_default())
+            },
+        )
     }
 
     /// Compact JSON with the members of every object sorted. Values keep their spelling.

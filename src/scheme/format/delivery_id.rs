@@ -19,10 +19,11 @@ pub(super) fn read(root: &Table<'_>, definition: &mut Definition, body_is_raw: b
         true => Err(item.error("`delivery_variant` cannot have a `*`: use `delivery_attempt`")),
         false => path(item),
     };
+    let variant = root.all("delivery_variant", single_path)?;
     let id = DeliveryId {
         required: root.all("delivery_id", path)?,
-        variant: root.all("delivery_variant", single_path)?,
-        is_spelled_by_sender: body_is_raw,
+        variant_finders: variant.iter().filter(|_| body_is_raw).map(Path::finder).collect(),
+        variant,
         attempt: root.optional("delivery_attempt", path)?,
     };
     let refinements = [root.get("delivery_variant"), root.get("delivery_attempt")];
