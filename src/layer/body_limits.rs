@@ -40,8 +40,8 @@ impl BodyLimits {
             ));
         }
         let shared_bytes = settings.shared_limit.as_ref().map(BufferLimit::max_bytes);
-        let own_bytes = settings.max_buffered.or(shared_bytes).unwrap_or(MAX_BUFFERED);
-        let room = own_bytes.min(shared_bytes.unwrap_or(usize::MAX));
+        let room =
+            settings.max_buffered.into_iter().chain(shared_bytes).min().unwrap_or(MAX_BUFFERED);
         let senders = policy.schemes.iter().filter_map(|it| it.definition().sender.max_body);
         let largest_sent = senders.max().unwrap_or(0).min(room);
         let max_body = settings.max_body.unwrap_or(largest_sent.max(USUAL_MAX_BODY));

@@ -13,12 +13,16 @@ pub(crate) struct DeliveryId {
     /// A body that lacks one of these has no id.
     pub(super) required: Vec<Path>,
     /// Members that tell deliveries with one id apart. Each may be absent.
-    pub(super) variant: Vec<Path>,
-    /// Most bodies lack a variant, and a search for its name shows that far sooner than parsing
-    /// would. There are none unless the body is signed byte for byte, or a replay could respell it.
-    pub(super) variant_finders: Vec<Option<Finder<'static>>>,
+    pub(super) variant: Vec<Variant>,
     /// A member that changes with each attempt. If it is set, all the rest of the body counts.
     pub(super) attempt: Option<Path>,
+}
+
+pub(super) struct Variant {
+    pub(super) path: Path,
+    /// Most bodies lack a variant, and a search for its name shows that far sooner than parsing
+    /// would. There is none unless the body is signed byte for byte, or a replay could respell it.
+    pub(super) finder: Option<Finder<'static>>,
 }
 
 impl DeliveryId {
@@ -52,9 +56,8 @@ impl DeliveryId {
         if let Some(attempt) = &self.attempt {
             return Some(name_without(body, attempt, owner));
         }
-        for (index, path) in self.variant.iter().enumerate() {
-            let finder = self.variant_finders.get(index).and_then(Option::as_ref);
-            gather(path, finder.is_none_or(|finder| finder.find(body).is_some()));
+        for Variant { path, finder } in &self.variant {
+            gather(path, finder.as_ref().is_none_or(|finder| finder.find(body).is_some()));
         }
         let kind = if self.variant.is_empty() { b"d" } else { b"v" };
         let mut parts = SmallVec::<[&[u8]; 10]>::from_slice(&[owner.as_bytes(), kind]);

@@ -74,7 +74,8 @@ impl Coverage {
         let (dated, nonce) = (signed.has(Components::TIMESTAMP), signed.has(Components::NONCE));
         let bound = if dated { "in the window".to_owned() } else { format!("in {kept}") };
         let DeliveryId { required, variant, attempt, .. } = &scheme.delivery_id;
-        let id: Vec<String> = required.iter().chain(variant).map(ToString::to_string).collect();
+        let paths = required.iter().chain(variant.iter().map(|variant| &variant.path));
+        let id: Vec<String> = paths.map(ToString::to_string).collect();
         match () {
             () if scheme.sends_secret() => "not detected".to_owned(),
             () if scheme.nonce_increases && nonce => "the nonce must increase".to_owned(),

@@ -6,7 +6,7 @@ use std::time::Duration;
 /// A store that stays full repeats each warning this often, in seconds.
 const REPEAT_AFTER: u64 = 600;
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Pressure {
     /// A key has used 80% of its room.
     NearlyFull,

@@ -28,14 +28,13 @@ pub(super) fn reading_is_long(request: &Incoming<'_>, body: &[u8]) -> bool {
         || has_many_parameters(body)
 }
 
-/// Whether it takes long to check the signature.
+/// Whether it takes long to check the signature, even if the head is short.
 pub(super) fn checking_is_long(inspected: &Inspected<'_>, body: &[u8]) -> bool {
     let scheme = inspected.scheme();
     let signatures = inspected.sent().signatures.len();
     body.len() > HASHED_BYTES
         || scheme.definition().engine.parses_body()
             && (body.len() > PARSED_BODY_BYTES || has_many_parameters(body))
-        || reading_is_long(inspected.request(), &[])
         || uses_public_keys(scheme)
             && (signatures > PUBLIC_KEY_SIGNATURES || signatures * body.len() > PUBLIC_KEY_BYTES)
 }

@@ -67,6 +67,10 @@ pub(crate) async fn verify(
 
         // 1. Inspect the head: choose the scheme, read the credentials, and check the window, the
         //    coverage and the declared length. The body is read now only if it holds credentials.
+        let head_is_long = reading_is_long(request, &[]);
+        if head_is_long {
+            hooks.start_long_work().await;
+        }
         let choice = choose_scheme(request, &mut body, hooks).await?;
         if let Some(response) = handshake::answer_unsigned(request, body.if_read()).await? {
             return Ok(Outcome::Handshake(response));
@@ -83,7 +87,7 @@ pub(crate) async fn verify(
 
         // 3. Read the body, within its limits.
         let body_read = read_body(looked_up, &mut body).await?;
-        if checking_is_long(&inspected, body.if_read()) {
+        if head_is_long || checking_is_long(&inspected, body.if_read()) {
             hooks.start_long_work().await;
         }
 
@@ -112,7 +116,7 @@ async fn choose_scheme<'a>(
     body: &mut LazyBody<'_, impl BodySource>,
     hooks: &mut impl Hooks,
 ) -> Result<SchemeChoice<'a>, Refusal> {
-    let choice = select(request, &[], hooks).await;
+    let choice = select(request, &[], hooks);
     if !credentials_need_body(request, choice) {
         return Ok(choice);
     }
@@ -123,17 +127,13 @@ async fn choose_scheme<'a>(
         Some(_) => body.read_and_hold().await?,
         None => body.read().await?,
     };
-    Ok(select(request, body, hooks).await)
-}
-
-async fn select<'a>(
-    request: &Incoming<'a>,
-    body: &[u8],
-    hooks: &mut impl Hooks,
-) -> SchemeChoice<'a> {
     if reading_is_long(request, body) {
         hooks.start_long_work().await;
     }
+    Ok(select(request, body, hooks))
+}
+
+fn select<'a>(request: &Incoming<'a>, body: &[u8], hooks: &mut impl Hooks) -> SchemeChoice<'a> {
     let choice = select_scheme(request.schemes, &request.view.with_body(body));
     if let SchemeChoice::Signed(scheme) | SchemeChoice::Partial(scheme) = choice {
         hooks.scheme_chosen(scheme.index);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use axum::Router;
 use axum::body::Bytes;
 use http::Request;
-use waxseal::{Verified, schemes};
+use waxseal::{Scheme, Verified, schemes};
 
 use crate::support::handlers::Handler;
 use crate::support::stores::FlakyStore;
@@ -19,7 +19,11 @@ struct Endpoint {
 
 impl Endpoint {
     fn new() -> Self {
-        let (rig, handler) = (Rig::new(schemes::stripe()), Handler::new());
+        Self::of(schemes::stripe())
+    }
+
+    fn of(scheme: Scheme) -> Self {
+        let (rig, handler) = (Rig::new(scheme), Handler::new());
         Self { app: handler.behind(rig.builder().build().unwrap()), rig, handler }
     }
 
@@ -133,8 +137,7 @@ async fn an_equal_body_passes_flagged_while_the_first_is_still_in_flight() {
 
 #[tokio::test(start_paused = true)]
 async fn a_lease_ends_before_the_senders_last_retry_and_the_handler_runs_on() {
-    let (rig, handler) = (Rig::new(schemes::slack()), Handler::new());
-    let endpoint = Endpoint { app: handler.behind(rig.builder().build().unwrap()), rig, handler };
+    let endpoint = Endpoint::of(schemes::slack());
     let delivery = |order| with_header(endpoint.rig.post(r#"{"event_id":"Ev1"}"#), "do", order);
     let stuck = start(&endpoint.app, delivery("wait")).await;
     endpoint.pass_seconds(60).await;
@@ -183,9 +186,7 @@ async fn an_api_handler_stops_when_its_client_hangs_up() {
 async fn an_outcome_that_turns_out_unknown_late_holds_the_lease_for_no_longer() {
     // Intercom retries once, after a minute, so its hold is 45 s.
     for (answered_after, retried_after) in [(40, 45), (60, 60)] {
-        let (rig, handler) = (Rig::new(schemes::intercom()), Handler::new());
-        let endpoint =
-            Endpoint { app: handler.behind(rig.builder().build().unwrap()), rig, handler };
+        let endpoint = Endpoint::of(schemes::intercom());
         let first = start(&endpoint.app, endpoint.delivery("wait-then-unknown")).await;
         endpoint.pass_seconds(answered_after).await;
         endpoint.handler.open_gate();

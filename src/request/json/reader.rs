@@ -105,14 +105,12 @@ impl Reader<'_> {
     /// Checks the JSON in `body` that was too long to be checked when it was read. Nothing that was
     /// read from the body may be trusted before this has passed.
     pub(crate) fn finish_checking(self, body: &[u8]) -> Result<(), Refusal> {
-        let Some(parsed) = self.0 else { return Ok(()) };
+        let Some(found) = self.0.and_then(|parsed| parsed.found.get()) else { return Ok(()) };
         let start = addresses(body).start;
-        lock(&parsed.found().read).iter().filter(|(_, is_checked)| !is_checked).try_for_each(
-            |(at, _)| {
-                let json = body.get(at.start.wrapping_sub(start)..at.end.wrapping_sub(start));
-                scan::validate(json.unwrap_or_default())
-            },
-        )
+        lock(&found.read).iter().filter(|(_, is_checked)| !is_checked).try_for_each(|(at, _)| {
+            let json = body.get(at.start.wrapping_sub(start)..at.end.wrapping_sub(start));
+            scan::validate(json.unwrap_or_default())
+        })
     }
 
     /// Compact JSON with the members of every object sorted. Values keep their spelling.

@@ -2,6 +2,7 @@
 
 use super::reader::{Item, Result, Table};
 use crate::request::json::Path;
+use crate::scheme::delivery_id::Variant;
 use crate::scheme::{Components, Definition, DeliveryId};
 
 pub(super) const FIELDS: [&str; 4] =
@@ -15,14 +16,15 @@ pub(super) fn read(root: &Table<'_>, definition: &mut Definition, body_is_raw: b
         return Err(first.error(format!("`{name}` is read from the body, which must be signed")));
     }
     let path = |item: &Item<'_>| item.parse(Path::parse);
-    let single_path = |item: &Item<'_>| match item.text()?.split('.').any(|step| step == "*") {
+    let read_variant = |item: &Item<'_>| match item.text()?.split('.').any(|step| step == "*") {
         true => Err(item.error("`delivery_variant` cannot have a `*`: use `delivery_attempt`")),
-        false => path(item),
+        false => {
+            path(item).map(|path| Variant { finder: path.finder().filter(|_| body_is_raw), path })
+        }
     };
-    let variant = root.all("delivery_variant", single_path)?;
+    let variant = root.all("delivery_variant", read_variant)?;
     let id = DeliveryId {
         required: root.all("delivery_id", path)?,
-        variant_finders: variant.iter().filter(|_| body_is_raw).map(Path::finder).collect(),
         variant,
         attempt: root.optional("delivery_attempt", path)?,
     };

@@ -8,7 +8,9 @@ use super::templates::Templates;
 use super::{delivery_id, guards, handshakes};
 use crate::crypto::{Encoding, Hash, KeySpec, Method};
 use crate::request::json;
-use crate::scheme::plan::{Atom, Case, Condition, Fields, Origin, Pick, Place, Plan, Source};
+use crate::scheme::plan::{
+    Atom, Case, Condition, Fields, Origin, Pick, Place, Plan, Source, message_parses_body,
+};
 use crate::scheme::{Allow, Components, Definition, Probes, Window};
 
 pub(super) fn compile(
@@ -186,9 +188,11 @@ fn plan(
             _ => {}
         }
     }
-    let reads_body = each.is_some()
-        || fields.sources().any(Source::is_in_body)
-        || conditions().any(Condition::reads_body);
+    let has_field_in_body = fields.sources().any(Source::is_in_body);
+    let reads_body = each.is_some() || has_field_in_body || conditions().any(Condition::reads_body);
+    let parses_body = has_field_in_body
+        || conditions().filter_map(Condition::source).any(Source::is_in_body)
+        || message_parses_body(&message);
     Plan {
         fields,
         message,
@@ -198,8 +202,8 @@ fn plan(
         signed_headers,
         header_starts,
         header_list,
-        parses_body: Default::default(),
         reads_body,
+        parses_body,
         is_webhook,
     }
 }

@@ -1,7 +1,5 @@
 //! A definition as the format compiles it: where the credentials are, and what the message is.
 
-use std::sync::OnceLock;
-
 use http::HeaderName;
 
 use super::source::Source;
@@ -25,8 +23,7 @@ pub(crate) struct Plan {
     pub(crate) header_starts: Vec<String>,
     pub(crate) header_list: Option<HeaderName>,
     pub(crate) reads_body: bool,
-    /// It is worked out from the message when it is first needed.
-    pub(crate) parses_body: OnceLock<bool>,
+    pub(crate) parses_body: bool,
     pub(crate) is_webhook: bool,
 }
 

@@ -1,18 +1,11 @@
-//! Finds out whether a plan does more to a body than hash it.
+//! Finds out whether a message does more to a body than hash it.
 
-use super::compiled::Plan;
-use super::condition::Condition;
 use super::filter::Filter;
-use super::template::{Atom, Node, Origin};
+use super::template::{Atom, Case, Node, Origin};
 use crate::scheme::Components;
 
-impl Plan {
-    pub(super) fn parses_or_rewrites_body(&self) -> bool {
-        let mut conditions = self.message.iter().flat_map(|case| &case.when);
-        self.fields.sources().any(|source| source.is_in_body())
-            || conditions.any(|it| Condition::source(it).is_some_and(|source| source.is_in_body()))
-            || self.message.iter().any(|case| parses_body(&case.nodes, false))
-    }
+pub(crate) fn message_parses_body(message: &[Case]) -> bool {
+    message.iter().any(|case| parses_body(&case.nodes, false))
 }
 
 /// `is_filtered` says that the nodes are in a group that is rewritten before it is hashed.

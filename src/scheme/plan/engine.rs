@@ -44,7 +44,7 @@ impl Engine for Plan {
     }
 
     fn parses_body(&self) -> bool {
-        *self.parses_body.get_or_init(|| self.parses_or_rewrites_body())
+        self.parses_body
     }
 
     fn signs_items(&self) -> bool {

@@ -19,6 +19,7 @@ pub(super) use self::compiled::{
     BodyDigest, ClientWindow, Constant, Fields, Nonce, Plan, TimestampField,
 };
 pub(super) use self::condition::Condition;
+pub(super) use self::cost::message_parses_body;
 pub(super) use self::filter::Filter;
 pub(super) use self::guard::Guard;
 pub(crate) use self::handshake::Handshake;

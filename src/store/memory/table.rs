@@ -6,7 +6,7 @@ use super::entry::{Entry, Fingerprint, NEVER, Second, expiry_second};
 use crate::clock::NANOS_PER_SECOND;
 use crate::store::rules::{ALWAYS_NEEDED, Record, State};
 
-/// An entry that is done and bound to no body, in 20 bytes. Nearly all entries are like this.
+/// An entry that is done and bound to no body, in 20 bytes.
 struct Done {
     name: Fingerprint,
     owner: u32,

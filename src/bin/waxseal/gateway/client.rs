@@ -1,7 +1,7 @@
 //! The state of one client connection: its peer, and what it is waiting for.
 
 use std::net::SocketAddr;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 use http::HeaderValue;
@@ -9,6 +9,7 @@ use tokio::sync::{Notify, OwnedSemaphorePermit};
 use tokio::time::Instant;
 
 use super::shutdown::Shutdown;
+use super::sync::lock;
 
 /// A client that has just been served, or has just sent part of a body, may be about to send more.
 const GRACE: Duration = Duration::from_millis(250);
@@ -85,7 +86,7 @@ impl Client {
     }
 
     pub fn activity(&self) -> MutexGuard<'_, Activity> {
-        self.activity.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.activity)
     }
 
     /// Tells the connection to close, if it has made no progress after `since`.

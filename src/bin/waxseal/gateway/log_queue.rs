@@ -5,10 +5,11 @@
 //! shutdown prints to standard output, which may be the same stalled pipe.
 
 use std::io::{self, Write};
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
 use super::metrics;
+use super::sync::lock;
 
 const MAX_QUEUED_BYTES: usize = 1 << 20;
 /// Lines collect for this long after each write, so that a flood does not wake the thread for each.
@@ -26,16 +27,12 @@ struct Queue {
 static QUEUE: Mutex<Queue> = Mutex::new(Queue { lines: Vec::new(), is_writing: false, dropped: 0 });
 static CHANGED: Condvar = Condvar::new();
 
-fn lock() -> MutexGuard<'static, Queue> {
-    QUEUE.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 /// Takes one whole line in each write, and never blocks.
 pub struct Writer;
 
 impl Write for Writer {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        let mut queue = lock();
+        let mut queue = lock(&QUEUE);
         if queue.lines.len() >= MAX_QUEUED_BYTES {
             queue.dropped += 1;
             metrics::count_dropped_lines(1);
@@ -60,7 +57,7 @@ pub fn start() -> io::Result<()> {
 fn write_for_ever() {
     let (mut lines, mut could_write) = (Vec::new(), true);
     loop {
-        let queue = CHANGED.wait_while(lock(), |queue| queue.lines.is_empty());
+        let queue = CHANGED.wait_while(lock(&QUEUE), |queue| queue.lines.is_empty());
         let mut queue = queue.unwrap_or_else(PoisonError::into_inner);
         std::mem::swap(&mut lines, &mut queue.lines);
         queue.is_writing = true;
@@ -74,12 +71,12 @@ fn write_for_ever() {
         could_write = io::stderr().write_all(&lines).is_ok();
         if !could_write {
             let count = memchr::memchr_iter(b'\n', &lines).count();
-            lock().dropped += count;
+            lock(&QUEUE).dropped += count;
             metrics::count_dropped_lines(count);
         }
         lines.clear();
         std::thread::sleep(PAUSE);
-        lock().is_writing = false;
+        lock(&QUEUE).is_writing = false;
         CHANGED.notify_all();
     }
 }
@@ -87,5 +84,5 @@ fn write_for_ever() {
 /// Waits a short while for the queued lines to be written.
 pub fn flush() {
     let has_lines = |queue: &mut Queue| queue.is_writing || !queue.lines.is_empty();
-    drop(CHANGED.wait_timeout_while(lock(), FLUSH_TIMEOUT, has_lines));
+    drop(CHANGED.wait_timeout_while(lock(&QUEUE), FLUSH_TIMEOUT, has_lines));
 }

@@ -30,6 +30,7 @@ mod shutdown;
 mod signals;
 mod socket;
 mod state;
+mod sync;
 mod upload;
 mod upstream;
 mod workers;

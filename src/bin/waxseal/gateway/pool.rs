@@ -3,11 +3,12 @@
 //! hyper-util's pooling client is not used because of its cost. In the loopback benchmark it took
 //! 12% to 15% more CPU time for each request than this pool.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use hyper::client::conn::http1;
 
+use super::sync::lock;
 use super::upload::Upload;
 use super::workers;
 
@@ -20,10 +21,6 @@ type IdleList = Mutex<Vec<(Sender, Instant)>>;
 pub struct Pool {
     lists: [IdleList; 64],
     idle_timeout: Duration,
-}
-
-fn lock(list: &IdleList) -> MutexGuard<'_, Vec<(Sender, Instant)>> {
-    list.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Pool {

@@ -1,6 +1,6 @@
 //! The state that all connections share.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, Weak};
+use std::sync::{Arc, Mutex, PoisonError, RwLock, Weak};
 
 use futures_util::FutureExt;
 use tokio::sync::Semaphore;
@@ -9,6 +9,7 @@ use waxseal::VerifyLayer;
 use super::config::{Config, ProcessSettings};
 use super::route::Route;
 use super::shutdown::Shutdown;
+use super::sync::lock;
 
 type RouteLayer = (Weak<Route>, VerifyLayer);
 
@@ -48,25 +49,21 @@ impl Gateway {
             &mut *self.config.write().unwrap_or_else(PoisonError::into_inner),
             &mut config,
         );
-        self.replaced().extend(webhook_layers(&config));
+        lock(&self.replaced).extend(webhook_layers(&config));
         drop(config);
         self.drop_finished_layers();
     }
 
-    fn replaced(&self) -> MutexGuard<'_, Vec<RouteLayer>> {
-        self.replaced.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Lets go of each replaced layer that has no deliveries, and no request that could bring one.
     pub fn drop_finished_layers(&self) {
-        self.replaced().retain(|(route, layer)| {
+        lock(&self.replaced).retain(|(route, layer)| {
             route.strong_count() > 0 || layer.drain().now_or_never().is_none()
         });
     }
 
     /// Waits until the deliveries of all layers are recorded, those of replaced layers included.
     pub async fn drain(&self) {
-        let mut layers = self.replaced().clone();
+        let mut layers = lock(&self.replaced).clone();
         layers.extend(webhook_layers(&self.config()));
         for (_, layer) in layers {
             layer.drain().await;
