@@ -47,7 +47,7 @@ impl EndpointIntake {
 
     fn describe(&self, arrival: Arrival<'_>) -> NewDelivery {
         let (request, verified) = (without_secrets(&arrival), arrival.verified);
-        let in_body = values(request.body(), &arrival.scheme.delivery_id.required);
+        let in_body = values(request.body(), arrival.scheme.delivery_id.paths());
         let in_header = arrival
             .scheme
             .sender
@@ -93,11 +93,14 @@ impl EndpointIntake {
 }
 
 /// The text of each value at these paths, unless one is missing or null, or there are no paths.
-fn values<'a>(body: &'a [u8], paths: &[Path]) -> Option<Vec<Cow<'a, str>>> {
+fn values<'a>(
+    body: &'a [u8],
+    paths: impl IntoIterator<Item = &'a Path>,
+) -> Option<Vec<Cow<'a, str>>> {
     let mut values = Vec::new();
     let mut add = |raw: &'a str| {
         json::text(raw.as_bytes()).ok().flatten().map(|text| values.push(text)).is_some()
     };
-    let has_all = !paths.is_empty() && paths.iter().all(|path| json::visit(body, path, &mut add));
-    has_all.then_some(values)
+    let has_all = paths.into_iter().all(|path| json::visit(body, path, &mut add));
+    (has_all && !values.is_empty()).then_some(values)
 }

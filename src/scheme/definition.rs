@@ -51,8 +51,8 @@ pub(crate) struct Definition {
     /// Milliseconds that a record lives when no timestamp bounds it.
     pub(crate) retention: i64,
     pub(crate) delivery_id: DeliveryId,
-    /// The id of an earlier version of this definition, whose records a shared store may hold.
-    pub(crate) former_delivery_id: Option<DeliveryId>,
+    /// The ids of earlier versions of this definition, whose records a shared store may hold.
+    pub(crate) former_delivery_ids: Vec<DeliveryId>,
     /// The members whose values are the same in deliveries that must be handled in order.
     pub(crate) ordering_key: Vec<json::Path>,
     pub(crate) sender: Sender,
@@ -131,7 +131,7 @@ impl Definition {
             // Most providers give up retrying within three days.
             retention: if is_webhook { 4 * Self::DAY } else { Self::DAY },
             delivery_id: DeliveryId::default(),
-            former_delivery_id: None,
+            former_delivery_ids: Vec::new(),
             ordering_key: Vec::new(),
             sender: Sender::default(),
             handshakes: Vec::new(),

@@ -1,80 +1,191 @@
-//! The members of a webhook's body that tell one delivery from another.
+//! The members of a webhook that tell one delivery from another.
 
 use std::borrow::Cow;
+use std::fmt;
 
 use memchr::memmem::Finder;
 use smallvec::SmallVec;
 
 use crate::crypto::Id;
 use crate::request::json::{self, Path};
+use crate::request::{Multipart, RequestView, urlencoded};
 
 #[derive(Default)]
 pub(crate) struct DeliveryId {
-    /// A body that lacks one of these has no id.
-    pub(crate) required: Vec<Path>,
+    /// A delivery that lacks one of these has no id.
+    pub(super) required: Vec<Member>,
     /// Members that tell deliveries with one id apart. Each may be absent.
     pub(super) variant: Vec<Variant>,
-    /// A member that changes with each attempt. If it is set, all the rest of the body counts.
-    pub(super) attempt: Option<Path>,
+    /// Members that change with each attempt. If there are any, all the rest of the body counts.
+    pub(super) attempt: Vec<Member>,
+}
+
+pub(super) enum Member {
+    Json(Path),
+    /// A parameter of the query or a form, or a member of the outermost JSON object, for a sender
+    /// that may use any of them.
+    Parameter(String),
 }
 
 pub(super) struct Variant {
-    pub(super) path: Path,
+    pub(super) member: Member,
     /// Most bodies lack a variant, and a search for its name shows that far sooner than parsing
     /// would. There is none unless the body is signed byte for byte, or a replay could respell it.
     pub(super) finder: Option<Finder<'static>>,
 }
 
+type Values<'a> = SmallVec<[Cow<'a, [u8]>; 8]>;
+
 impl DeliveryId {
-    pub(super) fn of(required: Vec<Path>) -> Self {
+    pub(super) fn of(required: Vec<Member>) -> Self {
         Self { required, ..Self::default() }
     }
 
-    /// Names the delivery in this verified body, unless a required member is missing or empty.
+    /// Whether a name from this rests on the sender's id. Otherwise it only says that two bodies
+    /// are equal but for their attempts, and `equal_bodies` says what follows from that.
+    pub(crate) fn has_id(&self) -> bool {
+        !self.required.is_empty()
+    }
+
+    /// Where a JSON body has the sender's id.
+    #[cfg(any(feature = "postgres", feature = "sqlite"))]
+    pub(crate) fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.required.iter().filter_map(|member| match member {
+            Member::Json(path) => Some(path),
+            Member::Parameter(_) => None,
+        })
+    }
+
+    /// Names this verified delivery, unless a required member is missing or empty.
     ///
     /// Records outlive a release, so the parts of a name must never change.
-    pub(crate) fn name(&self, body: &[u8], owner: Id) -> Option<Id> {
-        if self.required.is_empty() {
+    pub(crate) fn name(&self, view: &RequestView<'_>, owner: Id) -> Option<Id> {
+        let mut values = Values::new();
+        // No value is empty, so an empty part marks where one member's values begin.
+        for member in &self.required {
+            values.push(Cow::default());
+            if !member.gather(view, &mut values) {
+                return None;
+            }
+        }
+        if !self.attempt.is_empty() {
+            return Some(name_without(view, &self.attempt, owner));
+        }
+        if !self.has_id() {
             return None;
         }
-        let mut values = SmallVec::<[Cow<'_, str>; 8]>::new();
-        let mut gather = |path, may_be_there: bool| {
-            // No value is empty, so an empty part marks where one path's values begin.
-            values.push("".into());
-            may_be_there
-                && json::visit(body, path, &mut |raw| {
-                    let has_value = !matches!(raw, "null" | "\"\"" | "[]" | "{}");
-                    // A scheme may sign a string's meaning and not its escapes, so the name ignores them too.
-                    let text = || json::text(raw.as_bytes()).ok().flatten().unwrap_or(raw.into());
-                    values.extend(has_value.then(text));
-                    has_value
-                })
-        };
-        if !self.required.iter().all(|path| gather(path, true)) {
-            return None;
-        }
-        if let Some(attempt) = &self.attempt {
-            return Some(name_without(body, attempt, owner));
-        }
-        for Variant { path, finder } in &self.variant {
-            gather(path, finder.as_ref().is_none_or(|finder| finder.find(body).is_some()));
+        for Variant { member, finder } in &self.variant {
+            values.push(Cow::default());
+            if finder.as_ref().is_none_or(|finder| finder.find(view.body).is_some()) {
+                member.gather(view, &mut values);
+            }
         }
         let kind = if self.variant.is_empty() { b"d" } else { b"v" };
         let mut parts = SmallVec::<[&[u8]; 10]>::from_slice(&[owner.as_bytes(), kind]);
-        parts.extend(values.iter().map(|value| value.as_bytes()));
+        parts.extend(values.iter().map(|value| &**value));
         Some(Id::of(&parts))
     }
 }
 
-/// Names a delivery by the pieces of its body around the values at `path`.
-fn name_without(body: &[u8], path: &Path, owner: Id) -> Id {
-    let (mut parts, mut done) = (vec![owner.as_bytes().as_slice(), b"b"], 0);
+impl Member {
+    /// Adds the member's values, and says whether all were there. A scheme may sign what a value
+    /// means and not how it is escaped, so the escapes are undone.
+    fn gather<'a>(&self, view: &RequestView<'a>, values: &mut Values<'a>) -> bool {
+        let name = match self {
+            Self::Json(path) => return gather_json(view.body, path, values),
+            Self::Parameter(name) => name,
+        };
+        let before = values.len();
+        let mut sent = parameter(view.query.unwrap_or_default().as_bytes(), name);
+        if is_object(view.body) {
+            gather_json(view.body, &Path::member(None, name), values);
+        } else {
+            sent.extend(parameter(view.body, name));
+        }
+        values.extend(sent.into_iter().filter(|it| !it.is_empty()).map(urlencoded::form_decode));
+        values[before..].sort_unstable();
+        values.len() > before
+    }
+
+    /// The member's values, as slices of the body.
+    fn find_in<'a>(&self, body: &'a [u8], multipart: Option<&Multipart<'a>>) -> Vec<&'a [u8]> {
+        let at_path = |path: &Path| {
+            let mut found = Vec::new();
+            json::visit(body, path, &mut |raw| {
+                found.push(raw.as_bytes());
+                true
+            });
+            found
+        };
+        match (self, multipart) {
+            (Self::Json(path), _) => at_path(path),
+            (Self::Parameter(name), _) if is_object(body) => at_path(&Path::member(None, name)),
+            (Self::Parameter(name), Some(form)) => {
+                form.find(name).unwrap_or_default().into_iter().flatten().collect()
+            }
+            (Self::Parameter(name), None) => {
+                parameter(body, name).into_iter().filter(|value| !value.is_empty()).collect()
+            }
+        }
+    }
+}
+
+impl fmt::Display for Member {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Json(path) => path.fmt(f),
+            Self::Parameter(name) => f.write_str(name),
+        }
+    }
+}
+
+fn is_object(body: &[u8]) -> bool {
+    body.trim_ascii_start().starts_with(b"{")
+}
+
+fn parameter<'a>(text: &'a [u8], name: &str) -> Vec<&'a [u8]> {
+    let pairs = urlencoded::pairs(text).into_iter().flatten();
+    pairs.filter(|(sent, _)| urlencoded::spells(sent, name)).map(|(_, value)| value).collect()
+}
+
+fn gather_json<'a>(body: &'a [u8], path: &Path, values: &mut Values<'a>) -> bool {
     json::visit(body, path, &mut |raw| {
-        let start = json::offset(body, raw.as_bytes());
-        parts.extend(body.get(done..start));
-        done = start + raw.len();
-        true
-    });
-    parts.extend(body.get(done..));
+        let has_value = !matches!(raw, "null" | "\"\"" | "[]" | "{}");
+        let text = || match json::text(raw.as_bytes()).ok().flatten().unwrap_or(raw.into()) {
+            Cow::Borrowed(text) => Cow::from(text.as_bytes()),
+            Cow::Owned(text) => Cow::from(text.into_bytes()),
+        };
+        values.extend(has_value.then(text));
+        has_value
+    })
+}
+
+/// Names a delivery by the pieces of its body around the values of `members`.
+fn name_without(view: &RequestView<'_>, members: &[Member], owner: Id) -> Id {
+    let body = view.body;
+    // The content type is not signed, so it must not change the name of a JSON body.
+    let has_parameter = members.iter().any(|member| matches!(member, Member::Parameter(_)));
+    let may_be_form = has_parameter && !is_object(body);
+    let multipart = may_be_form.then(|| Multipart::of(view).ok().flatten()).flatten();
+    let values = members.iter().flat_map(|member| member.find_in(body, multipart.as_ref()));
+    let mut cuts: Vec<_> = values.map(|value| (json::offset(body, value), value.len())).collect();
+    cuts.sort_unstable();
+    let mut cuts = cuts.into_iter().peekable();
+    // A retry may choose a new boundary.
+    let pieces = multipart.as_ref().map_or(vec![body], |form| form.pieces().collect());
+    let mut parts = vec![owner.as_bytes().as_slice(), b"b"];
+    for piece in pieces {
+        if piece.is_empty() {
+            parts.push(piece);
+            continue;
+        }
+        let mut done = json::offset(body, piece);
+        let end = done + piece.len();
+        while let Some((start, length)) = cuts.next_if(|(start, _)| *start <= end) {
+            parts.extend(body.get(done..start));
+            done = done.max(start + length);
+        }
+        parts.extend(body.get(done..end));
+    }
     Id::of(&parts)
 }

@@ -33,6 +33,6 @@ pub(crate) use plan::Place;
 #[cfg(feature = "published-keys")]
 pub(crate) use plan::{Answer, Publication, Sealed};
 pub use report::Coverage;
-pub(crate) use sender::Sender;
+pub(crate) use sender::{EqualBodies, Sender};
 pub(crate) use standards::check_method;
 pub(crate) use time::{Timestamp, Unit, Window, plain_number};

@@ -85,7 +85,7 @@ impl Coverage {
         let (dated, nonce) = (signed.has(Components::TIMESTAMP), signed.has(Components::NONCE));
         let bound = if dated { "in the window".to_owned() } else { format!("in {kept}") };
         let DeliveryId { required, variant, attempt, .. } = &scheme.delivery_id;
-        let paths = required.iter().chain(variant.iter().map(|variant| &variant.path));
+        let paths = required.iter().chain(variant.iter().map(|variant| &variant.member));
         let id: Vec<String> = paths.map(ToString::to_string).collect();
         match () {
             () if scheme.sends_secret() => "not detected".to_owned(),
@@ -96,7 +96,9 @@ impl Coverage {
             () if !scheme.is_webhook && nonce => format!("a nonce passes once {bound}"),
             () if !scheme.is_webhook => format!("a request passes once {bound}"),
             () if nonce && id.is_empty() => format!("handled once in {kept}, by its signed id"),
-            () if let Some(attempt) = attempt => {
+            () if !attempt.is_empty() => {
+                let attempt: Vec<String> = attempt.iter().map(ToString::to_string).collect();
+                let attempt = attempt.join("`, `");
                 format!("handled once in {kept}, by the body without `{attempt}`")
             }
             () if !id.is_empty() => format!("handled once in {kept}, by `{}`", id.join("`, `")),

@@ -10,6 +10,15 @@ use crate::clock;
 
 const DAY: Duration = Duration::from_secs(86_400);
 
+/// What it means when two deliveries have the same body.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum EqualBodies {
+    /// Every body holds its own id or a fine enough time.
+    OneEvent,
+    /// Two events can have the same body.
+    MayDiffer,
+}
+
 /// A fact that is `None` is not known.
 #[derive(Clone, Default)]
 pub(crate) struct Sender {
@@ -29,9 +38,13 @@ pub(crate) struct Sender {
     pub(crate) acknowledgement: Option<(StatusCode, Bytes)>,
     /// The kinds of delivery for which it uses what the handler answers.
     pub(crate) needs_answer: Option<String>,
-    /// A header with its own id for a delivery. It is not signed, so it is only for people to read.
-    #[cfg_attr(not(any(feature = "postgres", feature = "sqlite")), allow(dead_code))]
+    pub(crate) equal_bodies: Option<EqualBodies>,
+    /// An unsigned header that is the same in each retry of an event, and differs between events.
     pub(crate) id_header: Option<http::HeaderName>,
+    /// Unsigned headers that tell apart two events with one body.
+    pub(crate) topic_headers: Vec<http::HeaderName>,
+    /// Whether a retry has the nonce of the first attempt. If not, the nonce names no event.
+    pub(crate) keeps_nonce: Option<bool>,
     /// The fields of `[sender]` whose values the vendor has not confirmed.
     pub(super) unconfirmed: Vec<&'static str>,
 }

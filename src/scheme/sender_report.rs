@@ -3,24 +3,34 @@
 use std::time::Duration;
 
 use super::definition::{Definition, Probes};
-use super::sender::Sender;
+use super::{EqualBodies, Sender};
 use crate::crypto::SecretEncoding;
 use crate::text;
 
 /// The label and the text of each fact that is known.
 pub(super) fn lines(scheme: &Definition) -> impl Iterator<Item = (&'static str, String)> {
     let sender = &scheme.sender;
-    let retry_timestamp =
-        sender.keeps_timestamp.map(|keeps| if keeps { "the first" } else { "a new one" }.into());
+    let first_or_new = |keeps| if keeps { "the first" } else { "a new one" }.into();
+    let retry_timestamp = sender.keeps_timestamp.map(first_or_new);
     let success = sender.acknowledgement.as_ref().map(|(status, body)| match body.is_empty() {
         true => status.as_str().to_owned(),
         false => format!("{} with `{}`", status.as_str(), String::from_utf8_lossy(body)),
     });
-    let facts: [(_, &[_], _); 9] = [
+    let retry_nonce = sender.keeps_nonce.map(first_or_new);
+    let equal_bodies = sender.equal_bodies.map(|equal| match equal {
+        EqualBodies::OneEvent => "one event".into(),
+        EqualBodies::MayDiffer => "may be two events".into(),
+    });
+    let topics: Vec<_> = sender.topic_headers.iter().map(|name| format!("`{name}`")).collect();
+    let facts: [(_, &[_], _); 13] = [
+        ("equal bodies", &["equal_bodies"], equal_bodies),
+        ("id header", &["id_header"], sender.id_header.as_ref().map(|name| format!("`{name}`"))),
+        ("topic headers", &["topic_headers"], (!topics.is_empty()).then(|| topics.join(", "))),
         ("largest body", &["max_body"], sender.max_body.map(size)),
         ("largest batch", &["max_batch"], sender.max_batch.map(|most| format!("{most} events"))),
         ("retries", &["retries", "retries_for"], retries(sender)),
         ("timestamp of a retry", &["keeps_timestamp"], retry_timestamp),
+        ("nonce of a retry", &["keeps_nonce"], retry_nonce),
         ("timeout", &["timeout"], sender.timeout.map(length)),
         ("success", &["success"], success),
         ("needs the answer for", &[], sender.needs_answer.clone()),

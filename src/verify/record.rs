@@ -203,7 +203,7 @@ fn identify_delivery(
     let nonce = signed_nonce(request).filter(|_| !scheme.is_reusable);
     let signs_body = request.credentials().covers.has(Components::BODY);
     let name_by_id = |id: &DeliveryId| {
-        let by_body = (signs_body || scheme.is_reusable).then(|| id.name(view.body, owner));
+        let by_body = (signs_body || scheme.is_reusable).then(|| id.name(&view, owner));
         by_body.flatten().or_else(|| Some(Id::of(&[owner.as_bytes(), b"n", nonce?.as_bytes()])))
     };
     let or_by_bytes = |by_id: Option<Id>| match by_id {
@@ -214,7 +214,7 @@ fn identify_delivery(
     let by_id = name_by_id(&scheme.delivery_id);
     let id = or_by_bytes(by_id)?;
     // A store that belongs to one layer has no records from an earlier release.
-    let former = scheme.former_delivery_id.as_ref().filter(|_| !policy(request).has_own_store);
+    let former = scheme.former_delivery_ids.first().filter(|_| !policy(request).has_own_store);
     let former_id = former.map(name_by_id).filter(|former| *former != by_id).map(or_by_bytes);
     // A signed token that does not cover its body must not come back with another body.
     let body = (nonce.is_some() && !signs_body).then(|| name_of_body(&view)).transpose()?;

@@ -5,17 +5,30 @@ use http::StatusCode;
 
 use super::fields::{positive_duration, success_status};
 use super::reader::{Item, Result, header_name};
-use crate::scheme::{Components, Definition, Sender};
+use crate::scheme::{Components, Definition, EqualBodies, Sender};
 use crate::{clock, text};
 
-const FACTS: &[&str] =
-    &["max_body", "max_batch", "retries", "retries_for", "keeps_timestamp", "timeout", "success"];
+const FACTS: &[&str] = &[
+    "max_body",
+    "max_batch",
+    "retries",
+    "retries_for",
+    "keeps_timestamp",
+    "timeout",
+    "success",
+    "equal_bodies",
+    "id_header",
+    "topic_headers",
+    "keeps_nonce",
+];
+const EQUAL_BODIES: &[(&str, EqualBodies)] =
+    &[("one-event", EqualBodies::OneEvent), ("may-differ", EqualBodies::MayDiffer)];
 
 pub(super) fn read(item: &Item<'_>, definition: &Definition) -> Result<Sender> {
     if !definition.is_webhook {
         return Err(item.error("[sender] needs `kind = \"webhook\"`"));
     }
-    let table = item.table(&[FACTS, &["needs_answer", "id_header", "unconfirmed"]])?;
+    let table = item.table(&[FACTS, &["needs_answer", "unconfirmed"]])?;
     let length = |item: &Item<'_>| positive_duration(item).map(clock::duration);
     let waits = |list: &Item<'_>| {
         list.list().iter().map(|wait| wait.duration().map(clock::duration)).collect()
@@ -35,6 +48,9 @@ pub(super) fn read(item: &Item<'_>, definition: &Definition) -> Result<Sender> {
         acknowledgement: table.optional("success", acknowledgement)?,
         needs_answer: table.optional("needs_answer", |item| item.text().map(str::to_owned))?,
         id_header: table.optional("id_header", |item| item.parse(header_name))?,
+        topic_headers: table.all("topic_headers", |item| item.parse(header_name))?,
+        equal_bodies: table.optional("equal_bodies", |item| item.choice(EQUAL_BODIES))?,
+        keeps_nonce: table.optional("keeps_nonce", Item::flag)?,
         unconfirmed: table.all("unconfirmed", |item| item.parse(given_fact))?,
     };
     if sender.retry_period() < sender.known_waits() {
@@ -50,6 +66,9 @@ pub(super) fn read(item: &Item<'_>, definition: &Definition) -> Result<Sender> {
     if sender.keeps_timestamp() && !(has_time && sender.retry_period().is_some()) {
         let message = "`keeps_timestamp` needs a signed [timestamp] that is no deadline, and `retries` or `retries_for`";
         return Err(table.required("keeps_timestamp")?.error(message));
+    }
+    if sender.keeps_nonce.is_some() && !definition.carried.has(Components::NONCE) {
+        return Err(table.required("keeps_nonce")?.error("`keeps_nonce` needs a [nonce]"));
     }
     Ok(sender)
 }
