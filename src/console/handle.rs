@@ -38,9 +38,7 @@ impl Console {
     /// Shows this layer under `name`. Its clones count as the same route. For an inbox, give
     /// `Receiver::layer`.
     pub fn route(mut self, name: impl Into<String>, layer: &VerifyLayer) -> Self {
-        let route =
-            layer.0.as_ref().ok().map(|shared| Route { name: name.into(), shared: shared.clone() });
-        self.0.routes.extend(route);
+        self.0.routes.push(Route { name: name.into(), shared: layer.0.clone() });
         self
     }
 

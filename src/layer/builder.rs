@@ -15,7 +15,7 @@ use super::diagnosis_limit::DiagnosisLimit;
 use super::in_flight::InFlight;
 use super::long_work::WorkQueue;
 use super::respond::{CustomResponse, Responder};
-use super::shared::{Misconfigured, Shared};
+use super::shared::Shared;
 use super::telemetry::Telemetry;
 use super::verifier::Verifier;
 use super::verify_layer::VerifyLayer;
@@ -27,14 +27,15 @@ use crate::{Allow, Clock, ConfigError, Keys, Quota, Rate, Refusal, Scheme, text}
 impl VerifyLayer {
     /// A layer with the default settings.
     ///
+    /// # Panics
     /// If they cannot work, because the secret is not in the scheme's encoding or the scheme
-    /// needs a public URL, the layer logs why and refuses every request with 500. Use
-    /// [`builder`](Self::builder) to get the error at start-up.
+    /// needs a public URL. [`builder`](Self::builder) gives the same [`ConfigError`] as a value.
+    #[track_caller]
     pub fn new(scheme: Scheme, keys: impl Into<Keys>) -> Self {
-        Self::builder(scheme.clone()).keys(keys).build().unwrap_or_else(|error| {
-            tracing::error!(%error, "this layer will refuse every request");
-            Self(Err(Arc::new(Misconfigured { error, scheme })), RouteRules::default())
-        })
+        match Self::builder(scheme).keys(keys).build() {
+            Ok(layer) => layer,
+            Err(error) => panic!("{error}"),
+        }
     }
 
     /// Starts a layer, or a [`Verifier`], with settings of your own.
@@ -102,7 +103,7 @@ impl VerifyLayerBuilder {
     /// For a setting that could never work, such as a zero window, a bad public URL, or a key
     /// that the scheme cannot decode.
     pub fn build(self) -> Result<VerifyLayer, ConfigError> {
-        self.build_shared().map(|shared| VerifyLayer(Ok(shared), RouteRules::default()))
+        self.build_shared().map(|shared| VerifyLayer(shared, RouteRules::default()))
     }
 
     /// Checks the settings and makes a [`Verifier`], for use without a tower service.

@@ -35,10 +35,6 @@ impl<E: Send + 'static> ResponseFuture<E> {
     pub(super) fn new(exchange: Exchange<E>, signals: Arc<Signals>) -> Self {
         Self { running: Some((exchange, signals)) }
     }
-
-    pub(super) fn ready(response: Response<Body>) -> Self {
-        Self::new(Box::pin(async { Ok(response) }), Arc::default())
-    }
 }
 
 impl<E: Send + 'static> Future for ResponseFuture<E> {

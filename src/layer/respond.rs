@@ -9,7 +9,7 @@ use http::{HeaderName, HeaderValue, Response, StatusCode};
 
 use crate::scheme::Probes;
 use crate::verify::Policy;
-use crate::{ConfigError, Reason, Refusal, Scheme, crypto};
+use crate::{Reason, Refusal, Scheme, crypto};
 
 pub(super) type CustomResponse = dyn Fn(&Refusal) -> Response<Bytes> + Send + Sync;
 
@@ -109,14 +109,4 @@ pub(super) fn default_response(refusal: Refusal) -> Response<Body> {
     let mut response = refusal.problem();
     refusal.complete(&mut response, &CHALLENGE);
     response.map(Body::from)
-}
-
-/// The response of a layer whose settings cannot work.
-pub(super) fn misconfigured(error: &ConfigError) -> Response<Body> {
-    tracing::error!(%error, "refused: the layer's settings cannot work");
-    default_response(
-        Reason::Misconfigured
-            .because("The server cannot verify any request. Its log says why.")
-            .caused_by(error),
-    )
 }

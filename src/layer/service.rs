@@ -2,15 +2,16 @@
 
 use std::fmt;
 use std::future::poll_fn;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use axum_core::body::Body;
 use bytes::Bytes;
 use http::{Request, Response};
 
+use super::exchange;
 use super::future::ResponseFuture;
-use super::shared::LayerState;
-use super::{exchange, respond};
+use super::shared::Shared;
 use crate::error::BoxError;
 use crate::verify::RouteRules;
 
@@ -18,7 +19,7 @@ use crate::verify::RouteRules;
 /// is, and a hyper service if the inner one is.
 #[derive(Clone)]
 pub struct Verify<S> {
-    pub(super) state: LayerState,
+    pub(super) shared: Arc<Shared>,
     pub(super) route: RouteRules,
     pub(super) inner: S,
 }
@@ -35,12 +36,7 @@ impl<S> Verify<S> {
         R: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
         E: Send + 'static,
     {
-        match &self.state {
-            Ok(shared) => {
-                exchange::start(shared.clone(), self.route.clone(), request.map(Body::new), handler)
-            }
-            Err(layer) => ResponseFuture::ready(respond::misconfigured(&layer.error)),
-        }
+        exchange::start(self.shared.clone(), self.route.clone(), request.map(Body::new), handler)
     }
 }
 

@@ -1,7 +1,5 @@
 //! The state that all clones of a layer share.
 
-use std::sync::Arc;
-
 use axum_core::body::Body;
 use bytes::Bytes;
 use http::request::Parts;
@@ -17,7 +15,7 @@ use super::respond::Responder;
 use super::telemetry::Telemetry;
 use crate::store::{DeliveryName, StoreError};
 use crate::verify::Policy;
-use crate::{ConfigError, Refusal, Scheme};
+use crate::{ConfigError, Refusal};
 
 /// All state sits behind one `Arc`, because `Layer::layer` may run for each route and connection.
 // The alignment keeps the reference count, which every core writes, out of the fields' cache lines.
@@ -72,13 +70,4 @@ impl Shared {
     pub(super) async fn forget(&self, delivery: &DeliveryName) -> Result<bool, StoreError> {
         self.policy.store.forget(delivery).within(self.policy.options.store_timeout).await
     }
-}
-
-/// `VerifyLayer::new` cannot fail, so a layer holds either its state or the reason that it has none.
-pub(super) type LayerState = Result<Arc<Shared>, Arc<Misconfigured>>;
-
-pub(crate) struct Misconfigured {
-    pub(crate) error: ConfigError,
-    /// Requests still bring their credentials, which a trace must not log.
-    pub(super) scheme: Scheme,
 }

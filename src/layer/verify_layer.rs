@@ -1,6 +1,7 @@
 //! The layer. Its constructors are in `builder`.
 
 use std::fmt;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::request::Parts;
@@ -8,7 +9,7 @@ use http::{HeaderName, Request};
 
 use super::diagnosis::diagnose;
 use super::service::Verify;
-use super::shared::LayerState;
+use super::shared::Shared;
 use crate::request::{RequestTarget, original_uri};
 use crate::scheme::Definition;
 use crate::store::{DeliveryName, StoreError};
@@ -39,7 +40,7 @@ use crate::{ConfigError, Diagnosis, Usage};
 /// # }
 /// ```
 #[derive(Clone)]
-pub struct VerifyLayer(pub(crate) LayerState, pub(crate) RouteRules);
+pub struct VerifyLayer(pub(crate) Arc<Shared>, pub(crate) RouteRules);
 
 impl VerifyLayer {
     /// This layer for a route that needs all of these scopes. A key that lacks one gets 403, and
@@ -66,11 +67,9 @@ impl VerifyLayer {
     /// against a caller's rate and quota.
     ///
     /// # Errors
-    /// Unless the cost is from 1 to 100,000 and the store supports costs, or if the layer's own
-    /// settings cannot work.
+    /// Unless the cost is from 1 to 100,000.
     pub fn with_cost(&self, cost: u32) -> Result<Self, ConfigError> {
-        let shared = self.0.as_ref().map_err(|misconfigured| misconfigured.error.clone())?;
-        Ok(Self(self.0.clone(), self.1.with_cost(cost, &shared.policy)?))
+        Ok(Self(self.0.clone(), self.1.with_cost(cost, &self.0.policy)?))
     }
 
     /// How much of its quota the key with this id has used. It is `None` if the key is unknown or
@@ -79,10 +78,7 @@ impl VerifyLayer {
     /// # Errors
     /// If the key's lookup or the store fails.
     pub async fn usage(&self, key_id: &str) -> Result<Option<Usage>, StoreError> {
-        match &self.0 {
-            Ok(shared) => verify::usage(&shared.policy, key_id).await,
-            Err(misconfigured) => Err(StoreError::new(misconfigured.error.clone())),
-        }
+        verify::usage(&self.0.policy, key_id).await
     }
 
     /// The headers that carry signatures, secrets and passphrases, for tower-http's
@@ -105,12 +101,12 @@ impl VerifyLayer {
     /// window and records nothing. The result is for you, never for the client.
     pub async fn diagnose(&self, request: &Request<Bytes>) -> Option<Diagnosis> {
         let (head, body) = request.clone().into_parts();
-        diagnose(self.0.as_ref().ok()?, &head, body).await
+        diagnose(&self.0, &head, body).await
     }
 
     /// The settings that are valid, but would turn honest requests away or have no effect.
     pub fn warnings(&self) -> &[ConfigError] {
-        self.0.as_ref().map_or(&[], |shared| &shared.warnings)
+        &self.0.warnings
     }
 
     /// Waits until every delivery that this layer has taken on is handled and recorded.
@@ -130,9 +126,7 @@ impl VerifyLayer {
     /// # Ok(()) }
     /// ```
     pub async fn drain(&self) {
-        if let Ok(shared) = &self.0 {
-            shared.in_flight.drain().await;
-        }
+        self.0.in_flight.drain().await;
     }
 
     /// Forgets a delivery that is done or in progress, so that its next copy reaches the handler.
@@ -141,16 +135,11 @@ impl VerifyLayer {
     /// # Errors
     /// If the store cannot be reached, or cannot forget.
     pub async fn forget(&self, delivery: &DeliveryName) -> Result<bool, StoreError> {
-        match &self.0 {
-            Ok(shared) => shared.forget(delivery).await,
-            Err(_) => Ok(false),
-        }
+        self.0.forget(delivery).await
     }
 
     fn schemes(&self) -> impl Iterator<Item = &Definition> {
-        let accepted = self.0.iter().flat_map(|shared| &shared.policy.schemes);
-        let unusable = self.0.as_ref().err().map(|misconfigured| &*misconfigured.scheme.0);
-        accepted.map(|scheme| scheme.definition()).chain(unusable)
+        self.0.policy.schemes.iter().map(|scheme| scheme.definition())
     }
 }
 
@@ -158,7 +147,7 @@ impl<S> tower::Layer<S> for VerifyLayer {
     type Service = Verify<S>;
 
     fn layer(&self, inner: S) -> Verify<S> {
-        Verify { state: self.0.clone(), route: self.1.clone(), inner }
+        Verify { shared: self.0.clone(), route: self.1.clone(), inner }
     }
 }
 

@@ -112,16 +112,8 @@ fn the_nearest_valid_settings_build() {
     of(schemes::okx()).add_scheme(schemes::stasis()).keys(secret(SECRET)).build().unwrap();
 }
 
-#[tokio::test]
-async fn a_misconfigured_layer_from_new_refuses_everything_and_tells_only_the_log_why() {
-    let logs = logs::Logs::capture();
-    let layer = VerifyLayer::new(schemes::okx(), waxseal::Key::new("partner-7", secret(SECRET)));
-    assert_eq!(layer.sensitive_headers(), ["ok-access-sign", "ok-access-passphrase"]);
-    let app = axum::Router::new().fallback(async || ()).layer(layer);
-    let reply = send(&app, &request("POST", "/", "")).await;
-    assert_eq!((reply.status, reply.code()), (500, "misconfigured"));
-    for private in ["partner-7", "passphrase"] {
-        assert!(!str::from_utf8(&reply.body).unwrap().contains(private));
-        assert!(logs.text().contains(private), "{}", logs.text());
-    }
+#[test]
+#[should_panic = "key \"partner-7\": the scheme okx needs"]
+fn a_layer_that_cannot_work_does_not_start() {
+    let _ = VerifyLayer::new(schemes::okx(), waxseal::Key::new("partner-7", secret(SECRET)));
 }

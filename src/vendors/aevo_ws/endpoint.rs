@@ -102,7 +102,7 @@ impl EndpointBuilder {
     /// If the layer lacks the scheme `aevo` or cannot work, and for a limit of zero.
     pub fn build(self) -> Result<Endpoint, ConfigError> {
         let Self { layer, limits } = self;
-        let shared = layer.0.map_err(|misconfigured| misconfigured.error.clone())?;
+        let shared = layer.0;
         for (setting, length) in
             [("auth_timeout", limits.auth_timeout), ("recheck_interval", limits.recheck_interval)]
         {
