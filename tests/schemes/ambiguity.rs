@@ -37,6 +37,39 @@ async fn bytes_cannot_move_between_signed_fields() {
 }
 
 #[tokio::test]
+async fn a_body_with_a_separator_passes_unless_it_could_begin_with_a_query() {
+    let (passes, refused) = ("ok", "ambiguous-request");
+    for (body, sorted, raw) in [
+        ("name;amount\nann;10", passes, refused),
+        ("first name;amount\nann;10", passes, passes),
+        ("name,note\nann,a;b", passes, passes),
+        ("name,a=1;x", passes, refused),
+        (";a=1;x", passes, passes),
+        ("b=1,a=2;x", passes, refused),
+        ("a=1,b=2;x", refused, refused),
+        ("a=1,x y,b=2;x", refused, passes),
+        ("=;", refused, refused),
+    ] {
+        for (scheme, expected) in
+            [(schemes::hashdit(), sorted), (schemes::hashdit_raw_query(), raw)]
+        {
+            let rig = Rig::new(scheme);
+            let other = rig.sign("POST", "/p", "{}");
+            let [time, nonce] =
+                ["x-signature-timestamp", "x-signature-nonce"].map(|it| header(&other, it));
+            let message = format!("app-1;{time};{nonce};POST;/p;{body}");
+            let signature = by_hand::hmac_sha256(SECRET, &message);
+            let signed =
+                with_header(with_body(&other, body.into()), "x-signature-signature", &signature);
+            let reply = send(&rig.app(), &signed).await;
+            assert_eq!(reply.code(), expected, "{:?} {body}", rig.scheme);
+            assert_eq!(reply.detail().contains("Add any parameter"), expected == refused);
+            assert_eq!(code(&rig.app(), &rig.sign("POST", "/p?v=1", body)).await, "ok");
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_signed_header_cannot_move_into_the_body() {
     let rig = Rig::new(schemes::ex876());
     let honest = rig.post("{}");

@@ -1,5 +1,6 @@
 //! Guards, which refuse a request if a different request could have the same signed bytes.
 
+use super::template::{Atom, Node, Pairs, Sort, Value};
 use crate::request::{RequestView, urlencoded};
 use crate::text::quoted;
 use crate::{Reason, Refusal};
@@ -52,15 +53,50 @@ fn opens_json(bytes: &[u8]) -> bool {
     matches!(bytes.trim_ascii_start().first(), Some(b'{' | b'['))
 }
 
+/// Whether `body` could be some signed form of `value`, then `separator`, then a shorter body.
+fn could_begin_with(body: &[u8], value: &Value, separator: &str) -> bool {
+    let Some(end) = find(body, separator) else { return false };
+    // Unless the value cannot hold the separator, any later one could be its end.
+    if !value.guards.contains(&Guard::Excludes(separator.to_owned())) {
+        return true;
+    }
+    let start = &body[..end];
+    match &value.atom {
+        _ if start.is_empty() => false,
+        _ if !value.filters.is_empty() => true,
+        Atom::Query => start.iter().all(|byte| *byte > b' ' && !matches!(byte, b'#' | 0x7f)),
+        Atom::Pairs(pairs) => could_be_pairs(start, pairs),
+        _ => true,
+    }
+}
+
+/// Whether some parameters are written as `text`. The answer is `true` when that cannot be ruled out.
+fn could_be_pairs(text: &[u8], pairs: &Pairs) -> bool {
+    let (Some(assign), [Node::Value(name), ..]) = (&pairs.guarded_assign, &pairs.each[..]) else {
+        return true;
+    };
+    let is_plain = matches!(name.atom, Atom::Name) && name.filters.is_empty();
+    let Some(text) = str::from_utf8(text).ok().filter(|_| is_plain && pairs.add.is_empty()) else {
+        return true;
+    };
+    // By `check_pair`, a piece that has `assign` begins a pair, and any other continues a value.
+    let mut pieces = text.split(&pairs.join).peekable();
+    let begins_with_pair = pieces.peek().is_some_and(|piece| piece.contains(assign));
+    let names = pieces.filter_map(|piece| Some(piece.split_once(assign)?.0));
+    begins_with_pair
+        && (!matches!(pairs.sort, Sort::Name | Sort::NameThenValue) || names.is_sorted())
+}
+
 impl Guard {
     /// `sent` is the value before its filters, and `signed` after them.
     pub(super) fn check(
         &self,
-        label: &str,
+        value: &Value,
         sent: &[u8],
         signed: &[u8],
         view: &RequestView<'_>,
     ) -> Result<(), Refusal> {
+        let label = &value.label;
         // None of these is a prefix of another.
         const METHODS: [&str; 7] = ["GET", "POST", "PUT", "PATCH", "DELETE", "HEAD", "OPTIONS"];
         let fault = match self {
@@ -95,11 +131,13 @@ impl Guard {
             Self::OptionalBeforeBody(separator)
                 if signed.is_empty()
                     && !opens_json(view.body)
-                    && contains(view.body, separator) =>
+                    && could_begin_with(view.body, value, separator) =>
             {
-                format!(
-                    "The body contains {separator:?}, is not JSON, and follows an empty {label}"
-                )
+                return Err(Reason::AmbiguousRequest.because(format!(
+                    "The body up to its first {separator:?} could be read as a query, so a \
+                     different request would have the same signature. Add any parameter to the \
+                     query, or send the body as JSON."
+                )));
             }
             Self::DecodedQuery => {
                 let query =

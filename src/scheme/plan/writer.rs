@@ -80,7 +80,7 @@ impl<'a> Writer<'a> {
         }
         if self.input.guarded {
             for guard in &value.guards {
-                guard.check(&value.label, sent, bytes, self.input.view)?;
+                guard.check(value, sent, bytes, self.input.view)?;
             }
         }
         if !bytes.is_empty() && !value.prefix.is_empty() {
