@@ -41,7 +41,10 @@ async fn compare(
     } else {
         keys
     };
-    let layer = VerifyLayer::builder(scheme.clone()).keys(keys).allow(Allow::UnsignedBody);
+    let layer = VerifyLayer::builder(scheme.clone())
+        .keys(keys)
+        .allow(Allow::UnsignedBody)
+        .allow(Allow::AnyReceiver);
     let mut apps = [behind(layer), bare().with_state(())];
     let signer = Signer::new(scheme.clone(), Key::new("k1", pki::private(&pair))).unwrap();
     let public = UnparsedPublicKey::new(algorithm, pair.public_key_raw());

@@ -105,6 +105,9 @@ pub enum Allow {
     UnsignedTarget,
     /// `repeated-reads`: the same signed `GET` or `HEAD` more than once, if it has no nonce.
     RepeatedReads,
+    /// `any-receiver`: a delivery that may be meant for another of the sender's customers, where
+    /// one key signs for them all. The handler must check that the event is its own.
+    AnyReceiver,
 }
 
 impl Allow {
@@ -113,6 +116,7 @@ impl Allow {
         ("unsigned-body", Self::UnsignedBody),
         ("unsigned-target", Self::UnsignedTarget),
         ("repeated-reads", Self::RepeatedReads),
+        ("any-receiver", Self::AnyReceiver),
     ];
 
     /// The parts that need no signature under this opt-in.
@@ -121,7 +125,7 @@ impl Allow {
             Self::UnsignedQuery => Components::QUERY,
             Self::UnsignedBody => Components::BODY,
             Self::UnsignedTarget => Components::METHOD | Components::PATH,
-            Self::RepeatedReads => Components::NONE,
+            Self::RepeatedReads | Self::AnyReceiver => Components::NONE,
         }
     }
 }

@@ -44,6 +44,8 @@ pub(crate) struct Definition {
     pub(crate) signs_websocket_url: bool,
     /// One signature serves many requests, until it expires.
     pub(crate) is_reusable: bool,
+    /// One key signs for all of the sender's customers, and nothing says which one is meant.
+    pub(super) names_no_receiver: bool,
     pub(crate) window: Window,
     pub(crate) nonce_increases: bool,
     /// Bytes can move between the nonce and the field next to it, so one signature fits several nonces.
@@ -73,11 +75,17 @@ pub(crate) struct UnsetParam {
     pub(crate) need: Need,
 }
 
+impl UnsetParam {
+    fn about_in_brackets(&self) -> String {
+        if self.about.is_empty() { String::new() } else { format!(" ({})", self.about) }
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Need {
     Required,
     /// Without it, a message for another of the sender's customers passes.
-    Advised,
+    Receiver,
     Optional,
 }
 
@@ -113,6 +121,7 @@ impl Definition {
             certificate: None,
             publication: None,
             is_reusable: false,
+            names_no_receiver: false,
             is_webhook,
             engine,
             key_spec,
@@ -188,10 +197,34 @@ impl Definition {
         }
     }
 
+    /// Fails if a message that was sent to another of the sender's customers would pass.
+    pub(crate) fn check_receiver(&self) -> Result<(), ConfigError> {
+        let danger = "accepts what was sent to any of the sender's customers";
+        if let Some(param) = self.unset_params.iter().find(|param| param.need == Need::Receiver) {
+            let (name, about) = (&param.name, param.about_in_brackets());
+            let message = format!(
+                "the scheme {} {danger} until it has the parameter `{name}`{about}: add \
+                 `.with_param(\"{name}\", \"...\")`, or in a route `params = {{ {name} = \"...\" }}`",
+                self.name
+            );
+            return Err(ConfigError::missing("param", message));
+        }
+        if self.names_no_receiver {
+            let message = format!(
+                "the scheme {} {danger}, because nothing in a delivery names its receiver: have \
+                 the handler check that each event is yours, and add `.allow(Allow::AnyReceiver)`, \
+                 or in a route `allow = \"any-receiver\"`",
+                self.name
+            );
+            return Err(ConfigError::missing("allow", message));
+        }
+        Ok(())
+    }
+
     /// `verb` says what the scheme lacks the parameter for.
     pub(crate) fn missing_param(&self, name: &str, verb: &str) -> ConfigError {
-        let param = self.unset_params.iter().find(|it| it.name == name && !it.about.is_empty());
-        let about = param.map_or(String::new(), |param| format!(" ({})", param.about));
+        let param = self.unset_params.iter().find(|it| it.name == name);
+        let about = param.map(UnsetParam::about_in_brackets).unwrap_or_default();
         let message = format!("the scheme {} {verb} the parameter `{name}`{about}", self.name);
         ConfigError::missing("param", message)
     }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::{Components, Definition, DeliveryId, Need, sender_report};
+use super::{Components, Definition, DeliveryId, EqualBodies, Need, sender_report};
 use crate::crypto::Method;
 use crate::text::Seconds;
 
@@ -59,6 +59,15 @@ impl Coverage {
         names.map(|name| format!("`{name}`")).collect::<Vec<_>>().join(", ")
     }
 
+    /// What must be set before a layer starts, where one key signs for all customers.
+    fn receiver(&self) -> String {
+        if self.0.names_no_receiver {
+            "not named, so it needs `any-receiver`".to_owned()
+        } else {
+            self.unset_params(Need::Receiver)
+        }
+    }
+
     fn window(&self) -> String {
         let scheme = &self.0;
         let window = scheme.window;
@@ -87,25 +96,35 @@ impl Coverage {
         let DeliveryId { required, variant, attempt, .. } = &scheme.delivery_id;
         let paths = required.iter().chain(variant.iter().map(|variant| &variant.member));
         let id: Vec<String> = paths.map(ToString::to_string).collect();
-        match () {
-            () if scheme.sends_secret() => "not detected".to_owned(),
-            () if scheme.is_reusable && !scheme.is_webhook => {
+        let attempt: Vec<String> = attempt.iter().map(ToString::to_string).collect();
+        let body = if attempt.is_empty() {
+            "the body".to_owned()
+        } else {
+            format!("the body without `{}`", attempt.join("`, `"))
+        };
+        let once = |by: &str| format!("handled once in {kept}, by {by}");
+        let sender = &scheme.sender;
+        match sender.equal_bodies {
+            _ if !scheme.is_webhook && scheme.sends_secret() => "not detected".to_owned(),
+            _ if !scheme.is_webhook && scheme.is_reusable => {
                 "a signature passes until it expires".to_owned()
             }
-            () if scheme.nonce_increases && nonce => "the nonce must increase".to_owned(),
-            () if !scheme.is_webhook && nonce => format!("a nonce passes once {bound}"),
-            () if !scheme.is_webhook => format!("a request passes once {bound}"),
-            () if nonce && id.is_empty() => format!("handled once in {kept}, by its signed id"),
-            () if !attempt.is_empty() => {
-                let attempt: Vec<String> = attempt.iter().map(ToString::to_string).collect();
-                let attempt = attempt.join("`, `");
-                format!("handled once in {kept}, by the body without `{attempt}`")
+            _ if scheme.nonce_increases && nonce => "the nonce must increase".to_owned(),
+            _ if !scheme.is_webhook && nonce => format!("a nonce passes once {bound}"),
+            _ if !scheme.is_webhook => format!("a request passes once {bound}"),
+            _ if !id.is_empty() && attempt.is_empty() => once(&format!("`{}`", id.join("`, `"))),
+            _ if !id.is_empty() => once(&body),
+            _ if nonce && attempt.is_empty() && sender.keeps_nonce != Some(false) => {
+                once("its signed id")
             }
-            () if !id.is_empty() => format!("handled once in {kept}, by `{}`", id.join("`, `")),
-            () if dated && !scheme.is_reusable => {
-                "the same signed bytes are handled once".to_owned()
+            Some(EqualBodies::OneEvent) => once(&body),
+            _ if let Some(header) = &sender.id_header => {
+                once(&format!("{body} and `{header}`; any other copy is flagged"))
             }
-            () => format!("a copy within {kept} is flagged"),
+            None if dated && !scheme.is_reusable => {
+                once(&format!("{body} and the timestamp; any other copy is flagged"))
+            }
+            _ => format!("a copy within {kept} is flagged"),
         }
     }
 }
@@ -121,7 +140,7 @@ impl fmt::Display for Coverage {
                 scheme.key_spec.methods().map(Method::name).collect::<Vec<_>>().join(", "),
             ),
             ("needs", self.unset_params(Need::Required)),
-            ("should have", self.unset_params(Need::Advised)),
+            ("receiver", self.receiver()),
             ("may have", self.unset_params(Need::Optional)),
             ("published keys", scheme.publication.as_ref().map_or("", |it| it.kind()).to_owned()),
             ("signed", self.signed().join(", ")),

@@ -80,13 +80,13 @@ pub(super) fn answer_signed(
 ) -> Result<Option<(Answer, Option<String>)>, Refusal> {
     let request = authorized.authenticated();
     let policy = request.inspected().request().policy;
-    if !policy.options.answers_handshakes {
-        return Ok(None);
-    }
     let (scheme, view) = (request.inspected().scheme().definition(), request.view());
+    // A test was excused from the rules, so it is looked for first and always answered.
+    let test = scheme.handshakes.iter().find(|it| it.is_test && it.matches(&view));
     // A layer that was given its keys makes no request, and leaves that handshake to the handler.
     let can_answer = |it: &&Handshake| it.visit.is_none() || policy.keys.published().is_some();
-    let Some(handshake) = find(scheme, &view, true).filter(can_answer) else { return Ok(None) };
+    let other = || policy.options.answers_handshakes.then(|| find(scheme, &view, true)).flatten();
+    let Some(handshake) = test.or_else(other).filter(can_answer) else { return Ok(None) };
     let input = MessageInput {
         secret: &request.secret()?.material.secret,
         passphrase: request.key().passphrase(),

@@ -7,7 +7,7 @@ use super::settings::Settings;
 use super::tiers::Tiers;
 use crate::keys::PreparedSecret;
 use crate::scheme::{Components, Definition, Sender};
-use crate::{ConfigError, Key, Keys};
+use crate::{Allow, ConfigError, Key, Keys};
 
 pub(super) const ONE_KEY_ONLY: &str = "the scheme's requests name no key, so there can be one only: give it several secrets with `add_secret`";
 
@@ -55,6 +55,9 @@ fn check_durations(settings: &Settings) -> Result<(), ConfigError> {
 fn check_scheme(scheme: &Definition, settings: &Settings) -> Result<(), ConfigError> {
     let name = &scheme.name;
     scheme.check_complete()?;
+    if !settings.options.allowed.contains(&Allow::AnyReceiver) {
+        scheme.check_receiver()?;
+    }
     if scheme.sometimes_signed.has(Components::PROTOCOL) && settings.public_url.is_none() {
         let message = format!("the scheme {name} signs the full URL, so it needs the public URL");
         return Err(ConfigError::missing("public_url", message));

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::accepted::AcceptedScheme;
 use super::policy::Policy;
-use crate::scheme::{Components, Definition, Need};
+use crate::scheme::Components;
 use crate::text::{Seconds, quoted};
 use crate::{ConfigError, clock};
 
@@ -13,7 +13,6 @@ pub(crate) fn warnings(policy: &Policy, max_body: usize) -> Vec<ConfigError> {
     let mut found = Vec::new();
     for scheme in &policy.schemes {
         found.extend(about_coverage(scheme));
-        found.extend(about_params(scheme.definition()));
         found.extend(about_sender(policy, scheme, max_body));
         found.extend(policy.intake.iter().flat_map(|_| about_inbox(policy, scheme)));
     }
@@ -40,13 +39,6 @@ pub(crate) fn warnings(policy: &Policy, max_body: usize) -> Vec<ConfigError> {
         }
     }
     found
-}
-
-fn about_params(scheme: &Definition) -> impl Iterator<Item = ConfigError> {
-    let advised = scheme.unset_params.iter().filter(|param| param.need == Need::Advised);
-    advised.map(|param| {
-        scheme.missing_param(&param.name, "accepts what was sent to any customer, unless it has")
-    })
 }
 
 fn about_coverage(scheme: &AcceptedScheme) -> Option<ConfigError> {
@@ -132,7 +124,7 @@ fn about_inbox(policy: &Policy, scheme: &AcceptedScheme) -> Vec<ConfigError> {
         );
         found.push(ConfigError::conflict("inbox", message));
     }
-    if !options.answers_handshakes && !definition.handshakes.is_empty() {
+    if !options.answers_handshakes && definition.handshakes.iter().any(|it| !it.is_test) {
         let message = format!(
             "no handler behind an inbox can answer the handshake of {name}: set \
              `answer_handshakes`, with the verify token as the key's passphrase"

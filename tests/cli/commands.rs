@@ -2,6 +2,8 @@
 
 use std::process::Stdio;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+
 use crate::support::{Folder, PASSPHRASE, SECRET, assert_no_secret, finish, github_header};
 
 const STRIPE: &str = "--scheme stripe --secret-env SECRET";
@@ -28,6 +30,29 @@ fn schemes_says_what_a_senders_scheme_or_a_file_leaves_open() {
     folder.write("own.toml", folder.run("schemes github", "").out.replace("\"github\"", "'mine'"));
     let run = folder.run("schemes own.toml --coverage", "").says(0, "scheme: mine\n");
     run.says(0, "signed: body\nunsigned: method, host, path, query\n");
+}
+
+#[test]
+fn verify_needs_no_receiver_and_says_when_it_has_none() {
+    let folder = Folder::new();
+    let pair = rcgen::KeyPair::generate().unwrap();
+    let public = BASE64_STANDARD.encode(rcgen::PublicKeyData::subject_public_key_info(&pair));
+    folder.write("private.pem", pair.serialize_pem()).write("public", public);
+    let sign = |body: &str| {
+        folder.write("body", body);
+        let options = "--scheme circle --secret-file private.pem --key-id k --body body";
+        folder.run(&format!("sign {options} POST https://shop.example/"), "").says(0, "").out
+    };
+    let verify = |more: &str, capture: &str| {
+        folder.run(&format!("verify --scheme circle --secret-file public {more}-"), capture)
+    };
+    let event = sign(r#"{"subscriptionId":"ours"}"#);
+    verify("", &event).says(0, "No receiver is named").says(0, "`subscription_id`");
+    let named = verify("--param subscription_id=ours ", &event).says(0, "accepted");
+    assert!(!named.out.contains("receiver"), "{}", named.out);
+    verify("--param subscription_id=theirs ", &event).says(1, "wrong-scope");
+    let test = sign(r#"{"notificationType":"webhooks.test"}"#);
+    verify("--param subscription_id=ours ", &test).says(0, "the sender's test");
 }
 
 #[test]

@@ -4,7 +4,7 @@ use base64::prelude::{BASE64_STANDARD as BASE64, Engine};
 use rcgen::PublicKeyData;
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use serde_json::json;
-use waxseal::{Key, Scheme, Signer, VerifyLayer, schemes};
+use waxseal::{Allow, Key, Scheme, Signer, VerifyLayer, schemes};
 
 use crate::mock::Publisher;
 use crate::support::pki::{self, Subject};
@@ -30,7 +30,11 @@ async fn plaid_is_asked_for_one_key_by_its_id() {
     );
     let publisher =
         Publisher::new(json!({"key": pki::jwk(&pair, "k-1"), "request_id": "a"}).to_string());
-    let app = echo(rig.builder().keys(publisher.keys().with_secret(secret("plaid-secret"))));
+    let app = echo(
+        rig.builder()
+            .keys(publisher.keys().with_secret(secret("plaid-secret")))
+            .allow(Allow::AnyReceiver),
+    );
     let delivery = |id| rig.post_as(&Key::new(id, pki::private(&pair)), "{}");
     assert_eq!(code(&app, &delivery("k-1")).await, "ok");
     assert_eq!(code(&app, &delivery(r#"k-1","secret":"x"#)).await, "bad-signature");
@@ -49,7 +53,7 @@ async fn plaid_is_asked_for_one_key_by_its_id() {
 
 #[tokio::test]
 async fn circles_key_id_cannot_bend_the_request_that_has_the_api_key() {
-    let (pair, rig) = (pki::p256(), Rig::new(schemes::circle()));
+    let (pair, rig) = (pki::p256(), Rig::new(sample::scheme("circle")));
     let publisher = Publisher::new(
         json!({"data": {"publicKey": BASE64.encode(pair.subject_public_key_info())}}).to_string(),
     );
@@ -74,7 +78,9 @@ async fn binance_pay_is_asked_with_a_signed_request() {
     let rig = with_params(schemes::binance_pay(), &[("api_key", "app-1")]);
     let keys = json!({"status": "SUCCESS", "data": [{"certSerial": "1", "certPublic": pki::rsa().public_key_pem()}]});
     let publisher = Publisher::new(keys.to_string());
-    let app = echo(rig.builder().keys(publisher.keys().with_secret(secret(SECRET))));
+    let app = echo(
+        rig.builder().keys(publisher.keys().with_secret(secret(SECRET))).allow(Allow::AnyReceiver),
+    );
     assert_eq!(code(&app, &rig.post_as(&pki::private(&pki::rsa()).into(), "{}")).await, "ok");
     let asked = &publisher.requests()[0];
     assert!(asked.body() == "{}" && is_signed(schemes::binance_pay_api(), key(), asked).await);

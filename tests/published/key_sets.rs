@@ -222,8 +222,15 @@ async fn the_real_client_fetches_from_an_operators_own_server_and_follows_no_red
 
 #[test]
 fn settings_that_could_never_fetch_are_named() {
-    let build =
-        |scheme, keys| Rig::new(scheme).builder().keys(keys).build().unwrap_err().to_string();
+    let build = |scheme, keys| {
+        Rig::new(scheme)
+            .builder()
+            .keys(keys)
+            .allow(waxseal::Allow::AnyReceiver)
+            .build()
+            .unwrap_err()
+            .to_string()
+    };
     let (plain, with_secret) =
         (PublishedKeys::new, || PublishedKeys::new().with_secret(secret("s")));
     let plaid = || schemes::plaid().with_param("client_id", "c").unwrap();

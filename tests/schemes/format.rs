@@ -83,7 +83,7 @@ fn an_unsafe_definition_must_say_so() {
         ("hmac-sha256\"\nmessage = \"", "sha256\"\nmessage = \"{secret}", "length-extension"),
         (
             "hmac-sha256\"\nmessage = \"{timestamp}.{body}\"",
-            "sha256\"\nmessage = \"{all | lower}\"\nparts.all = \"{secret}{timestamp}{body}\"",
+            "sha256\"\nmessage = \"{all | lower}\"\nparts.all = \"{secret}{timestamp}{body | hex}\"",
             "length-extension",
         ),
     ];

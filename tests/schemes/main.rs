@@ -13,8 +13,11 @@ mod delivery_ids;
 mod events;
 mod format;
 mod handshakes;
+mod lossy_filters;
 mod primitives;
 mod properties;
+#[cfg(feature = "public-key")]
+mod receivers;
 mod senders;
 mod standards;
 #[cfg(feature = "public-key")]

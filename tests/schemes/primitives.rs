@@ -30,7 +30,7 @@ fn filters_write_the_bytes_that_the_manual_gives() {
         ("message = '{body | crc32}.{body}'", "123456789", SECRET, "3421780262.123456789"),
         (r#"message = "{body | field(':', '2')}.{body}""#, "a:b:c", SECRET, "b.a:b:c"),
         (
-            r#"message = "{body | compact-json('x')}""#,
+            "message = \"{body | compact-json('x')}\"\nunsafe = 'unsigned-body'",
             r#"{ "b" : [ 1.50, "\u00e9\/ \"" ], "x": 1, "a": {"x": 2} }"#,
             SECRET,
             r#"{"b":[1.50,"é/ \""],"a":{"x":2}}"#,

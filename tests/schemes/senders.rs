@@ -98,6 +98,7 @@ impl Sender {
             .public_url(format!("https://{HOST}"))
             .allow(Allow::UnsignedBody)
             .allow(Allow::UnsignedQuery)
+            .allow(Allow::AnyReceiver)
     }
 
     fn first_attempt(&self) -> Request<Bytes> {

@@ -9,11 +9,15 @@ const PAGE: &str = "docs/schemes.md";
 const MARK: &str = "<!-- Generated below. To update: WAXSEAL_UPDATE=1 cargo test --features public-key --test schemes -->\n";
 
 /// The labels of the report's lines about a webhook's sender.
-const FACTS: [&str; 8] = [
+const FACTS: [&str; 12] = [
+    "equal bodies",
+    "id header",
+    "topic headers",
     "largest body",
     "largest batch",
     "retries",
     "timestamp of a retry",
+    "nonce of a retry",
     "timeout",
     "success",
     "probes",
@@ -59,7 +63,7 @@ fn generate() -> String {
             checked,
         ];
         writeln!(tables.entry(all("group")).or_default(), "| {} |", cells.join(" | ")).unwrap();
-        let cells = ["needs", "should have", "may have", "published keys"].map(all);
+        let cells = ["needs", "receiver", "may have", "published keys"].map(all);
         if cells.iter().any(|cell| !cell.is_empty()) {
             writeln!(receivers, "| `{name}` | {} |", cells.join(" | ")).unwrap();
         }
@@ -75,7 +79,7 @@ fn generate() -> String {
     let groups: String =
         tables.iter().map(|(group, rows)| format!("\n## {group}\n\n{head}{rows}")).collect();
     let receivers = format!(
-        "| scheme | needs | should have | may have | published keys |\n| --- | --- | --- | --- | --- |\n{receivers}"
+        "| scheme | needs | receiver | may have | published keys |\n| --- | --- | --- | --- | --- |\n{receivers}"
     );
     format!(
         "{groups}\n## Parameters and published keys\n\n{receivers}\n## Senders\n\n{senders}\n## Notes\n\n| scheme | note |\n| --- | --- |\n{notes}"

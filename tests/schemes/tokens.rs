@@ -203,11 +203,14 @@ async fn a_jwks_loads_as_it_is_saved_and_a_signature_under_it_is_diagnosed() {
         serde_json::to_string_pretty(&json!({"keys": [jwk(&pki::rsa(), "app-1")]})).unwrap();
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, format!("\u{feff}{}\r\n", pretty.replace('\n', "\r\n"))).unwrap();
-    let rig = Rig::new(schemes::fireblocks());
+    let rig = Rig::new(sample::scheme("fireblocks"));
     let layer = rig.builder().keys(Secret::from_file(&file).unwrap()).build().unwrap();
     let signed = rig.post_as(&Key::new("app-1", pki::private(&pki::rsa())), "{\"id\":1}");
     assert!(layer.diagnose(&signed).await.is_none());
-    let diagnosis = layer.diagnose(&with_body(&signed, Bytes::from("{\"id\":1}\n"))).await.unwrap();
+    let diagnosis = layer
+        .diagnose(&with_body(&signed, Bytes::from([signed.body(), &b"\n"[..]].concat())))
+        .await
+        .unwrap();
     assert!(diagnosis.mistakes()[0].code().starts_with("body-"), "{diagnosis}");
 }
 
@@ -221,32 +224,5 @@ async fn the_keys_type_chooses_among_a_schemes_algorithms() {
         let expected = if signing == verifying { "ok" } else { "bad-signature" };
         assert_eq!(code(&app, &signed).await, expected);
         assert_eq!(code(&app, &with_target(signed, "/withdraw")).await, "wrong-scope");
-    }
-}
-
-#[tokio::test]
-async fn a_message_for_another_customer_is_refused_under_the_vendors_one_key() {
-    for (name, param, body) in [
-        ("alipay", "app_id", "a=1"),
-        ("apple-app-store", "bundle_id", &*sample::body("apple-app-store").1),
-        ("aws-sns", "topic_arn", "{}"),
-        ("circle", "subscription_id", "{}"),
-        ("fireblocks", "workspace_id", "{}"),
-        ("fireblocks-legacy", "workspace_id", "{}"),
-        ("paypal", "webhook_id", "{}"),
-        ("wise", "subscription_id", "{}"),
-    ] {
-        let ((signing, verifying), scheme) = (sample::keys(name), sample::scheme(name));
-        let [ours, theirs] = ["ours", "theirs"].map(|owner| {
-            Rig::new(scheme.with_param(param, &format!("arn:aws:sns:eu-west-1:1:{owner}")).unwrap())
-        });
-        let app = echo(ours.builder().keys(verifying.clone()).allow(Allow::UnsignedBody));
-        let refused = if name == "paypal" { "bad-signature" } else { "wrong-scope" };
-        assert_eq!(code(&app, &theirs.post_as(&signing, body.to_owned())).await, refused, "{name}");
-        assert_eq!(code(&app, &ours.post_as(&signing, body.to_owned())).await, "ok", "{name}");
-
-        let unset = Rig::new(schemes::by_name(name).unwrap()).builder().keys(verifying).build();
-        let complaint = unset.map_or_else(|error| error, |layer| layer.warnings()[0].clone());
-        assert!(complaint.to_string().contains(&format!("parameter `{param}`")), "{complaint}");
     }
 }

@@ -11,6 +11,8 @@ pub fn scheme(name: &str) -> Scheme {
         "apple-app-store" => &[("bundle_id", "com.example"), ("environment", "Production")],
         "aws-sigv4" => &[("region", "eu-west-1"), ("service", "s3")],
         "aws-sns" => &[("topic_arn", TOPIC)],
+        "circle" | "wise" => &[("subscription_id", "sub-1")],
+        "fireblocks" | "fireblocks-legacy" => &[("workspace_id", "space-1")],
         "google-pubsub" => &[("audience", "shop"), ("email", "push@shop.example")],
         "paypal" => &[("webhook_id", "WH1")],
         "web-bot-auth" => &[("signature_agent", "https://bot.example")],

@@ -6,7 +6,7 @@ use axum::body::Bytes;
 use base64::Engine;
 use http::Request;
 use serde_json::Value;
-use waxseal::{Key, ManualClock, Scheme, Secret, VerifyLayer, VerifyLayerBuilder, schemes};
+use waxseal::{Allow, Key, ManualClock, Scheme, Secret, VerifyLayer, VerifyLayerBuilder, schemes};
 
 pub struct Row(pub Value);
 
@@ -57,6 +57,8 @@ impl Row {
 
     pub fn builder(&self) -> VerifyLayerBuilder {
         let builder = VerifyLayer::builder(self.scheme()).keys(self.key()).clock(self.clock());
+        // Vendors' examples are addressed to nobody in particular.
+        let builder = builder.allow(Allow::AnyReceiver);
         let builder =
             self.0["public_url"].as_str().into_iter().fold(builder, VerifyLayerBuilder::public_url);
         let needs = self.0["needs"].as_array().into_iter().flatten();

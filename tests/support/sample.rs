@@ -85,7 +85,7 @@ impl Sample {
     pub fn builder(&self) -> VerifyLayerBuilder {
         let builder = self.rig.builder().keys(Keys::for_any_id(self.verifying_key.clone()));
         let builder = builder.public_url(format!("https://{HOST}"));
-        builder.allow(Allow::UnsignedBody).allow(Allow::UnsignedQuery)
+        builder.allow(Allow::UnsignedBody).allow(Allow::UnsignedQuery).allow(Allow::AnyReceiver)
     }
 
     pub fn app(&self) -> Router {

@@ -1,5 +1,6 @@
 //! Works out which parts of a request a message template covers.
 
+use super::losses::loses_bytes;
 use crate::scheme::Components;
 use crate::scheme::plan::{
     Atom, Case, Condition, Fields, Filter, Node, Origin, Pairs, Place, Source, Value,
@@ -25,6 +26,29 @@ fn walk_inside<'a>(value: &'a Value, visit: &mut impl FnMut(&'a Value)) {
     }
 }
 
+/// Visits the values that reach the message whole, because no filter on or around them loses bytes.
+pub(super) fn walk_intact<'a>(
+    nodes: &'a [Node],
+    fields: &Fields,
+    visit: &mut impl FnMut(&'a Value),
+) {
+    // Each value, with the filters of the parts around it, the innermost first.
+    let mut wrapped: Vec<(&Value, &[Filter])> = Vec::new();
+    walk(nodes, &mut |value| {
+        let around = wrapped.iter().rev().filter(|(inner, _)| std::ptr::eq(*inner, value));
+        let filters: Vec<_> = value.filters.iter().chain(around.flat_map(|it| it.1)).collect();
+        if !loses_bytes(&value.atom, &filters, &fields.signature) {
+            visit(value);
+        }
+        walk_inside(value, &mut |inner| wrapped.push((inner, &value.filters)));
+    });
+}
+
+/// The parts that the message reads, whether or not all their bytes reach it.
+pub(super) fn reads(message: &[Case]) -> Components {
+    values(message).iter().fold(Components::NONE, |all, value| all | covered_by_atom(&value.atom))
+}
+
 pub(super) fn values(cases: &[Case]) -> Vec<&Value> {
     let mut all = Vec::new();
     cases.iter().for_each(|case| walk(&case.nodes, &mut |value| all.push(value)));
@@ -41,22 +65,18 @@ struct Signed<'a> {
 }
 
 impl<'a> Signed<'a> {
-    fn by(nodes: &'a [Node]) -> Self {
-        let (mut signed, mut checksummed) = (Self::default(), Vec::new());
-        walk(nodes, &mut |value| {
-            if value.filters.contains(&Filter::Crc32) {
-                checksummed.push(value);
-                walk_inside(value, &mut |inner| checksummed.push(inner));
-            }
-            if checksummed.iter().any(|other| std::ptr::eq(*other, value)) {
-                return;
-            }
-            signed.parts |= covered_by_atom(&value.atom);
-            match &value.atom {
-                Atom::Lookup(place) => signed.places.push(place),
-                Atom::Pairs(pairs) if signs_values(pairs) => signed.pair_lists.push(pairs),
-                Atom::Token => signed.has_token = true,
-                _ => {}
+    fn by(nodes: &'a [Node], fields: &Fields) -> Self {
+        let mut signed = Self::default();
+        walk_intact(nodes, fields, &mut |value| match &value.atom {
+            Atom::Pairs(pairs) if !signs_pairs(pairs, fields) => {}
+            atom => {
+                signed.parts |= covered_by_atom(atom);
+                match atom {
+                    Atom::Lookup(place) => signed.places.push(place),
+                    Atom::Pairs(pairs) => signed.pair_lists.push(pairs),
+                    Atom::Token => signed.has_token = true,
+                    _ => {}
+                }
             }
         });
         signed
@@ -72,7 +92,7 @@ impl<'a> Signed<'a> {
 }
 
 pub(super) fn covers(nodes: &[Node], fields: &Fields) -> Components {
-    let signed = Signed::by(nodes);
+    let signed = Signed::by(nodes, fields);
     let credentials = fields.credentials().filter(|(field, _)| *field != Components::PASSPHRASE);
     credentials.fold(signed.parts, |all, (field, source)| all | field.when(signed.has(source)))
 }
@@ -80,7 +100,8 @@ pub(super) fn covers(nodes: &[Node], fields: &Fields) -> Components {
 /// Whether the message signs this value, by itself or as a piece of the query or the body.
 pub(super) fn signs(nodes: &[Node], fields: &Fields, source: &Source) -> bool {
     let covers = with_carried(covers(nodes, fields), fields);
-    Signed::by(nodes).has(source) || source.places.iter().all(|place| covers.has_any(place.part()))
+    Signed::by(nodes, fields).has(source)
+        || source.places.iter().all(|place| covers.has_any(place.part()))
 }
 
 /// The parts that the atom itself covers. Values nested in it do not count.
@@ -111,7 +132,17 @@ pub(super) fn covered_by_atom(atom: &Atom) -> Components {
     }
 }
 
-pub(super) fn signs_values(pairs: &Pairs) -> bool {
+/// Whether every name and every value reaches the message whole.
+pub(super) fn signs_pairs(pairs: &Pairs, fields: &Fields) -> bool {
+    let (mut has_name, mut has_value) = (false, false);
+    walk_intact(&pairs.each, fields, &mut |value| {
+        has_name |= matches!(value.atom, Atom::Name);
+        has_value |= matches!(value.atom, Atom::PairValue);
+    });
+    has_value && (has_name || pairs.from.iter().all(Origin::is_headers))
+}
+
+fn signs_values(pairs: &Pairs) -> bool {
     let mut signs = false;
     walk(&pairs.each, &mut |value| signs |= matches!(value.atom, Atom::PairValue));
     signs

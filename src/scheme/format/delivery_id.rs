@@ -1,6 +1,7 @@
 //! Reads the fields that say how a webhook names its delivery.
 
 use super::reader::{Item, Result, Table};
+use crate::crypto::Method;
 use crate::request::json::Path;
 use crate::scheme::delivery_id::{Member, Variant};
 use crate::scheme::{Components, Definition, DeliveryId};
@@ -20,8 +21,9 @@ pub(super) fn read(root: &Table<'_>, definition: &mut Definition, body_is_raw: b
     if definition.is_reusable && attempt.is_none() {
         return Err(first.error("with a reusable signature, an id needs `delivery_attempt`"));
     }
-    let may_be_unsigned =
-        definition.is_reusable || definition.sends_secret() || binds_body && attempt.is_some();
+    let may_be_unsigned = definition.is_reusable
+        || definition.key_spec.method == Method::Token
+        || binds_body && attempt.is_some();
     if !may_be_unsigned && !signed.has(Components::BODY) {
         let name = first.name;
         return Err(first.error(format!("`{name}` is read from the body, which must be signed")));

@@ -9,7 +9,7 @@ use crate::scheme::plan::{Atom, Challenge, Filter, Handshake};
 
 pub(super) fn compile<'a>(item: &Item<'a>, templates: &Templates<'a>) -> Result<Handshake> {
     let table = item.table(&[
-        &["when", "signed", "token", "challenge", "offered_secret"],
+        &["when", "signed", "test", "token", "challenge", "offered_secret"],
         &["status", "reply", "json", "headers", "visit"],
     ])?;
     let signed = table.optional("signed", Item::flag)?.unwrap_or(true);
@@ -37,6 +37,13 @@ pub(super) fn compile<'a>(item: &Item<'a>, templates: &Templates<'a>) -> Result<
     if let Some(item) = table.get("offered_secret").filter(|_| signed) {
         return Err(item.error("there is no secret to check an offer with: set `signed = false`"));
     }
+    // No rule applies to a test, so it must not choose a key, call anyone or stand beside real items.
+    let is_test = table.flag("test")?;
+    let file_has = |name| table.top_level().get(name).is_some();
+    if is_test && (!signed || visit.is_some() || file_has("key_url") || file_has("each")) {
+        let message = "a `test` must be signed, and cannot go with `visit`, `each` or [key_url]";
+        return Err(table.required("test")?.error(message));
+    }
     let mut uses_key = token.is_some();
     let all = [&reply].into_iter().chain(&visit).chain(headers.iter().map(|(_, cases)| cases));
     for value in all.flat_map(|cases| values(cases)) {
@@ -60,6 +67,7 @@ pub(super) fn compile<'a>(item: &Item<'a>, templates: &Templates<'a>) -> Result<
     Ok(Handshake {
         when: conditions(&table.required("when")?)?,
         signed,
+        is_test,
         token,
         challenge,
         offered_secret,

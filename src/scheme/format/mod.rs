@@ -9,6 +9,7 @@ mod filters;
 mod guards;
 mod handshakes;
 mod keys;
+mod losses;
 mod params;
 mod publication;
 mod quantities;

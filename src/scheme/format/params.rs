@@ -58,8 +58,13 @@ impl<'a> Params<'a> {
 
 /// Text is short for a table with that `default`.
 fn declare(item: Item<'_>) -> Result<Param<'_>> {
-    const NEEDS: &[(&str, Need)] =
-        &[("required", Need::Required), ("advised", Need::Advised), ("optional", Need::Optional)];
+    const NEEDS: &[(&str, Need)] = &[
+        ("required", Need::Required),
+        ("receiver", Need::Receiver),
+        // The earlier name of `receiver`.
+        ("advised", Need::Receiver),
+        ("optional", Need::Optional),
+    ];
     if KEY_PARAMS.contains(&item.name) {
         return Err(
             item.error(format!("`{}` is built in: give the parameter another name", item.name))

@@ -86,7 +86,10 @@ pub(super) fn closed_body(
     if !root.flag("closed_body")? {
         return Ok((false, None));
     }
-    let (at, values) = (root.required("closed_body")?, values(message));
+    let (at, mut values) = (root.required("closed_body")?, Vec::new());
+    for case in message {
+        analysis::walk_intact(&case.nodes, fields, &mut |value| values.push(value));
+    }
     let looked_up = values.iter().filter_map(|value| match &value.atom {
         Atom::Lookup(place) => Some(place),
         _ => None,
@@ -114,7 +117,7 @@ pub(super) fn closed_body(
     };
     let has_all = values.iter().any(|value| {
         matches!(&value.atom, Atom::Pairs(pairs) if pairs.from.contains(&origin)
-            && analysis::signs_values(pairs)
+            && analysis::signs_pairs(pairs, fields)
             && pairs.except.iter().all(|name| names.contains(name)))
     });
     Ok((true, (!has_all).then(|| close(names))))

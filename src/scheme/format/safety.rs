@@ -12,6 +12,7 @@ enum Risk {
     LengthExtension,
     NoGuards,
     Reusable,
+    AnyReceiver,
 }
 
 const RISKS: &[(&str, Risk)] = &[
@@ -22,6 +23,7 @@ const RISKS: &[(&str, Risk)] = &[
     ("length-extension", Risk::LengthExtension),
     ("no-guards", Risk::NoGuards),
     ("reusable", Risk::Reusable),
+    ("any-receiver", Risk::AnyReceiver),
 ];
 
 /// The risks that a definition names in its `unsafe` list.
@@ -46,6 +48,10 @@ impl AcceptedRisks {
 
     pub(super) fn is_reusable(&self) -> bool {
         self.0.contains(&Risk::Reusable)
+    }
+
+    pub(super) fn names_no_receiver(&self) -> bool {
+        self.0.contains(&Risk::AnyReceiver)
     }
 
     fn require(&self, risk: Risk, at: &Item<'_>, danger: &str) -> Result<()> {

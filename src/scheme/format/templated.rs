@@ -65,6 +65,9 @@ pub(super) fn compile(
     let signed_by_case = covers.iter().map(|covers| analysis::with_carried(*covers, &fields));
     let (always_signed, sometimes_signed) = signed_by_case
         .fold((Components::ALL, Components::NONE), |(all, any), case| (all & case, any | case));
+    let reads = analysis::reads(&message);
+    // A host of which only a piece is signed must still be found as the sender addressed it.
+    let sometimes_signed = sometimes_signed | reads & (Components::PROTOCOL | Components::HOST);
     accepted.check_coverage((carried | Components::BODY).without(always_signed), &at)?;
     carried |= Components::PASSPHRASE
         .when(fields.passphrase.is_some() || sometimes_signed.has(Components::PASSPHRASE));
@@ -99,6 +102,7 @@ pub(super) fn compile(
     });
     let body_is_raw = each.is_none() && analysis::signs_raw_body(&message);
     let challenges = handshakes.iter().filter_map(|it| it.challenge.clone()).collect();
+    let tests = handshakes.iter().filter(|it| it.is_test).map(|it| it.when.clone()).collect();
     let (signed_headers, header_starts, header_list, reads_body, parses_body) = Default::default();
     let plan = with_what_it_reads(Plan {
         fields,
@@ -106,6 +110,7 @@ pub(super) fn compile(
         rules,
         closed_body,
         challenges,
+        tests,
         covers,
         unsigned: accepted.unsigned(),
         each,
@@ -135,6 +140,7 @@ pub(super) fn compile(
         publication,
         unset_params: params.unset(),
         is_reusable: accepted.is_reusable(),
+        names_no_receiver: accepted.names_no_receiver(),
         ..definition
     };
     if definition.signs_websocket_url && !sometimes_signed.has(Components::PROTOCOL) {
@@ -143,7 +149,7 @@ pub(super) fn compile(
             .error("`websocket` needs {url} or {origin} in the message"));
     }
     definition.about.notes = notes;
-    definition.may_be_unsigned = may_be_unsigned(root, &definition)?;
+    definition.may_be_unsigned = may_be_unsigned(root, &definition, reads)?;
     webhook_settings(root, &mut definition)?;
     delivery_id::read(root, &mut definition, body_is_raw)?;
     Ok(definition)
@@ -220,11 +226,14 @@ fn message<'a>(
     }
 }
 
-fn may_be_unsigned(root: &Table<'_>, definition: &Definition) -> Result<Components> {
+fn may_be_unsigned(
+    root: &Table<'_>,
+    definition: &Definition,
+    reads: Components,
+) -> Result<Components> {
     let allowed = root.all("allow", |item| item.choice(&Allow::NAMES[..2]))?;
     let ignores_url = definition.is_webhook
-        && !definition
-            .sometimes_signed
+        && !(definition.sometimes_signed | reads)
             .has_any(Components::HOST | Components::PATH | Components::QUERY);
     // Here the definition decides whether the method and path are signed. The sender has no choice,
     // so leaving them out needs no opt-in.

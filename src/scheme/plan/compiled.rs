@@ -3,6 +3,7 @@
 use http::HeaderName;
 
 use super::challenge::Challenge;
+use super::condition::Condition;
 use super::key_url::KeyUrlField;
 use super::rule::Rule;
 use super::source::Source;
@@ -19,6 +20,8 @@ pub(crate) struct Plan {
     pub(crate) closed_body: Option<ClosedBody>,
     /// What the handshakes sign for anyone.
     pub(crate) challenges: Vec<Challenge>,
+    /// How to tell each of the sender's tests. They reach no handler, so no rule applies to them.
+    pub(crate) tests: Vec<Vec<Condition>>,
     /// What each case of the message covers.
     pub(crate) covers: Vec<Components>,
     /// Credentials that the definition leaves unsigned on purpose.

@@ -75,7 +75,10 @@ impl Filter {
             }
             Self::CompactJson(without) => json::compact(value, without.as_deref())?.into(),
             Self::SortedJson => input.view.json.sorted(value)?.into(),
-            Self::JsonString => json::string(&String::from_utf8_lossy(value)).into_bytes().into(),
+            Self::JsonString => {
+                // Replacing bytes that are not text would make them all sign alike.
+                json::string(str::from_utf8(value).map_err(json::malformed)?).into_bytes().into()
+            }
         })
     }
 

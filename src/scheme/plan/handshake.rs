@@ -18,6 +18,8 @@ pub(crate) struct Handshake {
     pub(crate) when: Vec<Condition>,
     /// It is answered only once its signature has passed.
     pub(crate) signed: bool,
+    /// It is a made-up event, which is always answered and never handled.
+    pub(crate) is_test: bool,
     /// A credential that must equal the key's passphrase.
     pub(crate) token: Option<Source>,
     pub(crate) challenge: Option<Challenge>,

@@ -6,7 +6,7 @@ use http::HeaderName;
 
 use super::place::malformed;
 use super::token::Token;
-use super::{Case, ClosedBody, Constant, Nonce, Plan, SentAlgorithm, Source, pairs};
+use super::{Case, ClosedBody, Condition, Constant, Nonce, Plan, SentAlgorithm, Source, pairs};
 use crate::crypto::{Encoding, Method};
 use crate::request::limits::{CHAIN, SIGNATURES};
 use crate::request::{RequestView, urlencoded};
@@ -194,7 +194,11 @@ impl Plan {
         read.covers = reader.covers.without(Components::BODY.when(self.has_other_fields(view)?));
         // The rules come first, because the place of a key may depend on a value that they check.
         let input = MessageInput::redacted(view, read);
-        self.rules.iter().try_for_each(|rule| rule.check(&input, token))?;
+        if let Err(refusal) = self.rules.iter().try_for_each(|rule| rule.check(&input, token))
+            && !self.tests.iter().any(|when| Condition::all_hold(when, view).unwrap_or(false))
+        {
+            return Err(refusal);
+        }
         let mut key_url = fields.key_url.iter().filter(|field| !field.only_when_fetched);
         key_url.try_for_each(|field| field.read(&input).map(drop))
     }

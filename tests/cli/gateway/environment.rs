@@ -146,7 +146,7 @@ fn a_check_without_secrets_needs_none_and_still_finds_every_other_mistake() {
             { path = "/a", scheme = "discord", keys = [{ secret_file = "${F}/a" }], inbox = true },
             { path = "/b", scheme = "okx", keys = [{ id = "b", secret_env = "G", passphrase_env = "H", tier = "gold" }] },
             { path = "/c", scheme = "recommended", keys = "database" },
-            { path = "/d", scheme = "plaid", params = { client_id = "d" }, keys = [{ published = true, secret_env = "I" }] },
+            { path = "/d", scheme = "plaid", allow = "any-receiver", params = { client_id = "d" }, keys = [{ published = true, secret_env = "I" }] },
         ]"#;
     check(file, "--no-secrets", &[]).says(0, "4 routes; its secrets were not checked");
     check(file, "", &[]).says(2, "`--no-secrets` checks only that");
@@ -167,7 +167,7 @@ fn a_check_without_secrets_needs_none_and_still_finds_every_other_mistake() {
 fn no_scheme_needs_its_secret_for_a_check_without_secrets() {
     let route = |name| {
         format!(
-            "[[route]]\npath = '/{name}'\nscheme = '{name}'\npublic_url = 'https://shop.example'\nkeys.secret_env = 'UNSET'\nanswer_handshakes = true\n"
+            "[[route]]\npath = '/{name}'\nscheme = '{name}'\npublic_url = 'https://shop.example'\nkeys.secret_env = 'UNSET'\nanswer_handshakes = true\nallow = 'any-receiver'\n"
         )
     };
     let routes: String = waxseal::schemes::names().map(route).collect();

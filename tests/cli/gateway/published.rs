@@ -89,8 +89,9 @@ fn settings_that_cannot_work_are_named() {
             "begin with `arn:`",
         ),
         ("'Pub/Sub'\nkeys = 'published'", 2, "`audience`"),
-        ("'plaid'\nkeys = 'published'", 2, "`client_id`"),
-        ("'fireblocks'\nkeys = 'published'", 0, "`workspace_id`"),
+        ("'plaid'\nkeys = 'published'", 2, "`allow = \"any-receiver\"`"),
+        ("'plaid'\nkeys = 'published'\nallow = 'any-receiver'", 2, "`client_id`"),
+        ("'fireblocks'\nkeys = 'published'", 2, "`params = { workspace_id = "),
         (
             "'web-bot-auth'\nkeys = [{ published = true, id = 'http://bot.example' }]",
             2,

@@ -27,5 +27,8 @@ fn summary_line(name: &str) -> Result<String, Failure> {
     let width = schemes::names().map(str::len).max().unwrap_or_default();
     let kind = if scheme.is_webhook() { "webhook" } else { "api" };
     let about = load::definition_field(&scheme, "description").unwrap_or_default();
-    Ok(format!("{name:width$}  {kind:7}  {about}\n"))
+    let report = scheme.coverage().to_string();
+    let equal_bodies = report.lines().find(|line| line.starts_with("equal bodies: "));
+    let fact = equal_bodies.map(|line| format!("; {line}")).unwrap_or_default();
+    Ok(format!("{name:width$}  {kind:7}  {about}{fact}\n"))
 }

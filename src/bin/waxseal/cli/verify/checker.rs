@@ -4,7 +4,9 @@ use std::convert::Infallible;
 
 use bytes::Bytes;
 use http::{Request, Response};
-use waxseal::{Keys, ManualClock, Reason, Refusal, VerifyLayer, VerifyLayerBuilder};
+use waxseal::{
+    Allow, Keys, ManualClock, Reason, Refusal, Verified, VerifyLayer, VerifyLayerBuilder,
+};
 
 use super::report::{Report, Verdict, unix_millis};
 use crate::cli::args::Options;
@@ -23,6 +25,8 @@ fn builder(
     };
     let builder = VerifyLayer::builder(credentials.scheme.clone()).keys(keys);
     let builder = builder.max_body(body_size).max_buffered(body_size);
+    // A capture can be checked with no receiver named. The report has a note about that.
+    let builder = builder.allow(Allow::AnyReceiver);
     let builder = options.allow.iter().copied().fold(builder, VerifyLayerBuilder::allow);
     let uri = request.uri();
     let origin =
@@ -68,7 +72,7 @@ impl Checker {
     pub async fn check(&self, now: u64, report: &mut Report) -> Result<bool, Failure> {
         let refusal = match self.verify_at(now).await? {
             Ok(verified) => {
-                report.accept(&verified);
+                report.accept(verified.as_ref());
                 return Ok(true);
             }
             Err(refusal) => refusal,
@@ -95,8 +99,7 @@ impl Checker {
         let Ok(mut response) =
             builder.build_verifier()?.handle(self.request.clone(), handler).await;
         let outcome = response.extensions_mut();
-        let verdict = outcome.remove().map(Err).or_else(|| outcome.remove().map(Ok));
-        Ok(verdict.ok_or("the request was neither verified nor refused")?)
+        Ok(outcome.remove().map_or_else(|| Ok(outcome.remove()), Err))
     }
 
     /// Finds a time at which the request's timestamp is inside the window, and the verdict at that
@@ -107,14 +110,14 @@ impl Checker {
         while earliest < latest {
             let now = earliest.midpoint(latest);
             let verdict = self.verify_at(now).await?;
-            match verdict.as_ref().map_err(Refusal::reason) {
+            match verdict.as_ref().map(Option::as_ref).map_err(Refusal::reason) {
                 Err(Reason::StaleTimestamp) => latest = now,
                 Err(Reason::FutureTimestamp) => earliest = now + 1,
                 Err(Reason::WrongTimestampUnit) => break,
                 Err(_) => return Ok(Some((now, verdict))),
                 Ok(verified) => {
                     // Prefer the time of signing, because the user will recognise it.
-                    let signed = verified.timestamp().map_or(now, unix_millis);
+                    let signed = verified.and_then(Verified::timestamp).map_or(now, unix_millis);
                     let now = if self.verify_at(signed).await?.is_ok() { signed } else { now };
                     return Ok(Some((now, verdict)));
                 }

@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use http::Request;
-use waxseal::Reason;
+use waxseal::{Reason, Scheme};
 
 use super::checker::Checker;
 use super::report::{Report, unix_millis};
@@ -31,6 +31,20 @@ pub fn run(args: &VerifyArgs) -> Result<bool, Failure> {
     tokio::runtime::Builder::new_current_thread().enable_time().build()?.block_on(command.run())
 }
 
+/// What a server would need and this check does without, where one key signs for all customers.
+fn receiver_note(scheme: &Scheme) -> Option<String> {
+    let report = scheme.coverage().to_string();
+    let receiver = report.lines().find_map(|line| line.strip_prefix("receiver: "))?;
+    let remedy = if receiver.starts_with('`') {
+        format!("A server needs the parameter {receiver}, which `--param` sets here.")
+    } else {
+        "A server needs the opt-in `any-receiver`.".to_owned()
+    };
+    Some(format!(
+        "No receiver is named, so this may be meant for another of the sender's customers. {remedy}"
+    ))
+}
+
 impl Command<'_> {
     async fn run(&self) -> Result<bool, Failure> {
         let (args, scheme) = (self.args, &self.credentials.scheme);
@@ -42,6 +56,7 @@ impl Command<'_> {
         let repeated =
             public_url.and_then(|url| load::repeated_path(scheme, url, request.uri().path()));
         notes.extend(repeated.map(|why| format!("--public-url {why}.")));
+        notes.extend(receiver_note(scheme));
         let mut report = Report::new(scheme.name(), notes);
         let checker = self.choose_body(request, other_bodies).await?;
         if let Some(doubt) = doubt

@@ -9,7 +9,8 @@ use waxseal::{Diagnosis, Reason, Refusal, Verified};
 use crate::failure::Failure;
 use crate::terminal::{self, Colour};
 
-pub type Verdict = Result<Verified, Refusal>;
+/// A sender's test passes without reaching a handler, and so has no `Verified`.
+pub type Verdict = Result<Option<Verified>, Refusal>;
 
 #[derive(Default, Serialize)]
 pub struct Report {
@@ -56,8 +57,14 @@ impl Report {
         Self { scheme: scheme.to_owned(), notes, ..Self::default() }
     }
 
-    pub fn accept(&mut self, verified: &Verified) {
+    pub fn accept(&mut self, verified: Option<&Verified>) {
         self.verdict = "accepted";
+        let Some(verified) = verified else {
+            self.notes.push(
+                "This is the sender's test: a server answers it, and runs no handler.".into(),
+            );
+            return;
+        };
         self.key_id = Some(verified.key_id().to_owned());
         self.timestamp_ms = verified.timestamp().map(unix_millis);
     }
