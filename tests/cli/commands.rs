@@ -35,7 +35,7 @@ fn schemes_says_what_a_senders_scheme_or_a_file_leaves_open() {
 #[test]
 fn verify_needs_no_receiver_and_says_when_it_has_none() {
     let folder = Folder::new();
-    let pair = rcgen::KeyPair::generate().unwrap();
+    let pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
     let public = BASE64_STANDARD.encode(rcgen::PublicKeyData::subject_public_key_info(&pair));
     folder.write("private.pem", pair.serialize_pem()).write("public", public);
     let sign = |body: &str| {
