@@ -111,7 +111,8 @@ impl Inbox {
             }
             let found = found.map(|row| row.int(0));
             queue::delete(&mut tx, found.as_slice()).await?;
-            tx.commit().await.map(|()| found.is_some())
+            tx.commit().await?;
+            self.0.store.database.purge_log().await.map(|()| found.is_some())
         })
         .await
     }

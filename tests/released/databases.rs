@@ -170,8 +170,7 @@ async fn keys_and_quotas_hold(db: &Db, [old, new, revoked]: [&str; 3]) {
 #[tokio::test]
 async fn a_released_sqlite_file_opens_whole() {
     let db = Db::sqlite();
-    let file = db.url.trim_start_matches("sqlite://").split('?').next().unwrap();
-    std::fs::write(file, include_bytes!("waxseal.db")).unwrap();
+    std::fs::write(db.file(), include_bytes!("waxseal.db")).unwrap();
     deliveries_go_on(&db).await;
     keys_and_quotas_hold(&db, SQLITE_SECRETS).await;
 }

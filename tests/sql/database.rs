@@ -35,6 +35,11 @@ impl Db {
         Self { url: bouncer.url(), server: Some(server), _bouncer: Some(bouncer), _folder: None }
     }
 
+    /// The path of an SQLite database.
+    pub fn file(&self) -> &str {
+        self.url.trim_start_matches("sqlite://").trim_end_matches("?mode=rwc")
+    }
+
     /// A new pool, as another replica would have.
     pub fn pool(&self) -> Pool {
         Pool::to(&self.url, 10)

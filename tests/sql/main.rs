@@ -31,6 +31,7 @@ mod hook;
 mod issued;
 mod operating;
 mod ordering;
+mod privacy;
 mod processes;
 mod receiving;
 mod setup;

@@ -39,6 +39,7 @@ impl SqlStore {
             prefix: "waxseal_".into(),
             records_per_key: 10_000_000,
             may_migrate: true,
+            keeps_ssl_mode: false,
             clock: None,
         }
     }
@@ -51,6 +52,7 @@ pub struct SqlStoreBuilder {
     prefix: String,
     records_per_key: u64,
     may_migrate: bool,
+    keeps_ssl_mode: bool,
     clock: Option<Arc<dyn Clock>>,
 }
 
@@ -73,6 +75,12 @@ impl SqlStoreBuilder {
         Self { may_migrate: false, ..self }
     }
 
+    /// Uses a PostgreSQL pool's `sslmode` as it is, even if that checks no certificate. Otherwise
+    /// the store [has the server verified](crate::manual::sql#tls).
+    pub fn insecure_keep_ssl_mode(self) -> Self {
+        Self { keeps_ssl_mode: true, ..self }
+    }
+
     /// Takes the time from this clock, and not from the database's host.
     pub fn clock(self, clock: impl Clock) -> Self {
         Self { clock: Some(Arc::new(clock)), ..self }
@@ -84,7 +92,7 @@ impl SqlStoreBuilder {
     /// If `records_per_key` is zero, or the prefix is not 1 to 40 lower-case letters, digits and
     /// `_` that start with a letter.
     pub fn build(self) -> Result<SqlStore, ConfigError> {
-        let Self { driver, prefix, records_per_key, may_migrate, clock } = self;
+        let Self { driver, prefix, records_per_key, may_migrate, keeps_ssl_mode, clock } = self;
         // The prefix goes into statements as it is.
         let is_plain = prefix.starts_with(|it: char| it.is_ascii_lowercase())
             && prefix.bytes().all(|it| matches!(it, b'a'..=b'z' | b'0'..=b'9' | b'_'));
@@ -105,7 +113,7 @@ impl SqlStoreBuilder {
         let lock = (u128::from_be_bytes(*name.as_bytes()) >> 65) as i64;
         let schema = Schema { dialect: driver.dialect(), prefix, lock, may_migrate };
         let records_per_key = records_per_key.min(1 << 62).cast_signed();
-        Ok(SqlStore::on(Database::new(driver, schema, clock, records_per_key)))
+        Ok(SqlStore::on(Database::new(driver, schema, clock, records_per_key, keeps_ssl_mode)))
     }
 }
 

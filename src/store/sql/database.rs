@@ -1,6 +1,7 @@
 //! The store's two connections, and transactions on them.
 
 use std::any::Any;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -8,6 +9,7 @@ use tokio::sync::{Mutex as AsyncMutex, MutexGuard};
 use tokio::time::{Instant, timeout};
 
 use super::driver::{Access, Dialect, Driver, Result, Session};
+use super::files::OpenFiles;
 use super::migrations::Schema;
 use super::statement::{Row, Statement};
 use crate::clock::{self, Clock, SystemClock};
@@ -20,7 +22,12 @@ const DEADLINE: Duration = Duration::from_secs(10);
 const WRITER_PATIENCE: Duration = Duration::from_millis(10);
 
 /// A connection, if one is open and has no transaction.
-type Slot = Option<Box<dyn Session>>;
+type Slot = Option<Open>;
+
+struct Open {
+    session: Box<dyn Session>,
+    files: Option<OpenFiles>,
+}
 
 pub(crate) struct Database {
     pub(super) driver: Box<dyn Driver>,
@@ -29,6 +36,9 @@ pub(crate) struct Database {
     clock: Option<Arc<dyn Clock>>,
     pub(super) records_per_key: i64,
     pub(super) pressure: PressureLog,
+    keeps_ssl_mode: bool,
+    /// The pool may still have connections to a file that was replaced.
+    avoids_pool: AtomicBool,
     writer: AsyncMutex<Slot>,
     writer_waits_since: Mutex<Option<Instant>>,
     /// Reading has a connection of its own, so that it holds up no acknowledgement.
@@ -41,6 +51,7 @@ impl Database {
         schema: Schema,
         clock: Option<Arc<dyn Clock>>,
         records_per_key: i64,
+        keeps_ssl_mode: bool,
     ) -> Self {
         let (pressure, writer, writer_waits_since, reader) = Default::default();
         Self {
@@ -49,6 +60,8 @@ impl Database {
             clock,
             records_per_key,
             pressure,
+            keeps_ssl_mode,
+            avoids_pool: AtomicBool::new(false),
             writer,
             writer_waits_since,
             reader,
@@ -110,26 +123,58 @@ impl Database {
         }
     }
 
+    /// Removes the copies of deleted rows from SQLite's log. If a reader still needs them, they go
+    /// when the log is overwritten or closed.
+    pub(crate) async fn purge_log(&self) -> Result<()> {
+        let Some(purge) = self.dialect().purge_log else { return Ok(()) };
+        let mut slot = self.writer.lock().await;
+        let Some(mut open) = slot.take() else { return Ok(()) };
+        within_deadline(open.session.script(purge.into())).await?;
+        *slot = Some(open);
+        Ok(())
+    }
+
+    async fn open(&self) -> Result<Open> {
+        if !self.keeps_ssl_mode {
+            self.driver.verify_server().await?;
+        }
+        let mut session = if self.avoids_pool.load(SeqCst) {
+            self.driver.connect_afresh().await?
+        } else {
+            self.driver.connect().await?
+        };
+        let file = session.set_up().await?;
+        self.schema.bring_up_to_date(&mut *session).await?;
+        Ok(Open { session, files: file.as_deref().map(OpenFiles::of) })
+    }
+
     async fn begin<'a>(
         &'a self,
         mut slot: MutexGuard<'a, Slot>,
         access: Access,
     ) -> Result<Transaction<'a>> {
+        if let Some(Open { files: Some(files), .. }) = &*slot
+            && files.were_replaced()?
+        {
+            tracing::warn!("the database's file was replaced, and is opened again");
+            self.avoids_pool.store(true, SeqCst);
+            *slot = None;
+        }
         let kept = slot.take();
         if self.driver.is_closed() {
             return Err("the pool is closed".into());
         }
-        let (session, time) = within_deadline(async {
+        let (open, time) = within_deadline(async {
             // A connection that was kept may have been closed since, so it gets a second try.
-            if let Some(mut session) = kept
-                && let Ok(time) = session.begin(access).await
+            if let Some(mut open) = kept
+                && let Ok(time) = open.session.begin(access).await
             {
-                return Ok((session, time));
+                return Ok((open, time));
             }
-            let mut session = self.driver.connect().await?;
-            self.schema.bring_up_to_date(&mut *session).await?;
-            let time = session.begin(access).await?;
-            Ok((session, time))
+            // It is boxed so that each transaction does not carry its state.
+            let mut open = Box::pin(self.open()).await?;
+            let time = open.session.begin(access).await?;
+            Ok((open, time))
         })
         .await?;
         let now = match (&self.clock, time) {
@@ -139,7 +184,7 @@ impl Database {
                 after(0, now.duration_since(UNIX_EPOCH).unwrap_or_default())
             }
         };
-        Ok(Transaction { database: self, slot, session, now })
+        Ok(Transaction { database: self, slot, open, now })
     }
 }
 
@@ -178,7 +223,7 @@ impl Drop for WaitingWriter<'_> {
 pub(crate) struct Transaction<'a> {
     pub(super) database: &'a Database,
     slot: MutexGuard<'a, Slot>,
-    session: Box<dyn Session>,
+    open: Open,
     /// When it began, in Unix nanoseconds.
     pub(crate) now: i64,
 }
@@ -186,7 +231,7 @@ pub(crate) struct Transaction<'a> {
 impl Transaction<'_> {
     pub(crate) async fn run(&mut self, statement: Statement) -> Result<Vec<Row>> {
         match self.prepare(statement) {
-            Some(statement) => within_deadline(self.session.query(statement)).await,
+            Some(statement) => within_deadline(self.open.session.query(statement)).await,
             None => Ok(Vec::new()),
         }
     }
@@ -200,7 +245,7 @@ impl Transaction<'_> {
         if changes.is_empty() {
             Ok(())
         } else {
-            within_deadline(self.session.change(changes)).await
+            within_deadline(self.open.session.change(changes)).await
         }
     }
 
@@ -211,8 +256,8 @@ impl Transaction<'_> {
     }
 
     pub(crate) async fn commit(mut self) -> Result<()> {
-        within_deadline(self.session.script("COMMIT".into())).await?;
-        *self.slot = Some(self.session);
+        within_deadline(self.open.session.script("COMMIT".into())).await?;
+        *self.slot = Some(self.open);
         Ok(())
     }
 }

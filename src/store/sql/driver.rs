@@ -1,6 +1,7 @@
 //! What differs between the databases, and how a connection is taken from the application's pool.
 
 use std::any::Any;
+use std::path::PathBuf;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -23,8 +24,13 @@ const POOL_PATIENCE: Duration = Duration::from_millis(250);
 #[allow(private_bounds, reason = "the private supertrait seals this one")]
 pub trait SqlConnection: Connection + Backend {}
 
-pub(crate) trait Backend: Session {
+pub(crate) trait Backend: Session + Connection {
     const DIALECT: &'static Dialect;
+
+    /// Options that verify the server, if it must be verified and these do not.
+    fn verifying(_: &Self::Options) -> Option<Self::Options> {
+        None
+    }
 }
 
 pub(crate) struct Dialect {
@@ -33,6 +39,12 @@ pub(crate) struct Dialect {
     pub(super) types: [(&'static str, &'static str); 4],
     /// Gives a row if the table named by its parameter exists.
     pub(super) find_table: &'static str,
+    /// Closes the tables to the roles that have rights on them by default.
+    pub(super) close_tables: &'static str,
+    /// Gives a row if the tables were restored since that, with whether it was done by hand.
+    pub(super) find_reopened: Option<&'static str>,
+    /// Removes the copies of deleted rows from the database's log, outside a transaction.
+    pub(super) purge_log: Option<&'static str>,
     /// An application's transaction keeps every other writer out, and not only those of its rows.
     pub(crate) has_one_writer: bool,
     /// Begins a transaction for the application, which may stay idle for the given time.
@@ -52,8 +64,9 @@ pub(crate) enum Access {
 
 /// One open connection.
 pub(crate) trait Session: Send + 'static {
-    /// Checks that the database is fit for the store, and sets the connection up.
-    fn set_up(&mut self) -> BoxFuture<'_, Result<()>>;
+    /// Checks that the database is fit for the store, and sets the connection up. It gives the
+    /// database's file, if it has one.
+    fn set_up(&mut self) -> BoxFuture<'_, Result<Option<PathBuf>>>;
 
     /// Begins a transaction. A database with a clock of its own gives its time, in Unix nanoseconds.
     fn begin(&mut self, access: Access) -> BoxFuture<'_, Result<Option<i64>>>;
@@ -78,6 +91,13 @@ pub(super) trait Driver: Any + Send + Sync {
 
     fn max_connections(&self) -> u32;
 
+    /// Makes the pool verify its server from now on, if it must and does not. The pool is changed
+    /// only once the server has passed.
+    fn verify_server(&self) -> BoxFuture<'_, Result<()>>;
+
+    /// Opens a connection with the pool's options, but not from the pool.
+    fn connect_afresh(&self) -> BoxFuture<'_, Result<Box<dyn Session>>>;
+
     /// Takes a connection out of the pool for good. The pool opens another in its place, so the
     /// application cannot use up the store's connections, nor the store the application's.
     fn connect(&self) -> BoxFuture<'_, Result<Box<dyn Session>>>;
@@ -96,6 +116,33 @@ impl<DB: sqlx::Database<Connection: SqlConnection>> Driver for Pool<DB> {
         self.options().get_max_connections()
     }
 
+    fn verify_server(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async {
+            let Some(options) = DB::Connection::verifying(&self.connect_options()) else {
+                return Ok(());
+            };
+            let unverified = |error| {
+                format!(
+                    "no verified TLS connection to the database could be made: {error}. Name its \
+                     authority in `sslrootcert`, or choose another `sslmode`: `verify-ca` takes any \
+                     host name, `require` with no authority any certificate, and `disable` uses no TLS"
+                )
+            };
+            options.connect().await.map_err(unverified)?.close().await?;
+            self.set_connect_options(options);
+            while let Some(unverified) = self.try_acquire() {
+                drop(unverified.detach());
+            }
+            Ok(())
+        })
+    }
+
+    fn connect_afresh(&self) -> BoxFuture<'_, Result<Box<dyn Session>>> {
+        Box::pin(async {
+            Ok(Box::new(self.connect_options().connect().await?) as Box<dyn Session>)
+        })
+    }
+
     fn connect(&self) -> BoxFuture<'_, Result<Box<dyn Session>>> {
         Box::pin(async {
             let mut acquiring = pin!(self.acquire());
@@ -107,9 +154,7 @@ impl<DB: sqlx::Database<Connection: SqlConnection>> Driver for Pool<DB> {
                     acquiring.await
                 }
             };
-            let mut session: Box<dyn Session> = Box::new(connection?.detach());
-            session.set_up().await?;
-            Ok(session)
+            Ok(Box::new(connection?.detach()) as Box<dyn Session>)
         })
     }
 }

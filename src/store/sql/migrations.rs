@@ -4,7 +4,11 @@ use super::driver::{Access, Dialect, Result, Session};
 use super::statement::Statement;
 
 /// Each one notes its own version, so that a team can apply it with any tool.
-const MIGRATIONS: [&str; 2] = [include_str!("migrations/1.sql"), include_str!("migrations/2.sql")];
+const MIGRATIONS: [&str; 3] = [
+    include_str!("migrations/1.sql"),
+    include_str!("migrations/2.sql"),
+    include_str!("migrations/3.sql"),
+];
 
 pub(super) struct Schema {
     pub(super) dialect: &'static Dialect,
@@ -20,10 +24,14 @@ impl Schema {
     }
 
     pub(super) fn migrations(&self) -> impl Iterator<Item = String> {
-        MIGRATIONS.iter().map(|sql| {
-            let types = self.dialect.types.iter();
-            types.fold(self.with_prefix(sql), |sql, (name, text)| sql.replace(name, text))
-        })
+        MIGRATIONS.iter().map(|sql| self.render(sql, true))
+    }
+
+    /// `by_hand` says that a team applies it, perhaps as another role than the store's.
+    fn render(&self, sql: &str, by_hand: bool) -> String {
+        let sql = sql.replace("{close_tables}", self.dialect.close_tables);
+        let sql = self.with_prefix(&sql).replace("{by_hand}", &by_hand.to_string());
+        self.dialect.types.iter().fold(sql, |sql, (name, text)| sql.replace(name, text))
     }
 
     /// Applies the migrations that the database lacks, in one transaction.
@@ -32,7 +40,7 @@ impl Schema {
         let version = self.version(session).await?;
         session.script("COMMIT".into()).await?;
         if version >= MIGRATIONS.len() {
-            return Ok(());
+            return self.close_if_restored(session).await;
         }
         if !self.may_migrate {
             let (prefix, next) = (&self.prefix, version + 1);
@@ -43,10 +51,23 @@ impl Schema {
         // A replica that started at the same time may get the lock first, so this looks again.
         session.begin(Access::Write(self.lock)).await?;
         let version = self.version(session).await?;
-        for sql in self.migrations().skip(version) {
+        for sql in MIGRATIONS.iter().skip(version) {
             let failed = |error| format!("the tables {}* cannot be made: {error}", self.prefix);
-            session.script(sql).await.map_err(failed)?;
+            session.script(self.render(sql, false)).await.map_err(failed)?;
         }
+        session.script("COMMIT".into()).await.map(drop)
+    }
+
+    async fn close_if_restored(&self, session: &mut dyn Session) -> Result<()> {
+        let Some(find) = self.dialect.find_reopened.filter(|_| self.may_migrate) else {
+            return Ok(());
+        };
+        session.begin(Access::Read).await?;
+        let reopened = session.query(Statement::new(self.with_prefix(find))).await?.pop();
+        session.script("COMMIT".into()).await?;
+        let Some(row) = reopened else { return Ok(()) };
+        session.begin(Access::Write(self.lock)).await?;
+        session.script(self.render("{close_tables}", row.text(0) == Some("true"))).await?;
         session.script("COMMIT".into()).await.map(drop)
     }
 

@@ -7,6 +7,7 @@ mod batch;
 mod builder;
 mod database;
 mod driver;
+mod files;
 mod migrations;
 #[cfg(feature = "postgres")]
 mod postgres;

@@ -4,12 +4,16 @@
 //! outlives a transaction: no named statement, no session setting, no session lock, no `LISTEN`.
 
 use std::fmt::Write;
+use std::net::IpAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use futures_util::future::BoxFuture;
-use sqlx::postgres::{PgArguments, PgRow};
-use sqlx::{Arguments, AssertSqlSafe, Column, Executor, PgConnection, Row as _, TypeInfo};
+use sqlx::postgres::{PgArguments, PgConnectOptions, PgRow, PgSslMode};
+use sqlx::{
+    Arguments, AssertSqlSafe, Column, ConnectOptions, Executor, PgConnection, Row as _, TypeInfo,
+};
 
 use super::driver::{Access, Backend, Dialect, Result, Session, SqlConnection};
 use super::statement::{Input, Row, Statement, Value};
@@ -45,6 +49,14 @@ impl Backend for PgConnection {
         ],
         find_table: "SELECT relname::text FROM pg_class \
             WHERE relname = ?::name AND pg_table_is_visible(oid)",
+        close_tables: include_str!("migrations/close_tables.sql"),
+        find_reopened: Some(
+            "SELECT split_part(note, ' ', 3) \
+             FROM pg_class CROSS JOIN coalesce(obj_description(oid, 'pg_class'), '') note \
+             WHERE oid = '{p}migrations'::regclass AND pg_has_role(relowner, 'USAGE') \
+             AND split_part(note, ' ', 2) <> oid::text",
+        ),
+        purge_log: None,
         has_one_writer: false,
         begin_for_application: |idle| {
             let millis = idle.as_millis().min(i32::MAX as u128);
@@ -53,15 +65,40 @@ impl Backend for PgConnection {
         before_locking_a_row: GIVE_UP_IF_IDLE,
         no_savepoint: &["25P01", "3B001"],
     };
+
+    /// sqlx checks no certificate under `prefer` and `require`, even if an authority is named.
+    fn verifying(options: &PgConnectOptions) -> Option<PgConnectOptions> {
+        // These two have no getter. Making the URL panics on some users and hosts, so it has neither.
+        let url = options.clone().username("app").socket("/").to_url_lossy();
+        let parameter = |name| url.query_pairs().find(|(it, _)| it == name).map(|(_, value)| value);
+        let host = parameter("hostaddr").unwrap_or(options.get_host().into());
+        let has_socket = options.get_socket().is_some() || host.starts_with('/');
+        let is_local = host.eq_ignore_ascii_case("localhost")
+            || (host.trim_matches(['[', ']']).parse::<IpAddr>())
+                .is_ok_and(|address| address.to_canonical().is_loopback());
+        let has_authority = parameter("sslrootcert").is_some();
+        let mode = match options.get_ssl_mode() {
+            _ if has_socket => return None,
+            PgSslMode::Prefer | PgSslMode::Require if has_authority && is_local => {
+                PgSslMode::VerifyCa
+            }
+            // sqlx trusts the system's authorities beside the named one, so without a check of the
+            // name, anyone's certificate for any host would pass.
+            PgSslMode::Require if has_authority => PgSslMode::VerifyFull,
+            PgSslMode::Prefer if !is_local => PgSslMode::VerifyFull,
+            _ => return None,
+        };
+        Some(options.clone().ssl_mode(mode))
+    }
 }
 
 impl Session for PgConnection {
-    fn set_up(&mut self) -> BoxFuture<'_, Result<()>> {
+    fn set_up(&mut self) -> BoxFuture<'_, Result<Option<PathBuf>>> {
         Box::pin(async {
             // In any other encoding, one sender's odd character could fail a whole batch.
             let encoding: String = self.fetch_one("SHOW server_encoding").await?.try_get(0)?;
             match &*encoding {
-                "UTF8" | "SQL_ASCII" => Ok(()),
+                "UTF8" | "SQL_ASCII" => Ok(None),
                 _ => Err(format!("the database's encoding is {encoding}, and must be UTF8").into()),
             }
         })
@@ -167,4 +204,33 @@ fn read(row: &PgRow) -> Result<Row> {
         })
     });
     values.collect::<Result<_>>().map(Row)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_named_authority_and_a_host_that_is_not_local_are_verified() {
+        for (rest, expected) in [
+            ("db.example/shop", "Some(VerifyFull)"),
+            ("10.0.0.5/shop", "Some(VerifyFull)"),
+            ("[2001:db8::1]/shop", "Some(VerifyFull)"),
+            ("localhost/shop?hostaddr=10.0.0.5", "Some(VerifyFull)"),
+            ("localhost/shop?host=db.example&user=a%20/b", "Some(VerifyFull)"),
+            ("db.example/shop?sslmode=require&sslrootcert=ca.pem", "Some(VerifyFull)"),
+            ("localhost/shop?sslmode=require&sslrootcert=ca.pem", "Some(VerifyCa)"),
+            ("localhost/shop?sslrootcert=ca.pem", "Some(VerifyCa)"),
+            ("db.example/shop?sslmode=require", "None"),
+            ("db.example/shop?sslmode=disable", "None"),
+            ("db.example/shop?sslmode=verify-ca", "None"),
+            ("localhost/shop", "None"),
+            ("[::1]/shop", "None"),
+            ("db.example/shop?host=/run/postgresql", "None"),
+        ] {
+            let options = format!("postgres://app@{rest}").parse().unwrap();
+            let mode = PgConnection::verifying(&options).map(|it| it.get_ssl_mode());
+            assert_eq!(format!("{mode:?}"), expected, "{rest}");
+        }
+    }
 }

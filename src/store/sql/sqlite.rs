@@ -1,5 +1,6 @@
 //! SQLite.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -11,8 +12,14 @@ use sqlx::{Arguments, AssertSqlSafe, Executor, Row as _, SqliteConnection, TypeI
 use super::driver::{Access, Backend, Dialect, Result, Session, SqlConnection};
 use super::statement::{Input, Row, Statement, Value};
 
-/// With a weaker `synchronous`, a power cut could lose what was acknowledged.
-const SETTINGS: &str = "PRAGMA busy_timeout = 5000; PRAGMA synchronous = FULL";
+/// With a weaker `synchronous`, a power cut could lose what was acknowledged. Without
+/// `secure_delete`, a deleted body would stay in the file's free pages.
+const SETTINGS: &str =
+    "PRAGMA busy_timeout = 5000; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON";
+
+/// No writer can go on while a checkpoint waits for a reader, so it hardly waits.
+const PURGE_LOG: &str =
+    "PRAGMA busy_timeout = 100; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA busy_timeout = 5000";
 
 /// A transaction that reads first and asks for the lock later would fail where this one waits.
 const BEGIN_WRITING: &str = "BEGIN IMMEDIATE";
@@ -29,6 +36,9 @@ impl Backend for SqliteConnection {
             ("{ordered_text}", "TEXT"),
         ],
         find_table: "SELECT name FROM sqlite_master WHERE name = ?",
+        close_tables: "",
+        find_reopened: None,
+        purge_log: Some(PURGE_LOG),
         has_one_writer: true,
         begin_for_application: |_| BEGIN_WRITING.into(),
         before_locking_a_row: "",
@@ -37,11 +47,15 @@ impl Backend for SqliteConnection {
 }
 
 impl Session for SqliteConnection {
-    fn set_up(&mut self) -> BoxFuture<'_, Result<()>> {
+    fn set_up(&mut self) -> BoxFuture<'_, Result<Option<PathBuf>>> {
         Box::pin(async {
             self.execute(SETTINGS).await?;
+            let main = self.fetch_one("PRAGMA database_list").await?;
+            let file = main.try_get::<String, _>("file").ok().map(PathBuf::from);
+            #[cfg(unix)]
+            file.as_deref().inspect(|file| super::files::make_private(file));
             match &*switch_to_wal(self).await? {
-                "wal" => Ok(()),
+                "wal" => Ok(file),
                 "memory" => Err("an SQLite database in memory would lose everything at a \
                                  restart: give the pool a file"
                     .into()),

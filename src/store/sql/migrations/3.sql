@@ -1,0 +1,2 @@
+{close_tables}
+INSERT INTO {p}migrations VALUES (3, 1);
