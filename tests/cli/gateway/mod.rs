@@ -11,6 +11,7 @@ mod lifecycle;
 mod log;
 mod partners;
 mod paths;
+mod privacy;
 mod published;
 mod real_servers;
 mod released;

@@ -20,6 +20,7 @@ use tower::ServiceExt;
 use waxseal::store::DeliveryName;
 
 use super::health::Health;
+use super::http1::MAX_HEAD_BYTES;
 use super::state::Gateway;
 use super::{listener, metrics, route_metrics};
 
@@ -53,8 +54,9 @@ pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, exporter: Prome
             request.extensions_mut().insert(peer);
             admin.clone().respond(request)
         });
-        let connection =
-            http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
+        let mut builder = http1::Builder::new();
+        builder.keep_alive(false).max_header_size(MAX_HEAD_BYTES);
+        let connection = builder.serve_connection(TokioIo::new(stream), service);
         open.push_back(tokio::spawn(tokio::time::timeout(CONNECTION_TIMEOUT, connection)));
     }
 }

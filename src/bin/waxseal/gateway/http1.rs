@@ -32,6 +32,8 @@ pub async fn serve(
     let mut builder = http1::Builder::new();
     // `Socket` enforces the timeouts, which avoids hyper's timer for each request.
     builder.header_read_timeout(None).max_buf_size(MAX_HEAD_BYTES);
+    // The buffer's limit alone lets a longer head through, if one read brings all of it.
+    builder.max_header_size(MAX_HEAD_BYTES);
     // A client that has closed its sending side may still be reading. It must get its response,
     // because sending the same request again would be refused as a replay.
     builder.half_close(true);

@@ -1,16 +1,18 @@
 //! Builds the database that holds the inbox and issued keys. Nothing here connects to it, or makes its file.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+#[cfg(unix)]
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
 use sqlx::pool::PoolOptions;
-use sqlx::postgres::PgConnectOptions;
 use sqlx::sqlite::SqliteConnectOptions;
 use sqlx::{ConnectOptions, Connection, Pool, Postgres, Sqlite};
 use toml::Spanned;
 use waxseal::inbox::Inbox;
 use waxseal::store::{SqlStore, SqlStoreBuilder};
 
+use super::database_url::{self, NOT_A_URL};
 use super::deserializer::Shorthand;
 use super::environment::Environment;
 use super::error::{FileError, Located, Result};
@@ -18,8 +20,6 @@ use super::format::{DatabaseTable, File};
 use crate::failure::Failure;
 
 const DEFAULT_URL: &str = "sqlite://waxseal.db";
-const NOT_A_URL: &str = "`database` must be a URL like \"postgres://app@db/shop\" or \
-    \"sqlite://waxseal.db\", with any punctuation in its password percent-encoded";
 
 #[derive(Clone)]
 pub struct Database {
@@ -29,6 +29,7 @@ pub struct Database {
     pub file: Option<PathBuf>,
     /// It lets a reload detect a change without keeping a password.
     pub(super) settings_hash: u64,
+    pub(super) warnings: Vec<String>,
 }
 
 impl Database {
@@ -63,19 +64,21 @@ impl Database {
         table: &DatabaseTable,
         environment: Environment<'_>,
     ) -> std::result::Result<Self, Failure> {
-        let (builder, file) = match url.split_once(':') {
+        let (builder, file, warnings) = match url.split_once(':') {
             Some(("postgres" | "postgresql", rest)) if rest.starts_with("//") => {
-                let options: PgConnectOptions = url.parse().map_err(|_| NOT_A_URL)?;
-                (SqlStore::builder(pool::<Postgres>(options)), None)
+                let url = database_url::postgres(url)?;
+                let builder = SqlStore::builder(pool::<Postgres>(url.options));
+                let builder =
+                    if url.keeps_ssl_mode { builder.insecure_keep_ssl_mode() } else { builder };
+                (builder, None, url.warnings)
             }
             Some(("sqlite", rest)) if rest.contains(":memory:") || rest.contains("mode=memory") => {
                 return Err("a `database` in memory would lose everything at a restart".into());
             }
             Some(("sqlite", _)) => {
-                let options: SqliteConnectOptions = url.parse().map_err(|_| NOT_A_URL)?;
-                options.get_filename().file_name().ok_or(NOT_A_URL)?;
+                let options = database_url::sqlite(url)?;
                 let file = environment.folder.join(options.get_filename());
-                (SqlStore::builder(pool::<Sqlite>(options.filename(&file))), Some(file))
+                (SqlStore::builder(pool::<Sqlite>(options.filename(&file))), Some(file), Vec::new())
             }
             _ => return Err(NOT_A_URL.into()),
         };
@@ -86,7 +89,7 @@ impl Database {
             if table.manual_migrations { builder.manual_migrations() } else { builder }.build()?;
         let settings = (url, &table.prefix, table.records_per_key, table.manual_migrations);
         let settings_hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(settings);
-        Ok(Self { inbox: Inbox::new(store.clone()), store, file, settings_hash })
+        Ok(Self { inbox: Inbox::new(store.clone()), store, file, settings_hash, warnings })
     }
 
     /// Moves SQLite's log into the file, so that a copy of the file alone has every delivery.
@@ -100,10 +103,20 @@ impl Database {
         }
     }
 
-    /// Makes an SQLite file that is not there. Only its owner may read it, since it holds bodies.
+    /// Makes an SQLite file, unless it is there. Only its owner may read it, since it holds bodies.
     pub fn create_file(&self) -> std::result::Result<(), Failure> {
+        let Some(file) = &self.file else { return Ok(()) };
         // Closing any handle to the file would drop the locks that SQLite holds on it in this process.
-        let Some(file) = self.file.as_ref().filter(|file| !file.exists()) else { return Ok(()) };
+        if file.exists() {
+            // This closes it to its group too. The store warns if others can still read it.
+            #[cfg(unix)]
+            if let Ok(mode) = file.metadata().map(|it| it.permissions().mode())
+                && file.is_file()
+            {
+                let _ = std::fs::set_permissions(file, PermissionsExt::from_mode(mode & 0o700));
+            }
+            return Ok(());
+        }
         let created = crate::load::private_file().append(true).create(true).open(file);
         created
             .map(drop)

@@ -29,6 +29,15 @@ pub fn expand_all(text: &str) -> std::result::Result<Cow<'_, str>, Failure> {
     expand(text, |_| true)
 }
 
+/// Replaces only the forms with braces, for text in which a `$` may stand for itself.
+pub fn expand_braces(
+    text: &str,
+    is_needed: fn(&str) -> bool,
+) -> std::result::Result<Zeroizing<String>, Failure> {
+    let escaped = Zeroizing::new(text.replace('$', "$$").replace("$${", "${"));
+    Ok(Zeroizing::new(expand(&escaped, is_needed)?.into()))
+}
+
 /// A variable that is not set is an error if `is_needed` says so, and otherwise stays as written.
 fn expand(text: &str, is_needed: fn(&str) -> bool) -> std::result::Result<Cow<'_, str>, Failure> {
     let value = |name: &str| match std::env::var(name) {
@@ -81,10 +90,9 @@ impl Environment<'_> {
         if !url.contains("${") {
             return Ok(Zeroizing::new(url.into()));
         }
-        let escaped = Zeroizing::new(url.replace('$', "$$").replace("$${", "${"));
-        match expand(&escaped, load::is_variable_name) {
+        match expand_braces(url, load::is_variable_name) {
             Err(_) if !self.has_secrets => Ok(Zeroizing::new(stand_in.into())),
-            expanded => Ok(Zeroizing::new(expanded?.into())),
+            expanded => expanded,
         }
     }
 

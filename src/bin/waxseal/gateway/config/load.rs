@@ -16,7 +16,7 @@ use super::format::{File, RouteTable};
 use super::issued::Issued;
 use super::paths::Paths;
 use super::process::ProcessSettings;
-use super::read::read;
+use super::read::read_with_routes;
 use super::shared::{Lasting, Reusable, Shared};
 use super::store::Store;
 use super::store_access::StoreAccess;
@@ -54,7 +54,7 @@ impl Config {
         running: Option<&Self>,
         has_secrets: bool,
     ) -> Result<(Self, Vec<String>), Failure> {
-        let loaded = read(path, has_secrets, |file, root, environment, errors| {
+        let loaded = read_with_routes(path, has_secrets, |file, root, environment, errors| {
             Self::build(file, root, environment, running, errors)
         })?;
         // The store may be in use, so it is resized only now that the file is known to be good.
@@ -79,6 +79,9 @@ impl Config {
     ) -> Option<Self> {
         let process = ProcessSettings::build(file, errors);
         let StoreAccess { store, admin_token, .. } = StoreAccess::build(file, environment, errors);
+        for warning in store.database.iter().flat_map(|database| &database.warnings) {
+            errors.warn(root.field("database").unwrap_or(root).error(warning));
+        }
         let needs_restart = running.is_some_and(|running| {
             process.as_ref() != Some(&running.process) || !store.is_same_as(running.store())
         });

@@ -7,6 +7,7 @@
 mod cache;
 mod console;
 mod database;
+mod database_url;
 mod deserializer;
 mod document;
 mod environment;
@@ -30,6 +31,7 @@ mod store_access;
 mod tls;
 mod upstream;
 mod values;
+mod variables;
 mod warnings;
 
 pub use self::cache::{Fingerprint, Inputs};

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use toml::de::DeValue;
 use zeroize::Zeroizing;
 
 use super::deserializer::deserialize;
@@ -9,6 +10,7 @@ use super::document::{self, Node};
 use super::environment::Environment;
 use super::error::Errors;
 use super::format::{File, Versioned};
+use super::variables;
 use crate::failure::Failure;
 use crate::load;
 
@@ -24,10 +26,39 @@ pub fn read<T>(
     has_secrets: bool,
     build: impl FnOnce(&File<'_>, Node<'_>, Environment<'_>, &Errors) -> Option<T>,
 ) -> Result<(T, Vec<String>), Failure> {
+    read_file(path, has_secrets, false, build)
+}
+
+/// Reads the file for a `build` that makes the routes, whose variables must then be set too.
+pub fn read_with_routes<T>(
+    path: &Path,
+    has_secrets: bool,
+    build: impl FnOnce(&File<'_>, Node<'_>, Environment<'_>, &Errors) -> Option<T>,
+) -> Result<(T, Vec<String>), Failure> {
+    read_file(path, has_secrets, true, build)
+}
+
+fn read_file<T>(
+    path: &Path,
+    has_secrets: bool,
+    has_routes: bool,
+    build: impl FnOnce(&File<'_>, Node<'_>, Environment<'_>, &Errors) -> Option<T>,
+) -> Result<(T, Vec<String>), Failure> {
     let bytes = Zeroizing::new(load::file(path, MAX_FILE_MIB)?);
     let (bytes, skipped_lines) = document::content(&bytes);
     let errors = Errors::default();
-    let built = errors.record(document::parse(bytes)).and_then(|document| {
+    let built = errors.record(document::parse(bytes)).and_then(|mut document| {
+        if let DeValue::Table(root) = document.get_mut() {
+            for (name, value) in root.iter_mut() {
+                let (name, mut unset) = (name.get_ref(), Vec::new());
+                variables::replace("", name, value, &mut unset);
+                match (has_secrets, has_routes || name != "route") {
+                    (true, true) => unset.into_iter().for_each(|error| errors.push(error)),
+                    (false, _) => unset.into_iter().for_each(|error| errors.warn(error)),
+                    (true, false) => {}
+                }
+            }
+        }
         let root = Node { name: "", value: &document };
         errors.record(deserialize::<Versioned>(root, &errors))?;
         let file = errors.record(deserialize(root, &errors))?;
