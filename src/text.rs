@@ -93,3 +93,16 @@ pub(crate) fn param_values<'t>(
         _ => Ok(values),
     }
 }
+
+/// Every issued secret begins with this. It is valid base64, as the rest of the secret is.
+pub(crate) const ISSUED_SECRET_PREFIX: &str = "wxsealsk";
+/// Stands for what is not shown.
+pub(crate) const HIDDEN: &str = "[hidden]";
+
+pub(crate) fn without_issued_secrets(text: &str) -> String {
+    let mut pieces = text.split(ISSUED_SECRET_PREFIX);
+    let first = pieces.next().unwrap_or_default().to_owned();
+    pieces.fold(first, |shown, piece| {
+        shown + HIDDEN + piece.trim_start_matches(|it: char| it.is_ascii_hexdigit())
+    })
+}

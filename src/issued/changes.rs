@@ -17,7 +17,13 @@ use crate::text::quoted;
 /// A request is checked against each of a key's live secrets, so they must be few.
 const MAX_LIVE_SECRETS: i64 = 8;
 const SECRET_COLUMNS: &[&str; 5] = &["key_id", "number", "master_key", "sealed", "created_at"];
-const NEXT_REVISION: &str = "(SELECT max(revision) + 1 FROM {p}keys)";
+
+/// A database that has gone back in time must not give a revision a second time, or a replica could
+/// take another change for the one that it has seen. So revisions rise by a random step.
+fn revision_step() -> Result<i64> {
+    let [a, b, c] = crypto::random::<3>()?;
+    Ok(1 + i64::from(u32::from_le_bytes([a, b, c, 0])))
+}
 
 /// Makes a secret, and its row.
 fn generate(
@@ -76,7 +82,7 @@ impl Job for NewKey {
                 continue;
             }
             let (secret, row) = generate(masters, id, 1, tx.now)?;
-            revision += 1;
+            revision += revision_step()?;
             let [id, scopes, ranges] = [id, scopes, ranges].map(|text| text.as_str().into());
             key_rows.push([
                 id,
@@ -106,9 +112,10 @@ async fn revise(
     values: Vec<Value>,
 ) -> Result<()> {
     let update = Statement::new(format!(
-        "UPDATE {{p}}keys SET revision = {NEXT_REVISION}{changes} \
+        "UPDATE {{p}}keys SET revision = (SELECT max(revision) FROM {{p}}keys) + ?{changes} \
          WHERE id = ? AND revoked_at IS NULL RETURNING id"
     ));
+    let update = update.bind(revision_step()?);
     if tx.run(values.into_iter().fold(update, Statement::bind).bind(id)).await?.is_empty() {
         let message = format!("no key has the id {}, or it was revoked", quoted(id));
         return Err(KeyError::new(KeyErrorKind::NotFound, message).into());
@@ -127,6 +134,20 @@ pub(super) async fn revoke(tx: &mut Transaction<'_>, id: &str) -> Result<()> {
     revise(tx, id, ", revoked_at = ?", vec![tx.now.into()]).await?;
     let erase = "UPDATE {p}secrets SET sealed = NULL, master_key = NULL WHERE key_id = ?";
     tx.run(Statement::new(erase).bind(id)).await.map(drop)
+}
+
+/// Ends the secrets that a rotation at `rotated_at` had replaced, by the time that it gave them.
+pub(super) async fn end_replaced_secrets(
+    tx: &mut Transaction<'_>,
+    id: &str,
+    (rotated_at, end): (i64, i64),
+) -> Result<()> {
+    revise(tx, id, "", Vec::new()).await?;
+    let expire = Statement::new(
+        "UPDATE {p}secrets SET expires_at = ? \
+         WHERE key_id = ? AND created_at < ? AND (expires_at IS NULL OR expires_at > ?)",
+    );
+    tx.run(expire.bind(end).bind(id).bind(rotated_at).bind(end)).await.map(drop)
 }
 
 pub(super) async fn rotate(

@@ -131,11 +131,14 @@ impl IssuedKeys {
 
 impl From<IssuedKeys> for Keys {
     fn from(IssuedKeys { directory, .. }: IssuedKeys) -> Self {
+        let issued = directory.clone();
         let find = move |id: String| {
             let directory = directory.clone();
             async move { directory.find(&id).await }
         };
-        KeyLookup::new(find).into()
+        let mut lookup = KeyLookup::new(find);
+        lookup.issued = Some(issued);
+        lookup.into()
     }
 }
 

@@ -1,12 +1,12 @@
 //! Reads keys from the database and decrypts their secrets.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::grant::Grant;
 use super::last_use::LastUse;
 use super::master::MasterKeys;
-use crate::store::sql::{Job, Result, Row, Statement, Transaction, system_time};
+use crate::store::sql::{Database, Job, Result, Row, Statement, Transaction, system_time};
 use crate::{Key, Secret};
 
 /// Keys that are needed at the same time, as after a start, are read by one statement.
@@ -51,5 +51,32 @@ impl LoadKey {
         let key = Key::with_secrets(self.id.clone(), secrets.collect::<Result<_>>()?);
         let numbers = rows.iter().map(|row| row.int(4)).collect();
         Ok(Grant::read(rows[0], 1).apply_to(key.on_use(self.last_use.watch(&self.id, numbers)))?)
+    }
+}
+
+/// Decrypts every secret, a page at a time so that no request's key waits for it.
+pub(super) async fn secrets_among(
+    database: &Database,
+    masters: &MasterKeys,
+    texts: &[String],
+) -> Result<Vec<String>> {
+    let texts: HashSet<_> = texts.iter().map(String::as_bytes).collect();
+    let (mut found, mut after) = (Vec::new(), (String::new(), 0));
+    loop {
+        let select = Statement::new(
+            "SELECT key_id, number, master_key, sealed FROM {p}secrets \
+             WHERE (key_id, number) > (?, ?) AND sealed IS NOT NULL ORDER BY key_id, number LIMIT 2000",
+        );
+        let rows = database.select(select.bind(&*after.0).bind(after.1)).await?;
+        if rows.is_empty() {
+            return Ok(found);
+        }
+        for row in &rows {
+            after = (row.text(0).unwrap_or_default().to_owned(), row.int(1));
+            let secret = masters.open((&after.0, after.1), row.id(2), row.bytes(3))?;
+            found.extend(
+                texts.get(&secret[..]).map(|text| String::from_utf8_lossy(text).into_owned()),
+            );
+        }
     }
 }

@@ -14,6 +14,7 @@ mod last_use;
 mod load;
 mod master;
 mod reencrypt;
+mod revision;
 
 pub use self::error::{KeyError, KeyErrorKind};
 pub use self::grant::Grant;

@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use http::Extensions;
+use http::request::Parts;
 use ipnet::IpNet;
 
 use super::prepared::{PreparedSecret, PreparedSecrets};
@@ -28,7 +29,13 @@ use crate::{Algorithm, ConfigError, Quota, Rate, Secret};
 /// # Ok::<(), waxseal::ConfigError>(())
 /// ```
 #[derive(Clone)]
-pub struct Key(Arc<Inner>);
+pub struct Key(Arc<Inner>, Option<Arc<FoundBy>>);
+
+/// What a lookup needs to find a key again, where the key's own id would not do.
+pub(super) struct FoundBy {
+    pub(super) id: Option<String>,
+    pub(super) head: Option<Parts>,
+}
 
 #[derive(Clone)]
 struct Inner {
@@ -63,7 +70,7 @@ impl Key {
 
     /// With no secrets, it verifies nothing and only says who a caller was.
     pub(crate) fn with_secrets(id: String, secrets: Vec<Secret>) -> Self {
-        Self(Arc::new(Inner {
+        let inner = Inner {
             name: Id::of(&[b"k", id.as_bytes()]),
             id,
             secrets,
@@ -79,7 +86,21 @@ impl Key {
             on_use: None,
             named_limits: OnceLock::new(),
             prepared: PreparedSecrets::default(),
-        }))
+        };
+        Self(Arc::new(inner), None)
+    }
+
+    pub(super) fn with_found_by(self, found_by: FoundBy) -> Self {
+        Self(self.0, Some(Arc::new(found_by)))
+    }
+
+    pub(super) fn found_by(&self) -> Option<&FoundBy> {
+        self.1.as_deref()
+    }
+
+    /// Whether the two are clones of one key.
+    pub(crate) fn is_clone_of(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
     }
 
     fn change(mut self, change: impl FnOnce(&mut Inner)) -> Self {

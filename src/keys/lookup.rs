@@ -9,7 +9,7 @@ use futures_util::future::{BoxFuture, Either, FutureExt, TryFutureExt};
 use http::request::Parts;
 
 use super::cache::{Cache, Outcome};
-use super::key::Key;
+use super::key::{FoundBy, Key};
 use super::unknown_limit::UnknownLimit;
 use crate::crypto::Id;
 use crate::error::BoxError;
@@ -21,6 +21,16 @@ type Fetch = dyn Fn(Option<&str>, &Parts) -> Found + Send + Sync;
 /// Gives the id to look up in place of the one that the request names, or why it cannot.
 type ChooseId = dyn Fn(&Parts) -> Result<Option<String>, String> + Send + Sync;
 type Scope = dyn Fn(&Parts) -> String + Send + Sync;
+
+/// Keys that this crate has issued.
+pub(crate) trait IssuedSecrets: Send + Sync {
+    /// Those of these texts that are the secret of any key.
+    #[cfg_attr(not(feature = "console"), allow(dead_code))]
+    fn secrets_among<'a>(
+        &'a self,
+        texts: &'a [String],
+    ) -> BoxFuture<'a, Result<Vec<String>, BoxError>>;
+}
 
 /// Fetches keys from anywhere, such as a database.
 ///
@@ -47,6 +57,7 @@ pub struct KeyLookup {
     cache: Option<Arc<Cache>>,
     scope: Option<Arc<Scope>>,
     unknown_limit: Arc<UnknownLimit>,
+    pub(crate) issued: Option<Arc<dyn IssuedSecrets>>,
 }
 
 impl KeyLookup {
@@ -65,7 +76,20 @@ impl KeyLookup {
 
     fn of(fetch: Arc<Fetch>, sees_head: bool) -> Self {
         let unknown_limit = Arc::new(UnknownLimit::new(UnknownLimit::DEFAULT));
-        Self { fetch, sees_head, choose_id: None, cache: None, scope: None, unknown_limit }
+        Self {
+            fetch,
+            sees_head,
+            choose_id: None,
+            cache: None,
+            scope: None,
+            unknown_limit,
+            issued: None,
+        }
+    }
+
+    /// Whether a key that was just found can be found again without a query.
+    pub(super) fn remembers(&self) -> bool {
+        self.cache.is_some() || self.issued.is_some()
     }
 
     #[cfg(feature = "axum")]
@@ -166,6 +190,32 @@ impl KeyLookup {
             Reason::Misconfigured.because(detail).caused_by(cause)
         })?;
         let id = chosen.as_ref().map_or(id, Option::as_deref);
+        Ok(self.find_chosen(id, asker).await?.map(|key| {
+            if self.sees_head || id != Some(key.id()) {
+                let head = self.sees_head.then(|| asker.head.clone());
+                key.with_found_by(FoundBy { id: id.map(str::to_owned), head })
+            } else {
+                key
+            }
+        }))
+    }
+
+    /// Asks the question that once gave this key.
+    pub(super) async fn find_again(
+        &self,
+        key: &Key,
+        asker: Asker<'_>,
+    ) -> Result<Option<Key>, Refusal> {
+        let id = key.found_by().map_or(Some(key.id()), |it| it.id.as_deref());
+        let head = key.found_by().and_then(|it| it.head.as_ref()).unwrap_or(asker.head);
+        self.find_chosen(id, Asker { head, ..asker }).await
+    }
+
+    async fn find_chosen(
+        &self,
+        id: Option<&str>,
+        asker: Asker<'_>,
+    ) -> Result<Option<Key>, Refusal> {
         let find = async {
             match &self.cache {
                 Some(cache) => self.find_cached(cache, id, asker).await,

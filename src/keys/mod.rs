@@ -11,10 +11,12 @@ mod source;
 mod unknown_limit;
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 pub use key::Key;
 pub(crate) use lookup::Asker;
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+pub(crate) use lookup::IssuedSecrets;
 pub use lookup::KeyLookup;
 pub use map::KeyMap;
 pub(crate) use prepared::PreparedSecret;
@@ -29,7 +31,11 @@ use crate::{Refusal, Secret};
 ///
 /// A bare secret answers to any key id, and goes by the id `default`.
 #[derive(Clone)]
-pub struct Keys(Source);
+pub struct Keys {
+    source: Source,
+    /// The keys that have taken the place of these, as after a reload.
+    successor: Arc<OnceLock<Keys>>,
+}
 
 #[derive(Clone)]
 enum Source {
@@ -44,7 +50,55 @@ enum Source {
 impl Keys {
     /// One key that answers to any id, as a bare secret does.
     pub fn for_any_id(key: Key) -> Self {
-        Self(Source::Any(key))
+        Self::of(Source::Any(key))
+    }
+
+    fn of(source: Source) -> Self {
+        Self { source, successor: Arc::default() }
+    }
+
+    fn latest(&self) -> &Self {
+        let mut keys = self;
+        while let Some(successor) = keys.successor.get() {
+            keys = successor;
+        }
+        keys
+    }
+
+    /// From now on, finds keys among `successor`. Published keys are not the operator's to revoke,
+    /// and stay.
+    pub(crate) fn replace_by(&self, successor: &Self) {
+        let (own, successor) = (self.latest(), successor.latest());
+        if own.published().is_none() && !Arc::ptr_eq(&own.successor, &successor.successor) {
+            let _ = own.successor.set(successor.clone());
+        }
+    }
+
+    /// Whether a key that was found may since have been revoked or changed.
+    pub(crate) fn may_change(&self) -> bool {
+        self.successor.get().is_some() || matches!(self.source, Source::Map(_) | Source::Lookup(_))
+    }
+
+    pub(crate) fn may_be_unknown(&self) -> bool {
+        !matches!(self.source, Source::Any(_))
+    }
+
+    /// Whether each search costs a call of the application's function.
+    pub(crate) fn are_costly_to_find(&self) -> bool {
+        self.latest().lookup().is_some_and(|lookup| !lookup.remembers())
+    }
+
+    /// What has become of a key that was found earlier.
+    pub(crate) async fn find_again(
+        &self,
+        key: &Key,
+        asker: Asker<'_>,
+    ) -> Result<Option<Key>, Refusal> {
+        match &self.latest().source {
+            Source::Lookup(lookup) => lookup.find_again(key, asker).await,
+            Source::Published(_) => Ok(Some(key.clone())),
+            _ => self.find(Some(key.id()), asker).await,
+        }
     }
 
     /// The key with this id, or the only key if the request names none.
@@ -53,7 +107,7 @@ impl Keys {
         id: Option<&str>,
         asker: Asker<'_>,
     ) -> Result<Option<Key>, Refusal> {
-        match &self.0 {
+        match &self.latest().source {
             Source::Any(key) => Ok(Some(key.clone())),
             Source::One(key) => Ok(id.is_none_or(|id| id == key.id()).then(|| key.clone())),
             Source::Map(map) => Ok(map.find(id)),
@@ -69,7 +123,7 @@ impl Keys {
     }
 
     pub(crate) fn some_known(&self, most: usize) -> Vec<Key> {
-        match &self.0 {
+        match &self.source {
             Source::Any(key) | Source::One(key) => vec![key.clone()],
             Source::Map(map) => map.some(most),
             Source::Lookup(_) | Source::Published(_) => Vec::new(),
@@ -77,16 +131,16 @@ impl Keys {
     }
 
     pub(crate) fn is_one_fixed_secret(&self) -> bool {
-        matches!(&self.0, Source::Any(key) | Source::One(key) if key.secrets().len() == 1)
+        matches!(&self.source, Source::Any(key) | Source::One(key) if key.secrets().len() == 1)
     }
 
     #[cfg(feature = "published-keys")]
     pub(crate) fn from_source(source: impl KeySource + 'static) -> Self {
-        Self(Source::Published(Arc::new(source)))
+        Self::of(Source::Published(Arc::new(source)))
     }
 
     pub(crate) fn published(&self) -> Option<&dyn KeySource> {
-        match &self.0 {
+        match &self.source {
             Source::Published(source) => Some(&**source),
             _ => None,
         }
@@ -94,11 +148,11 @@ impl Keys {
 
     /// Whether finding a key may have to wait.
     pub(crate) fn may_wait(&self) -> bool {
-        matches!(self.0, Source::Lookup(_) | Source::Published(_))
+        matches!(self.source, Source::Lookup(_) | Source::Published(_))
     }
 
     pub(crate) fn lookup(&self) -> Option<&KeyLookup> {
-        match &self.0 {
+        match &self.source {
             Source::Lookup(lookup) => Some(lookup),
             _ => None,
         }
@@ -107,25 +161,25 @@ impl Keys {
 
 impl From<Secret> for Keys {
     fn from(secret: Secret) -> Self {
-        Self(Source::Any(secret.into()))
+        Self::of(Source::Any(secret.into()))
     }
 }
 
 impl From<Key> for Keys {
     fn from(key: Key) -> Self {
-        Self(Source::One(key))
+        Self::of(Source::One(key))
     }
 }
 
 impl From<KeyMap> for Keys {
     fn from(map: KeyMap) -> Self {
-        Self(Source::Map(map))
+        Self::of(Source::Map(map))
     }
 }
 
 impl From<KeyLookup> for Keys {
     fn from(lookup: KeyLookup) -> Self {
-        Self(Source::Lookup(lookup))
+        Self::of(Source::Lookup(lookup))
     }
 }
 

@@ -13,7 +13,7 @@ use tokio::time::Sleep;
 
 use super::body_limits::BodyLimits;
 use super::body_room::{Room, SMALL_BODY, buffer_full};
-use crate::verify::BodySource;
+use crate::verify::{BodySource, Reading};
 use crate::{Reason, Refusal};
 
 /// The trailers, or the error that ended a body.
@@ -32,6 +32,12 @@ pub(super) struct BodyBuffer<'l> {
     chunk: Bytes,
     last: Option<LastFrame>,
     deadline: Option<Pin<Box<Sleep>>>,
+    /// The handler gets the body whoever sent it, as on a report-only route.
+    is_always_needed: bool,
+    is_stranger: bool,
+    is_crowded: bool,
+    /// The bytes that were read and not kept.
+    dropped: usize,
 }
 
 impl<'l> BodyBuffer<'l> {
@@ -48,7 +54,24 @@ impl<'l> BodyBuffer<'l> {
             chunk: Bytes::new(),
             last: None,
             deadline: None,
+            is_always_needed: false,
+            is_stranger: false,
+            is_crowded: false,
+            dropped: 0,
         }
+    }
+
+    pub(super) fn always_needed_if(self, is_always_needed: bool) -> Self {
+        Self { is_always_needed, ..self }
+    }
+
+    /// Call it before anything is read.
+    pub(super) fn count_as_stranger(&mut self, is_stranger: bool) {
+        self.is_stranger = is_stranger && !self.is_always_needed;
+    }
+
+    fn drops_bytes(&self) -> bool {
+        self.is_stranger && self.is_crowded
     }
 
     fn len(&self) -> usize {
@@ -87,8 +110,20 @@ impl<'l> BodyBuffer<'l> {
         self.joined.extend_from_slice(chunk);
     }
 
-    fn room(&mut self) -> &mut Room {
-        self.room.get_or_insert_with(|| Room::new(self.limits))
+    /// As [`Room::poll_resize`]. A stranger's bytes are dropped once they no longer fit.
+    fn poll_room(
+        &mut self,
+        cx: &mut Context<'_>,
+        bytes: usize,
+        received: Option<usize>,
+    ) -> Poll<Result<(), Refusal>> {
+        let room = self.room.get_or_insert_with(|| Room::new(self.limits, self.is_stranger));
+        ready!(room.poll_resize(cx, bytes, received))?;
+        self.is_crowded = room.is_crowded;
+        if self.drops_bytes() {
+            self.dropped += self.take().len() + std::mem::take(&mut self.chunk).len();
+        }
+        Poll::Ready(Ok(()))
     }
 
     /// Once it is ready, the whole body is in `single`.
@@ -118,7 +153,7 @@ impl<'l> BodyBuffer<'l> {
                         self.rest = None;
                     }
                     self.chunk = chunk;
-                    if self.len() + self.chunk.len() > self.limits.max_body {
+                    if self.dropped + self.len() + self.chunk.len() > self.limits.max_body {
                         return Poll::Ready(Err(self.too_large()));
                     }
                 }
@@ -142,9 +177,11 @@ impl<'l> BodyBuffer<'l> {
             return Poll::Ready(Ok(()));
         }
         let allocated = self.allocated_with(self.chunk.len());
-        if allocated > SMALL_BODY.max(self.allocated()) {
-            let received = self.len();
-            ready!(self.room().poll_resize(cx, allocated, Some(received)))?;
+        if allocated > SMALL_BODY.max(self.allocated()) || self.drops_bytes() {
+            ready!(self.poll_room(cx, self.dropped + allocated, Some(self.dropped + self.len())))?;
+            if self.drops_bytes() {
+                return Poll::Ready(Ok(()));
+            }
         }
         // The system may allow less than the limits do, and a failed allocation would abort.
         if self.len() > 0 && self.joined.try_reserve_exact(allocated - self.joined.len()).is_err() {
@@ -165,8 +202,7 @@ impl<'l> BodyBuffer<'l> {
             self.join(&[]);
         }
         if let allocated @ 1.. = self.allocated() {
-            let received = self.len();
-            ready!(self.room().poll_resize(cx, allocated, Some(received)))?;
+            ready!(self.poll_room(cx, allocated, Some(self.len())))?;
         }
         Poll::Pending
     }
@@ -175,7 +211,7 @@ impl<'l> BodyBuffer<'l> {
     fn poll_finish(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         let allocated = self.allocated();
         if allocated > SMALL_BODY {
-            ready!(self.room().poll_resize(cx, allocated, None))?;
+            ready!(self.poll_room(cx, allocated, None))?;
         }
         let bytes = self.take();
         self.single = match self.room.take() {
@@ -196,11 +232,16 @@ impl<'l> BodyBuffer<'l> {
     /// The body, if all of it was read.
     pub(super) fn if_complete(&self) -> Option<Bytes> {
         let has_ended = self.rest.as_ref().is_none_or(Body::is_end_stream);
-        (has_ended && self.joined.is_empty() && self.chunk.is_empty()).then(|| self.single.clone())
+        let is_whole = self.joined.is_empty() && self.chunk.is_empty() && self.dropped == 0;
+        (has_ended && is_whole).then(|| self.single.clone())
     }
 
     /// The body as it came, however much of it was read.
     pub(super) fn into_body(mut self) -> Body {
+        if self.dropped > 0 {
+            let error = axum_core::Error::new("the body of an unknown key was not kept");
+            (self.rest, self.last) = (None, Some(Box::new(Err(error))));
+        }
         match ([self.take(), self.chunk], self.last, self.rest) {
             ([read, chunk], None, None) if chunk.is_empty() => Body::from(read),
             (read, None, Some(rest)) if read.iter().all(Bytes::is_empty) => rest,
@@ -224,11 +265,20 @@ impl BodySource for BodyBuffer<'_> {
         Ok(&self.single)
     }
 
+    async fn read_for_key(&mut self, is_known: bool) -> Result<(&[u8], Reading), Refusal> {
+        self.count_as_stranger(!is_known);
+        poll_fn(|cx| self.poll_read(cx)).await?;
+        Ok((
+            &self.single,
+            Reading { has_waited: self.deadline.is_some(), is_crowded: self.is_crowded },
+        ))
+    }
+
     async fn read_and_hold(&mut self) -> Result<(&[u8], Self::Hold), Refusal> {
         poll_fn(|cx| self.poll_read(cx)).await?;
         // A larger body is counted already.
         if let bytes @ ..=SMALL_BODY = self.len() {
-            poll_fn(|cx| self.room().poll_resize(cx, bytes, None)).await?;
+            poll_fn(|cx| self.poll_room(cx, bytes, None)).await?;
         }
         Ok((&self.single, self.room.take()))
     }

@@ -34,10 +34,15 @@ pub(super) struct Room {
     waiting: Option<(Instant, Pin<Box<Sleep>>)>,
     /// The last time at which it was uploads, and not handlers, that had the room.
     blocked_since: Instant,
+    /// A body whose key is unknown takes no room from the others, but has a small one beside theirs.
+    /// It still waits and is refused as they would be, so that it does not give itself away.
+    is_stranger: bool,
+    /// The body has not always fitted that smaller room, whether or not it needed to.
+    pub(super) is_crowded: bool,
 }
 
 impl Room {
-    pub(super) fn new(limits: &BodyLimits) -> Box<Self> {
+    pub(super) fn new(limits: &BodyLimits, is_stranger: bool) -> Box<Self> {
         let reservations = [limits.own.reservation(), limits.shared.reservation()];
         let now = Instant::now();
         Box::new(Self {
@@ -46,6 +51,8 @@ impl Room {
             progress: (now, 0),
             waiting: None,
             blocked_since: now,
+            is_stranger,
+            is_crowded: false,
         })
     }
 
@@ -76,7 +83,10 @@ impl Room {
                     now.checked_sub(STALLED_AFTER)
                 },
             };
-            match self.reservations.iter_mut().try_for_each(|it| it.resize(need)) {
+            let resize = |it: &mut Reservation| {
+                if self.is_stranger { it.pretend_to_resize(need) } else { it.resize(need) }
+            };
+            match self.reservations.iter_mut().try_for_each(resize) {
                 Ok(()) => break,
                 Err(Denied::HeldByUploads) if !is_urgent => self.blocked_since = now,
                 Err(Denied::HeldByHandlers) if !is_urgent && blocked < PATIENCE_WITH_HANDLERS => {}
@@ -85,6 +95,13 @@ impl Room {
             let (_, timer) = self.waiting.get_or_insert_with(|| (now, Box::pin(sleep(TRY_EVERY))));
             ready!(timer.as_mut().poll(cx));
             timer.set(sleep(TRY_EVERY));
+        }
+        if bytes != self.bytes && !self.is_crowded {
+            let (takes, both) = (self.is_stranger, &mut self.reservations);
+            if !both.iter_mut().all(|it| it.fit_among_strangers(bytes, takes)) {
+                both.iter_mut().for_each(|it| _ = it.fit_among_strangers(0, false));
+                self.is_crowded = true;
+            }
         }
         (self.bytes, self.waiting) = (bytes, None);
         Poll::Ready(Ok(()))

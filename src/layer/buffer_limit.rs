@@ -13,6 +13,9 @@ use tokio::time::Instant;
 
 use crate::sync::lock;
 
+/// The bodies of unknown keys may take this part of a limit, beside the limit itself.
+const STRANGERS_DIVISOR: usize = 8;
+
 /// A limit on the memory that several layers' bodies take together. Clones share it.
 ///
 /// All layers in a process share one by default, of 320 MiB, or a quarter more than the largest
@@ -37,6 +40,8 @@ struct State {
     /// The bytes of bodies that are complete, which nothing pushes out.
     finished: usize,
     uploading: usize,
+    /// The bytes of bodies whose key is unknown.
+    strangers: usize,
     next_ticket: u64,
     /// The unfinished uploads by their tickets. Each takes a new one when it makes progress.
     uploads: BTreeMap<u64, Upload>,
@@ -78,13 +83,13 @@ impl BufferLimit {
 
     /// A reservation of no bytes yet.
     pub(super) fn reservation(&self) -> Reservation {
-        Reservation { limit: self.clone(), held: Held::Finished { bytes: 0 } }
+        Reservation { limit: self.clone(), held: Held::Finished { bytes: 0 }, as_stranger: 0 }
     }
 
     /// Counts memory that is already in use, even if that passes the limit.
     pub(super) fn charge(&self, bytes: usize) -> Reservation {
         lock(&self.0).finished += bytes;
-        Reservation { limit: self.clone(), held: Held::Finished { bytes } }
+        Reservation { limit: self.clone(), held: Held::Finished { bytes }, as_stranger: 0 }
     }
 }
 
@@ -98,6 +103,7 @@ impl fmt::Debug for BufferLimit {
 pub(super) struct Reservation {
     limit: BufferLimit,
     held: Held,
+    as_stranger: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -164,6 +170,13 @@ impl State {
     /// Drops the most stalled uploads until the need fits, and gives their wakers. It drops none if
     /// that would not be enough.
     fn make_room(&mut self, need: Need<'_>) -> Result<Vec<Waker>, Denied> {
+        let (uploading, count) = self.plan_room(need)?;
+        self.uploading = uploading;
+        Ok((0..count).filter_map(|_| Some(self.uploads.pop_first()?.1.waker)).collect())
+    }
+
+    /// The bytes of the uploads that could stay, and the number of those that would have to go.
+    fn plan_room(&self, need: Need<'_>) -> Result<(usize, usize), Denied> {
         let for_uploads = self.max_bytes.checked_sub(self.finished.saturating_add(need.bytes));
         let for_uploads = for_uploads.ok_or(Denied::HeldByHandlers)?;
         let mut stalled =
@@ -173,12 +186,27 @@ impl State {
             uploading -= stalled.next().ok_or(Denied::HeldByUploads)?.bytes;
             count += 1;
         }
-        self.uploading = uploading;
-        Ok((0..count).filter_map(|_| Some(self.uploads.pop_first()?.1.waker)).collect())
+        Ok((uploading, count))
     }
 }
 
 impl Reservation {
+    /// Answers as `resize` would, but takes nothing and pushes nobody out.
+    pub(super) fn pretend_to_resize(&self, need: Need<'_>) -> Result<(), Denied> {
+        lock(&self.limit.0).plan_room(need).map(drop)
+    }
+
+    /// Says whether this many bytes fit among those of unknown keys. If they do and `takes` is set,
+    /// they are held there, and otherwise none are.
+    pub(super) fn fit_among_strangers(&mut self, bytes: usize, takes: bool) -> bool {
+        let mut state = lock(&self.limit.0);
+        let others = state.strangers - self.as_stranger;
+        let fits = others.saturating_add(bytes) <= state.max_bytes / STRANGERS_DIVISOR;
+        self.as_stranger = if fits && takes { bytes } else { 0 };
+        state.strangers = others + self.as_stranger;
+        fits
+    }
+
     pub(super) fn resize(&mut self, need: Need<'_>) -> Result<(), Denied> {
         let mut state = lock(&self.limit.0);
         let (before, progressed) = state.give_back(self.held).ok_or(Denied::PushedOut)?;
@@ -197,7 +225,9 @@ impl Reservation {
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        lock(&self.limit.0).give_back(self.held);
+        let mut state = lock(&self.limit.0);
+        state.give_back(self.held);
+        state.strangers -= self.as_stranger;
     }
 }
 

@@ -15,7 +15,7 @@ use super::shared::Shared;
 use crate::diagnose::RefusedRequest;
 use crate::request::original_uri;
 use crate::verify::BodySource;
-use crate::{Diagnosis, Refusal};
+use crate::{Diagnosis, Refusal, text};
 
 pub(super) async fn diagnose(shared: &Shared, head: &Parts, body: Bytes) -> Option<Diagnosis> {
     let refused = RefusedRequest::gather(&shared.policy, head, body).await?;
@@ -53,9 +53,11 @@ pub(super) fn look_into(
     let limit = shared.diagnosis_limit.as_ref().filter(|_| runtime.is_some());
     let is_logged = limit.is_some_and(|it| it.admits(refusal.reason(), &*shared.policy.clock));
     if let Some(runtime) = runtime.filter(|_| is_logged || kept_later.is_some()) {
+        let is_unread = copy.is_none();
         let body = copy.map_or_else(|| std::mem::take(&mut body), Body::from);
         let kept_later = kept_later.map(|place| (place, refusal.clone()));
-        let reading = read_and_report(shared.clone(), head.clone(), body, kept_later, is_logged);
+        let reading =
+            read_and_report(shared.clone(), head.clone(), body, kept_later, is_logged, is_unread);
         runtime.spawn(reading.in_current_span());
     }
     body
@@ -67,8 +69,11 @@ async fn read_and_report(
     body: Body,
     to_keep: Option<(OwnedSemaphorePermit, Refusal)>,
     is_logged: bool,
+    is_unread: bool,
 ) -> Option<()> {
     let mut buffer = shared.buffer(body, &head);
+    // A body that is read only now has proved no key, and must not keep out one that has.
+    buffer.count_as_stranger(is_unread);
     let hold = match buffer.declared_length() {
         Ok(_) => buffer.read_and_hold().await.ok().map(|(_, hold)| hold),
         Err(_) => None,
@@ -82,7 +87,7 @@ async fn read_and_report(
     let diagnosis = diagnose_in_turn(&shared, &head, body).await?;
     let mistakes: Vec<&str> = diagnosis.mistakes().iter().map(|mistake| mistake.code()).collect();
     tracing::warn!(
-        path = original_uri(&head).path(),
+        path = text::without_issued_secrets(original_uri(&head).path()).escape_debug().to_string(),
         mistakes = mistakes.join(","),
         diagnosis = diagnosis.to_string(),
         "diagnosed a refusal"

@@ -20,7 +20,7 @@ use super::in_flight::Unsettled;
 use super::proof::Unverified;
 use super::shared::Shared;
 use super::telemetry::{self, Passed};
-use super::{diagnosis, lease};
+use super::{diagnosis, lease, revocation};
 use crate::error::BoxError;
 use crate::rate::RateFields;
 use crate::request::{RequestTarget, RequestView, json, original_uri};
@@ -78,7 +78,8 @@ where
             None => handling.await,
         };
         handled.iter_mut().for_each(|it| it.end(response.as_ref().ok()));
-        response
+        let caller = handled.as_ref().and_then(|it| it.caller.as_ref());
+        response.map(|it| it.map(|body| revocation::watch(body, &shared, &route, caller)))
     };
     ResponseFuture::new(Box::pin(exchange.instrument(span)), signals)
 }

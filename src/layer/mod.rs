@@ -22,6 +22,7 @@ mod lease;
 mod long_work;
 mod proof;
 mod respond;
+mod revocation;
 mod service;
 mod shared;
 mod signing;

@@ -41,7 +41,7 @@ pub(crate) struct Shared {
 impl Shared {
     /// A buffer for this body, under the layer's limits.
     pub(super) fn buffer(&self, body: Body, head: &Parts) -> BodyBuffer<'_> {
-        BodyBuffer::new(body, &head.headers, &self.body_limits)
+        BodyBuffer::new(body, &head.headers, &self.body_limits).always_needed_if(self.report_only)
     }
 
     /// Logs and counts the refusal, and gives the response that reports it.

@@ -51,13 +51,24 @@ pub(super) fn check_key(
     key: &Key,
     secret: usize,
 ) -> Result<Caller, Refusal> {
-    let address = policy.clients.address(head);
-    check_expiry(policy, key, secret)
-        .and_then(|()| check_address(policy, head, key, address))
-        .and_then(|()| check_scopes(key, route))
-        .map_err(|refusal| refusal.of_key(key.id()))?;
+    let caller = Caller { secret, address: policy.clients.address(head) };
+    check_caller(policy, key, caller, route.scopes(), || policy.clients.stops_at_proxy(head))?;
     key.note_use(secret);
-    Ok(Caller { secret, address })
+    Ok(caller)
+}
+
+/// `is_a_proxy` says whether the caller's address is only that of a proxy in front of it.
+pub(super) fn check_caller(
+    policy: &Policy,
+    key: &Key,
+    caller: Caller,
+    scopes: &[String],
+    is_a_proxy: impl Fn() -> bool,
+) -> Result<(), Refusal> {
+    check_expiry(policy, key, caller.secret)
+        .and_then(|()| check_address(key, caller.address, is_a_proxy))
+        .and_then(|()| check_scopes(key, scopes))
+        .map_err(|refusal| refusal.of_key(key.id()))
 }
 
 /// Refuses a key that has expired, or all of whose secrets have.
@@ -80,14 +91,13 @@ fn check_expiry(policy: &Policy, key: &Key, secret: usize) -> Result<(), Refusal
 }
 
 fn check_address(
-    policy: &Policy,
-    head: &Parts,
     key: &Key,
     address: Option<IpAddr>,
+    is_a_proxy: impl Fn() -> bool,
 ) -> Result<(), Refusal> {
     match (key.allowed_addresses(), address) {
         ([], _) => Ok(()),
-        _ if policy.clients.stops_at_proxy(head) => Err(Reason::AddressNotAllowed.because(
+        _ if is_a_proxy() => Err(Reason::AddressNotAllowed.because(
             "This key is limited to some addresses, and the server's proxy did not report a readable one.",
         )),
         (ranges, Some(address)) if ranges.iter().any(|range| range.contains(&address)) => Ok(()),
@@ -99,8 +109,8 @@ fn check_address(
     }
 }
 
-fn check_scopes(key: &Key, route: &RouteRules) -> Result<(), Refusal> {
-    let missing = route.scopes().iter().filter(|scope| !key.scopes().contains(scope));
+fn check_scopes(key: &Key, needed: &[String]) -> Result<(), Refusal> {
+    let missing = needed.iter().filter(|scope| !key.scopes().contains(scope));
     match &*missing.map(|scope| quoted(scope)).collect::<Vec<_>>() {
         [] => Ok(()),
         missing => Err(Reason::MissingScope.because(format!(

@@ -5,6 +5,16 @@ use bytes::Bytes;
 use crate::Refusal;
 use crate::request::json::ParsedBody;
 
+/// How a body's reading went.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Reading {
+    /// Not all of it had arrived when it was first asked for.
+    pub(crate) has_waited: bool,
+    /// There was no room for it among the bodies of unknown keys. If its own key is unknown, its
+    /// bytes were therefore dropped.
+    pub(crate) is_crowded: bool,
+}
+
 /// A request's body, which is read only if the request gets that far.
 pub(crate) trait BodySource: Send {
     /// Keeps a body counted against the limit on unverified bytes, until it is dropped.
@@ -15,6 +25,14 @@ pub(crate) trait BodySource: Send {
 
     /// Waits for the whole body.
     fn read(&mut self) -> impl Future<Output = Result<&[u8], Refusal>> + Send;
+
+    /// Waits for the whole body, once its key has been looked for.
+    fn read_for_key(
+        &mut self,
+        _is_known: bool,
+    ) -> impl Future<Output = Result<(&[u8], Reading), Refusal>> + Send {
+        async { Ok((self.read().await?, Reading::default())) }
+    }
 
     /// As `read`, for a body that has to wait for something else before it can be verified.
     fn read_and_hold(
@@ -57,6 +75,15 @@ impl<'a, B: BodySource> LazyBody<'a, B> {
             self.parsed.iter().for_each(|parsed| parsed.bind(bytes));
         }
         Ok(self.bytes)
+    }
+
+    pub(super) async fn read_for_key(&mut self, is_known: bool) -> Result<Reading, Refusal> {
+        self.hold = None;
+        let Some(source) = self.unread.take() else { return Ok(Reading::default()) };
+        let (bytes, reading) = source.read_for_key(is_known).await?;
+        self.bytes = bytes;
+        self.parsed.iter().for_each(|parsed| parsed.bind(bytes));
+        Ok(reading)
     }
 
     pub(super) async fn read(&mut self) -> Result<&'a [u8], Refusal> {

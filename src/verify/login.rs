@@ -3,15 +3,17 @@
 //! Such a message has no signature of its own. It still takes the stages that can give another
 //! answer over time: the key is found again, authorized again, and charged.
 
+use std::cmp::Reverse;
+
 use http::request::Parts;
 
 use super::admit::{Admitted, PendingAdmission};
-use super::authorize::{Authorized, check_key};
+use super::authorize::{Authorized, Caller, check_caller, check_key};
 use super::policy::Policy;
 use super::route::RouteRules;
 use super::verified::Verified;
 use crate::crypto::Id;
-use crate::{Key, Reason, Refusal};
+use crate::{Key, Reason, Refusal, Secret};
 
 /// Proof that the client once signed with one secret of one key.
 pub(crate) struct Login {
@@ -66,12 +68,42 @@ impl Login {
             (key.id() == self.key_id).then_some((key, place))
         };
         let found = policy.key(self.sent_key_id.as_deref(), head).await?.and_then(with_same_secret);
-        let (key, secret) = found.ok_or_else(|| {
-            Reason::BadSignature.because("The key was revoked, or its secret was replaced.")
-        })?;
+        let (key, secret) = found.ok_or_else(revoked)?;
         let caller = check_key(policy, route, head, &key, secret)?;
         let verified = Verified::new(key, caller, scheme.name, None);
         Ok(Renewed { policy, scheme: self.scheme, route, verified })
+    }
+}
+
+fn revoked() -> Refusal {
+    Reason::BadSignature.because("The key was revoked, or its secret was replaced.")
+}
+
+impl Verified {
+    /// Whether [`recheck`](Self::recheck) could ever fail under the policy that made this.
+    pub(crate) fn may_end(&self, policy: &Policy) -> bool {
+        let expiry = self.secret().and_then(Secret::expiry).or(self.key().end());
+        policy.keys.may_change() || expiry.is_some()
+    }
+
+    /// Fails unless the key still has the secret that signed, and may do all that it then could.
+    pub(crate) async fn recheck(&self, policy: &Policy, route: &RouteRules) -> Result<(), Refusal> {
+        let (before, (head, ())) = (self.key(), http::Request::new(()).into_parts());
+        let has_scheme = policy.schemes.iter().any(|scheme| scheme.name == self.scheme());
+        let with_same_secret = |key: Key| {
+            let signed_with = self.secret()?.bytes();
+            let same = key.secrets().iter().enumerate().filter(|(_, it)| it.bytes() == signed_with);
+            let (place, _) = same.min_by_key(|(_, secret)| secret.expiry().map(Reverse))?;
+            let is_same = key.id() == before.id() && key.passphrase() == before.passphrase();
+            (has_scheme && is_same).then_some((key, place))
+        };
+        let found = policy.keys.find_again(before, policy.asker(&head)).await?;
+        let (key, secret) =
+            found.and_then(with_same_secret).ok_or_else(|| revoked().of_key(before.id()))?;
+        // The application has decided by these scopes what the connection may do.
+        let scopes = [route.scopes(), before.scopes()].concat();
+        let caller = Caller { secret, address: self.client_address() };
+        check_caller(policy, &key, caller, &scopes, || false)
     }
 }
 

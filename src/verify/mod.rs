@@ -42,7 +42,7 @@ mod window;
 
 pub(crate) use self::admit::{Delivery, PendingAdmission};
 pub(crate) use self::authorize::Authorized;
-pub(crate) use self::body::BodySource;
+pub(crate) use self::body::{BodySource, Reading};
 pub(crate) use self::incoming::Incoming;
 pub(crate) use self::inspect::{SchemeChoice, select_scheme};
 #[allow(unused_imports, reason = "as for the module")]

@@ -16,7 +16,7 @@ use super::find_key::find_key;
 use super::handshake;
 use super::incoming::Incoming;
 use super::inspect::{SchemeChoice, credentials_need_body, inspect, select_scheme};
-use super::read_body::read_body;
+use super::read_body::{read_body, refuse_crowded};
 use super::unsigned::admit_unsigned;
 use crate::Refusal;
 use crate::rate::RateFields;
@@ -88,7 +88,7 @@ pub(crate) async fn verify(
         let looked_up = find_key(&inspected).await?;
 
         // 3. Read the body, within its limits. A signature that covers only a digest of it is
-        //    checked first.
+        //    checked first. If the body had to be waited for, the key is found again.
         let mut signed_head = None;
         if signs_digest_only(&inspected) {
             if head_is_long || checking_is_long(&inspected, &[]) {
@@ -103,7 +103,10 @@ pub(crate) async fn verify(
         }
 
         // 4. Authenticate: compare the signature in constant time.
-        let authenticated = authenticate(body_read, signed_head)?;
+        let signed_head = signed_head.filter(|_| !body_read.has_another_key);
+        let is_crowded = body_read.is_crowded && request.policy.keys.may_be_unknown();
+        let authenticated = authenticate(body_read, signed_head)
+            .map_err(|it| if is_crowded { refuse_crowded(&inspected, it) } else { it })?;
 
         // 5. Authorize: check the key's expiry, addresses and scopes.
         let authorized = authorize(authenticated)?;

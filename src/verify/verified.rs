@@ -88,6 +88,10 @@ impl Verified {
         &self.key
     }
 
+    pub(super) fn secret(&self) -> Option<&Secret> {
+        self.key.secrets().get(self.secret)
+    }
+
     pub(super) fn mark_seen(&mut self) {
         self.seen_before = true;
     }
@@ -100,7 +104,7 @@ impl Verified {
     /// The [id of the secret](crate::Secret::with_id) that signed. A rotation is done when the old
     /// one no longer shows. If several signed, it is the one that expires last.
     pub fn secret_id(&self) -> Option<&str> {
-        self.key.secrets().get(self.secret).map(Secret::id)
+        self.secret().map(Secret::id)
     }
 
     /// All of the key's scopes.

@@ -34,6 +34,7 @@ mod ordering;
 mod privacy;
 mod processes;
 mod receiving;
+mod restores;
 mod setup;
 mod size;
 mod store;

@@ -156,9 +156,9 @@ impl Session {
         Ok(())
     }
 
-    /// As [`recheck`](Self::recheck), but only if that costs no lookup.
+    /// As [`recheck`](Self::recheck), but only if that costs no query.
     pub(super) async fn recheck_if_cheap(&self) -> Result<(), Refusal> {
-        if self.policy().keys.lookup().is_some() { Ok(()) } else { self.recheck().await }
+        if self.policy().keys.are_costly_to_find() { Ok(()) } else { self.recheck().await }
     }
 
     fn count_passed(&self, login: &Login, caller: &Verified) {

@@ -15,6 +15,7 @@ mod privacy;
 mod published;
 mod real_servers;
 mod released;
+mod revocation;
 mod routes;
 mod signals;
 mod tls;

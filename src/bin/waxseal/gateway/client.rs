@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::{Mutex, MutexGuard, OnceLock};
 use std::time::Duration;
 
-use http::HeaderValue;
+use http::{HeaderValue, Uri};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 use waxseal::Verified;
@@ -45,7 +45,9 @@ pub struct Activity {
     pub was_refused: bool,
     /// Who sent the request in hand, if it is verified. Its connection is then never evicted.
     pub caller: Option<Verified>,
-    /// The connection has been told to close, to make room for another.
+    /// The target of the request whose response or WebSocket is under way, and when that began.
+    pub answering: Option<(Uri, Instant)>,
+    /// The connection has been told to close, to make room for another or because its key has ended.
     pub is_evicted: bool,
     /// The socket's last read or write could not go on without the client.
     is_blocked: bool,
@@ -88,6 +90,7 @@ impl Client {
             awaits_upload: false,
             was_refused: false,
             caller: None,
+            answering: None,
             is_evicted: false,
             is_blocked: false,
             progressed: now,
@@ -166,6 +169,7 @@ impl Activity {
         (self.is_blocked, self.progressed, self.bytes_since_progress) = (false, now, 0);
         self.has_progressed = false;
         self.caller.take_if(|_| phase == Phase::Idle);
+        self.answering.take_if(|_| !matches!(phase, Phase::Responding | Phase::Tunnel));
     }
 
     pub fn record_read(&mut self, bytes: usize) {

@@ -70,6 +70,7 @@ pub async fn handle(
         StatusCode::SWITCHING_PROTOCOLS => Phase::Tunnel,
         _ => Phase::Responding,
     });
+    activity.answering = Some((log.uri, activity.since));
     drop(activity);
     response.map(|body| ResponseBody { body, client })
 }

@@ -28,6 +28,10 @@ impl Evictor {
         self.clients.push(Arc::downgrade(client));
     }
 
+    pub fn clients(&self) -> Vec<Arc<Client>> {
+        self.clients.iter().filter_map(Weak::upgrade).collect()
+    }
+
     /// Tells one connection to close. Returns `false` if none is stalled.
     pub fn evict(&mut self) -> bool {
         if self.evict_from_list() {

@@ -69,7 +69,7 @@ pub fn would_refuse(head: &Parts, refusal: &Refusal, route: &Route, client: &Cli
 /// The parts of a request that its log line needs once the response is known.
 pub struct RequestLog {
     method: Method,
-    uri: Uri,
+    pub uri: Uri,
     pub started: Instant,
 }
 
@@ -83,7 +83,7 @@ impl RequestLog {
     }
 
     pub fn end<B>(
-        self,
+        &self,
         outcome: Outcome,
         response: &Response<B>,
         route: Option<&Route>,

@@ -33,6 +33,7 @@ mod pool;
 mod problem;
 mod proxies;
 mod redeliver;
+mod revocation;
 mod room;
 mod route;
 mod route_metrics;

@@ -53,6 +53,13 @@ impl Room {
         lock(&self.evictor).watch(client);
     }
 
+    /// The connections and streams whose request in hand is verified.
+    pub fn clients_with_callers(&self) -> Vec<Arc<Client>> {
+        let mut clients = lock(&self.evictor).clients();
+        clients.retain(|client| client.activity().caller.is_some());
+        clients
+    }
+
     pub fn taken(&self) -> usize {
         (self.size as usize).saturating_sub(self.permits.available_permits())
     }

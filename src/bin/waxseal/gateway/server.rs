@@ -11,7 +11,7 @@ use super::inbox_workers::InboxWorkers;
 use super::signals::{Action, Signals};
 use super::state::Gateway;
 use super::workers::{self, Workers};
-use super::{admin, descriptors, listener, log, log_queue, metrics};
+use super::{admin, descriptors, listener, log, log_queue, metrics, revocation};
 use crate::failure::Failure;
 use crate::terminal;
 
@@ -82,6 +82,7 @@ async fn listen(gateway: Arc<Gateway>, exporter: PrometheusHandle) -> Result<(),
     let (max_connections, tls) = (gateway.room.size, gateway.config().tls.is_some());
     tracing::info!(address = %listener.local_addr()?, tls, admin_address, max_connections, "listening");
     tokio::spawn(listener::serve(listener, gateway.clone(), workers));
+    admin_thread.spawn(revocation::watch(gateway.clone()));
     admin_thread.spawn(tidy_up(gateway));
     Ok(())
 }
@@ -102,6 +103,7 @@ async fn reload(gateway: &Gateway, inbox: &mut InboxWorkers, path: &Path) {
                 );
             }
             let routes = config.routes.len();
+            revocation::retire_layers(&gateway.config(), &config);
             gateway.replace_config(config);
             tracing::info!(routes, "reloaded");
         }
