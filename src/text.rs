@@ -1,14 +1,62 @@
 //! Helpers for the text of error messages, and for tables that map names to values.
 
 use std::fmt;
+use std::ops::Range;
 
 /// Quotes, escapes and truncates untrusted text, so that it is safe to put into a message.
+///
+/// A sender may have put a secret or a signature in the wrong place. What looks like one is hidden
+/// first, since nothing would recognise it once it is cut.
 pub(crate) fn quoted(text: &str) -> String {
     const MAX_CHARS: usize = 60;
+    let start = &text[..text.floor_char_boundary(1024)];
+    let is_location = start.starts_with('/') || start.contains("://");
+    let pieces = start.split(|it| is_location && it == '/');
+    let hidden =
+        pieces.flat_map(random_words).fold(start.to_owned(), |text, it| text.replace(it, HIDDEN));
+    let text = hidden + if start.len() < text.len() { "..." } else { "" };
     match text.char_indices().nth(MAX_CHARS) {
         Some((end, _)) => format!("{:?}...", &text[..end]),
         None => format!("{text:?}"),
     }
+}
+
+/// The words that are long enough for a secret or a signature, and mixed enough not to be a name.
+pub(crate) fn random_words(text: &str) -> impl Iterator<Item = &str> {
+    const SHORTEST: usize = 20;
+    let has = |word: &str, is_of_kind: fn(&u8) -> bool| word.as_bytes().iter().any(is_of_kind);
+    let is_like_hex = move |part: &str| {
+        part.len() >= SHORTEST
+            && has(part, u8::is_ascii_digit)
+            && has(part, u8::is_ascii_alphabetic)
+    };
+    let words = text.split(|it: char| !it.is_ascii_alphanumeric() && !"+/_-%".contains(it));
+    words.filter(move |word| {
+        let kinds = [u8::is_ascii_digit, u8::is_ascii_lowercase, u8::is_ascii_uppercase];
+        word.len() >= SHORTEST && kinds.into_iter().all(|kind| has(word, kind))
+            || word.split(['+', '/', '_', '-', '%']).any(is_like_hex)
+    })
+}
+
+/// Quotes what was sent as a time. A long word that is nothing like one may be a credential in the
+/// wrong place.
+pub(crate) fn quoted_time(text: &str) -> String {
+    let is_separator = |it: char| it.is_whitespace() || ";,&".contains(it);
+    let shown = |piece: &str| {
+        let word = piece.trim_end_matches(is_separator);
+        let is_like_time = word.chars().filter(|it| it.is_alphabetic()).count() <= 4;
+        if word.len() <= 12 || is_like_time {
+            piece.to_owned()
+        } else {
+            [HIDDEN, &piece[word.len()..]].concat()
+        }
+    };
+    quoted(
+        &text[..text.floor_char_boundary(1024)]
+            .split_inclusive(is_separator)
+            .map(shown)
+            .collect::<String>(),
+    )
 }
 
 /// Writes the message for an unknown `name`, with a suggestion from `known`. `what` says what kind
@@ -99,10 +147,25 @@ pub(crate) const ISSUED_SECRET_PREFIX: &str = "wxsealsk";
 /// Stands for what is not shown.
 pub(crate) const HIDDEN: &str = "[hidden]";
 
-pub(crate) fn without_issued_secrets(text: &str) -> String {
-    let mut pieces = text.split(ISSUED_SECRET_PREFIX);
-    let first = pieces.next().unwrap_or_default().to_owned();
-    pieces.fold(first, |shown, piece| {
-        shown + HIDDEN + piece.trim_start_matches(|it: char| it.is_ascii_hexdigit())
+/// Where issued secrets stand, whole or cut short.
+pub(crate) fn issued_secrets(text: &[u8]) -> impl Iterator<Item = Range<usize>> {
+    memchr::memmem::find_iter(text, ISSUED_SECRET_PREFIX).map(|start| {
+        let digits = start + ISSUED_SECRET_PREFIX.len();
+        start..digits + text[digits..].iter().take_while(|byte| byte.is_ascii_hexdigit()).count()
     })
+}
+
+/// Escapes what a terminal would act on, or what would reorder the text around it. Lines and tabs stay.
+pub(crate) fn without_controls(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        match character {
+            '\n' | '\r' | '\t' => shown.push(character),
+            ..' ' | '\u{7f}'..='\u{9f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
+                shown.extend(character.escape_unicode());
+            }
+            _ => shown.push(character),
+        }
+    }
+    shown
 }

@@ -1,18 +1,21 @@
 //! Who may see the pages: the token, sessions, and the checks that keep other sites out.
 //!
-//! A session is its end and a MAC of that under the token. So it needs no memory, works on every
-//! replica, and ends when the token changes.
+//! A session is its end, a random name and a MAC of those under the token. So it needs no memory,
+//! works on every replica, and ends when the token changes.
 
+use std::collections::BTreeSet;
+use std::sync::Mutex;
 use std::time::Duration;
 
-use http::header::{AUTHORIZATION, COOKIE, HOST, ORIGIN};
+use http::header::{AUTHORIZATION, COOKIE, HOST, ORIGIN, REFERER};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName};
 use subtle::ConstantTimeEq;
 
-use crate::crypto::Hash;
+use crate::crypto::{self, Hash};
 use crate::keys::UnknownLimit;
 use crate::request::ClientResolver;
+use crate::sync::lock;
 use crate::{ConfigError, Rate, Secret};
 
 const COOKIE_NAME: &str = "waxseal_console";
@@ -21,8 +24,46 @@ const MIN_TOKEN_LENGTH: usize = 16;
 /// How often one client may give a wrong token.
 const GUESSES: Rate = Rate::per_minute(10);
 
+/// What the log calls whoever has the token.
+pub(super) const TOKEN_HOLDER: &str = "token";
+
+/// The sessions that were logged out of in this process. They outlast a console that is rebuilt.
+static ENDED: Mutex<BTreeSet<Session>> = Mutex::new(BTreeSet::new());
+
+type OwnLogin = dyn Fn(&Parts) -> Option<String> + Send + Sync;
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Session {
+    end: i64,
+    /// The part of the cookie that its MAC covers.
+    text: String,
+}
+
+impl Session {
+    pub(super) fn starting(now: i64) -> Result<Self, ConfigError> {
+        let end = now + 1000 * SESSION_SECONDS;
+        Ok(Self { end, text: format!("{end}-{}", const_hex::encode(crypto::random::<8>()?)) })
+    }
+
+    /// A copy of its cookie no longer works here.
+    pub(super) fn log_out(self, now: i64) {
+        let mut ended = lock(&ENDED);
+        ended.retain(|session| now < session.end);
+        ended.insert(self);
+    }
+}
+
+/// Someone who may see the pages.
+pub(super) struct Visitor {
+    pub(super) user: String,
+    /// The value that this visitor's forms must send. A script that bears the token needs none.
+    pub(super) form_token: Option<String>,
+    pub(super) session: Option<Session>,
+}
+
 pub(super) struct Access {
     token: Secret,
+    pub(super) own_login: Option<Box<OwnLogin>>,
     guesses: Box<UnknownLimit>,
 }
 
@@ -42,7 +83,7 @@ impl Access {
             );
             return Err(ConfigError::invalid("token", message));
         }
-        Ok(Self { token, guesses: Box::new(UnknownLimit::new(GUESSES)) })
+        Ok(Self { token, own_login: None, guesses: Box::new(UnknownLimit::new(GUESSES)) })
     }
 
     fn mac(&self, purpose: &str, text: &[u8]) -> String {
@@ -72,32 +113,41 @@ impl Access {
         }
     }
 
-    /// Gives the value that this session's forms must send. A bearer of the token needs none, since
-    /// no browser sends that by itself.
     pub(super) fn admit(
         &self,
         head: &Parts,
         (now, elapsed): (i64, Duration),
-    ) -> Result<Option<String>, Denied> {
+    ) -> Result<Visitor, Denied> {
+        if let Some(user) = self.own_login.as_ref().and_then(|login| login(head)) {
+            let form_token = Some(self.mac("user's form", user.as_bytes()));
+            return Ok(Visitor { user, form_token, session: None });
+        }
+        let user = TOKEN_HOLDER.to_owned();
         let bearer = text(&head.headers, AUTHORIZATION).and_then(|it| it.split_once(' '));
         if let Some((_, token)) = bearer.filter(|(kind, _)| kind.eq_ignore_ascii_case("bearer")) {
-            return self.check_token(token, head, elapsed).map(|()| None);
+            return self.check_token(token, head, elapsed).map(|()| Visitor {
+                user,
+                form_token: None,
+                session: None,
+            });
         }
         let cookies = head.headers.get_all(COOKIE).iter().flat_map(|line| line.to_str());
         let mut sessions = cookies.flat_map(|line| line.split(';')).filter_map(|cookie| {
             cookie.trim().strip_prefix(COOKIE_NAME)?.strip_prefix('=')?.split_once('.')
         });
-        let session = sessions.find(|(end, mac)| {
-            end.parse().is_ok_and(|end: i64| now < end)
-                && same(mac, &self.mac("session", end.as_bytes()))
+        let session = sessions.find_map(|(text, mac)| {
+            let session = Session { end: text.split_once('-')?.0.parse().ok()?, text: text.into() };
+            let is_own = same(mac, &self.mac("session", text.as_bytes()));
+            (is_own && now < session.end && !lock(&ENDED).contains(&session)).then_some(session)
         });
-        session.map(|(end, _)| Some(self.mac("form", end.as_bytes()))).ok_or(Denied::NoToken)
+        let form_token = self.mac("form", session.as_ref().ok_or(Denied::NoToken)?.text.as_bytes());
+        Ok(Visitor { user, form_token: Some(form_token), session })
     }
 
-    /// The `Set-Cookie` that starts a session at `now`, or with `None` ends it.
-    pub(super) fn cookie(&self, now: Option<i64>, base: &str, head: &Parts) -> String {
-        let end = now.map(|now| (now + 1000 * SESSION_SECONDS).to_string());
-        let session = end.map(|end| format!("{end}.{}", self.mac("session", end.as_bytes())));
+    /// The `Set-Cookie` that starts this session, or with `None` ends one.
+    pub(super) fn cookie(&self, session: Option<&Session>, base: &str, head: &Parts) -> String {
+        let session =
+            session.map(|it| format!("{}.{}", it.text, self.mac("session", it.text.as_bytes())));
         let (age, session) = session.map_or((0, String::new()), |it| (SESSION_SECONDS, it));
         let is_secure = text(&head.headers, ORIGIN).is_some_and(|it| it.starts_with("https://"));
         let (secure, path) =
@@ -114,10 +164,10 @@ pub(super) fn is_from_another_site(head: &Parts) -> bool {
     let host = text(&head.headers, HOST).or(head.uri.authority().map(|it| it.as_str()));
     match (
         text(&head.headers, HeaderName::from_static("sec-fetch-site")),
-        text(&head.headers, ORIGIN),
+        text(&head.headers, ORIGIN).or(text(&head.headers, REFERER)),
     ) {
         (Some(site), _) => !matches!(site, "same-origin" | "none"),
-        (None, Some(origin)) => origin.split_once("://").map(|it| it.1) != host,
+        (None, Some(origin)) => origin.split('/').nth(2).is_none_or(|it| Some(it) != host),
         (None, None) => false,
     }
 }

@@ -14,12 +14,12 @@ use serde::Deserialize;
 
 use super::overview::{BacklogRow, DeliveryRow, InboxView, NEARLY_FULL, Problem, percent};
 use super::page::{ROWS, Visit, count, render, time};
-use super::redact::{Redactor, ShownRequest};
+use super::redact::{Redaction, ShownRequest};
 use super::site::Site;
-use crate::clock;
 use crate::inbox::{Details, Entry, Filter, Inbox, State};
 use crate::request::urlencoded;
 use crate::store::StoreError;
+use crate::{clock, text};
 
 /// A delivery that has waited this long is late.
 const LATE_MILLIS: i64 = 300_000;
@@ -36,14 +36,18 @@ fn encode(text: &str) -> String {
 
 impl DeliveryRow {
     fn of(entry: &Entry) -> Self {
+        Self::under(&Redaction::default(), entry)
+    }
+
+    fn under(redaction: &Redaction, entry: &Entry) -> Self {
         Self {
             id: entry.id.clone(),
-            sender_id: entry.sender_id.clone().unwrap_or_else(|| entry.id.clone()),
+            sender_id: redaction.hide(entry.sender_id.as_ref().unwrap_or(&entry.id)),
             route: entry.endpoint.clone(),
             state: entry.state.to_string(),
             attempts: entry.attempts,
             received: shown_time(entry.received_at),
-            last_error: entry.last_error.clone().unwrap_or_default(),
+            last_error: redaction.hide(entry.last_error.as_deref().unwrap_or_default()),
         }
     }
 }
@@ -201,6 +205,7 @@ struct One<'a> {
     row: DeliveryRow,
     details: &'a Details,
     request: ShownRequest,
+    redaction: Redaction,
 }
 
 pub(super) async fn show(Extension(visit): Extension<Visit>, Path(id): Path<String>) -> Shown {
@@ -211,8 +216,9 @@ pub(super) async fn show(Extension(visit): Extension<Visit>, Path(id): Path<Stri
     let (entry, mut policies) =
         (&details.entry, visit.site.routes.iter().map(|route| &route.shared.policy));
     let policy = policies.find(|policy| policy.options.endpoint == entry.endpoint);
-    let request = Redactor::of(&visit.site, policy, &details.request).await.show(&details.request);
-    Ok(render(&One { visit: &visit, row: DeliveryRow::of(entry), details: &details, request }))
+    let redaction = Redaction::of(&visit.site, policy, &details.request).await;
+    let (row, request) = (DeliveryRow::under(&redaction, entry), redaction.show(&details.request));
+    Ok(render(&One { visit: &visit, row, details: &details, request, redaction }))
 }
 
 /// One delivery, or with no id all dead letters of the route, or with no route of all routes.
@@ -236,6 +242,9 @@ pub(super) async fn retry(
         }
     };
     let page = page.map_err(|it| visit.unavailable(it))?;
-    tracing::info!(delivery_id = id, route, "retried from the console");
+    let (user, client) = (&*visit.user, visit.client.as_deref());
+    let [delivery_id, route] =
+        [id.as_deref(), Some(&route)].map(|it| it.map(text::without_controls));
+    tracing::info!(user, client, delivery_id, route, "retried from the console");
     Ok(Redirect::to(&format!("{}/deliveries{page}", visit.base)).into_response())
 }

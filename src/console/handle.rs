@@ -3,6 +3,7 @@
 use std::fmt;
 
 use axum::Router;
+use http::request::Parts;
 
 use super::access::Access;
 use super::router::router;
@@ -33,6 +34,26 @@ impl Console {
     /// Unless the token has at least 16 ASCII characters, and no spaces.
     pub fn new(token: Secret) -> Result<Self, ConfigError> {
         Access::new(token).map(Site::new).map(Self)
+    }
+
+    /// Also lets in whoever your application has logged in. `user` gives that person's name, which
+    /// the log then has for each change, or `None` to ask for the token.
+    ///
+    /// ```
+    /// # use waxseal::{Console, Secret};
+    /// #[derive(Clone)]
+    /// struct Admin(String); // Your own middleware puts this into the request's extensions.
+    ///
+    /// let console = Console::new(Secret::new("an-example-console-token")?)?
+    ///     .login_with(|head| head.extensions.get::<Admin>().map(|admin| admin.0.clone()));
+    /// # Ok::<(), waxseal::ConfigError>(())
+    /// ```
+    pub fn login_with(
+        mut self,
+        user: impl Fn(&Parts) -> Option<String> + Send + Sync + 'static,
+    ) -> Self {
+        self.0.access.own_login = Some(Box::new(user));
+        self
     }
 
     /// Shows this layer under `name`. Its clones count as the same route. For an inbox, give

@@ -7,6 +7,7 @@ use axum::response::{Html, IntoResponse, Response};
 use http::StatusCode;
 use jiff::Timestamp;
 
+use super::access::Session;
 use super::site::Site;
 
 /// How many rows a page has.
@@ -20,6 +21,11 @@ pub(super) struct Visit {
     pub(super) base: String,
     /// What this session's forms send, to show that they are the console's own.
     pub(super) form_token: String,
+    /// The session, if the visitor logged in with the console's own form.
+    pub(super) session: Option<Session>,
+    /// Who it is and from where, for the log.
+    pub(super) user: String,
+    pub(super) client: Option<String>,
 }
 
 /// A page that only says why there is nothing to show.

@@ -11,7 +11,7 @@ use http::StatusCode;
 use serde::Deserialize;
 
 use super::page::{ROWS, Visit, render, time};
-use super::redact::{Redactor, ShownRequest};
+use super::redact::{Redaction, ShownRequest};
 use super::site::Route;
 use crate::layer::{Incident, diagnose_in_turn, is_about_a_signature};
 use crate::request::urlencoded;
@@ -37,7 +37,7 @@ pub(super) struct RefusalRow {
 }
 
 impl RefusalRow {
-    fn of(route: &Route, incident: &Incident, redactor: &Redactor) -> Self {
+    fn of(route: &Route, incident: &Incident, redactor: &Redaction) -> Self {
         let refusal = &incident.refusal;
         let was_let_in = route.shared.report_only && refusal.reason() != Reason::Handler;
         let remark = if was_let_in { " It was let in, since the route only reports." } else { "" };
@@ -74,7 +74,7 @@ pub(super) fn latest<'a>(routes: impl Iterator<Item = &'a Route>, count: usize) 
     all.truncate(count);
     all.sort_by_key(|(_, _, incident)| Reverse(incident.at));
     let row = |(_, route, incident): &(_, &Route, Arc<Incident>)| {
-        RefusalRow::of(route, incident, &Redactor::of_route(&route.shared.policy))
+        RefusalRow::of(route, incident, &Redaction::of_route(&route.shared.policy))
     };
     all.iter().map(row).collect()
 }
@@ -106,7 +106,7 @@ struct One<'a> {
     request: Option<ShownRequest>,
     is_about_a_signature: bool,
     diagnosis: Option<Diagnosis>,
-    redactor: Redactor,
+    redactor: Redaction,
 }
 
 pub(super) async fn show(
@@ -129,9 +129,9 @@ pub(super) async fn show(
         Some((head, body)) => diagnose_in_turn(&route.shared, &head, body).await,
         None => None,
     };
-    let mut redactor = match &request {
-        Some(request) => Redactor::of(&visit.site, Some(policy), request).await,
-        None => Redactor::of_route(policy),
+    let redactor = match &request {
+        Some(request) => Redaction::of(&visit.site, Some(policy), request).await,
+        None => Redaction::of_route(policy),
     };
     let request = request.map(|it| ShownRequest { was_read, ..redactor.show(&it) });
     render(&One {

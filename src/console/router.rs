@@ -15,11 +15,12 @@ use http::{HeaderValue, StatusCode};
 use serde::Deserialize;
 use zeroize::Zeroizing;
 
-use super::access::{Denied, is_from_another_site, same};
+use super::access::{Denied, Session, TOKEN_HOLDER, Visitor, is_from_another_site, same};
 use super::page::{Visit, render};
 use super::site::Site;
 use super::{keys, overview, refusals};
-use crate::request::{original_uri, urlencoded};
+use crate::request::{original_uri, peer, urlencoded};
+use crate::text;
 
 const FORM_BYTES: usize = 8 << 10;
 /// The pages have no script, so text that escaped its place could still do nothing.
@@ -79,13 +80,18 @@ fn home(base: &str) -> Redirect {
 
 async fn guard(State(site): State<Arc<Site>>, request: Request, next: Next) -> Response {
     let (mut head, mut body) = request.into_parts();
-    let form_token = match site.access.admit(&head, (site.now(), site.clock().elapsed())) {
-        Ok(form_token) => form_token,
-        Err(denied) => {
-            let page = head.uri.path_and_query().filter(|_| head.method.is_safe());
-            return login_page(&head, denied, page.map_or("/", |it| it.as_str()));
-        }
-    };
+    let Visitor { user, form_token, session } =
+        match site.access.admit(&head, (site.now(), site.clock().elapsed())) {
+            Ok(visitor) => visitor,
+            Err(denied) => {
+                let page = head.uri.path_and_query().filter(|_| head.method.is_safe());
+                return login_page(&head, denied, page.map_or("/", |it| it.as_str()));
+            }
+        };
+    // A proxy with a login of its own may add the token to whatever a browser sends.
+    if !head.method.is_safe() && is_from_another_site(&head) {
+        return from_another_site();
+    }
     if let Some(expected) = form_token.as_ref().filter(|_| !head.method.is_safe()) {
         let form = axum::body::to_bytes(body, FORM_BYTES).await.unwrap_or_default();
         let mut fields = urlencoded::pairs(&form).into_iter().flatten();
@@ -93,14 +99,19 @@ async fn guard(State(site): State<Arc<Site>>, request: Request, next: Next) -> R
             name == b"form_token" && same(&String::from_utf8_lossy(value), expected)
         });
         drop(fields);
-        if !has_token || is_from_another_site(&head) {
+        if !has_token {
             return from_another_site();
         }
         body = Body::from(form);
     }
-    let visit = Visit { site, base: base(&head), form_token: form_token.unwrap_or_default() };
+    let (user, form_token) = (text::without_controls(&user), form_token.unwrap_or_default());
+    let visit = Visit { site, base: base(&head), form_token, session, user, client: client(&head) };
     head.extensions.insert(visit);
     next.run(Request::from_parts(head, body)).await
+}
+
+fn client(head: &Parts) -> Option<String> {
+    peer(head).map(|address| address.to_string())
 }
 
 fn from_another_site() -> Response {
@@ -151,7 +162,11 @@ async fn log_in(State(site): State<Arc<Site>>, head: Parts, Form(login): Form<Lo
     };
     match site.access.check_token(&token, &head, site.clock().elapsed()) {
         Ok(()) => {
-            let cookie = site.access.cookie(Some(site.now()), &base, &head);
+            let Ok(session) = Session::starting(site.now()) else {
+                return StatusCode::INTERNAL_SERVER_ERROR.into_response();
+            };
+            tracing::info!(user = TOKEN_HOLDER, client = client(&head), "logged in to the console");
+            let cookie = site.access.cookie(Some(&session), &base, &head);
             ([(SET_COOKIE, cookie)], Redirect::to(&format!("{base}{page}"))).into_response()
         }
         Err(denied) => login_page(&head, denied, page),
@@ -159,5 +174,9 @@ async fn log_in(State(site): State<Arc<Site>>, head: Parts, Form(login): Form<Lo
 }
 
 async fn log_out(Extension(visit): Extension<Visit>, head: Parts) -> impl IntoResponse {
+    if let Some(session) = visit.session {
+        session.log_out(visit.site.now());
+        tracing::info!(user = visit.user, client = visit.client, "logged out of the console");
+    }
     ([(SET_COOKIE, visit.site.access.cookie(None, &visit.base, &head))], home(&visit.base))
 }

@@ -26,7 +26,10 @@ impl SecretEncoding {
     pub(crate) fn decode(self, text: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
         let bytes = match self {
             Self::Utf8 => Zeroizing::new(text.to_vec()),
-            Self::Hex => Zeroizing::new(const_hex::decode(text).ok()?),
+            Self::Hex => {
+                let digits = text.strip_prefix(crate::text::ISSUED_SECRET_PREFIX.as_bytes());
+                Zeroizing::new(const_hex::decode(digits.unwrap_or(text)).ok()?)
+            }
             Self::Base64 => decode_base64(text)?,
             Self::Pem => decode_pem(text)?,
             Self::HtmlEscaped => Zeroizing::new(unescape_html(text)),

@@ -3,6 +3,7 @@
 mod attempt;
 mod body;
 mod message;
+mod redact;
 mod report;
 mod reserialise;
 mod search;
@@ -12,8 +13,7 @@ mod url;
 use bytes::Bytes;
 use http::request::Parts;
 
-#[cfg(feature = "console")]
-pub(crate) use self::report::without_secrets;
+pub(crate) use self::redact::Redactor;
 pub use self::report::{Diagnosis, Mistake};
 use self::search::{Search, Verdict};
 use crate::request::{DraftRequest, RequestTarget, original_uri};
@@ -76,7 +76,17 @@ impl RefusedRequest {
                 .then(|| Diagnosis::resembles(&names));
         }
         let gave_up = own.is_some_and(|search| search.is_spent());
-        Some(Diagnosis::new(mistakes, parts.unwrap_or_default(), gave_up, key))
+        Some(Diagnosis::new(mistakes, parts.unwrap_or_default(), gave_up, &self.redactor(key)))
+    }
+
+    fn redactor(&self, key: &Key) -> Redactor {
+        let mut redactor = Redactor::for_schemes(self.scheme.iter().map(|scheme| &*scheme.0));
+        let (start, _, end) = report::ends(&self.draft.body);
+        let query = self.draft.query.as_deref().unwrap_or_default();
+        redactor.add_key(key);
+        redactor.add_request(query.as_bytes(), &self.draft.headers, start);
+        redactor.add_named(end, false);
+        redactor
     }
 
     fn other_schemes(&self) -> impl Iterator<Item = Scheme> {

@@ -2,10 +2,7 @@
 
 use std::fmt::{self, Write};
 
-use zeroize::Zeroizing;
-
-use crate::Key;
-use crate::request::{json, urlencoded};
+use super::redact::Redactor;
 
 /// Why a signature did not match. It displays as a short explanation.
 ///
@@ -63,7 +60,7 @@ impl Diagnosis {
         mistakes: Vec<Mistake>,
         parts: Vec<(String, Vec<u8>)>,
         gave_up: bool,
-        key: &Key,
+        redactor: &Redactor,
     ) -> Self {
         let summary = match gave_up {
             true => {
@@ -73,20 +70,14 @@ impl Diagnosis {
                 "None of the usual mistakes reproduces the signature, so the secret is probably wrong, or the request was changed on its way."
             }
         };
-        // Secrets are redacted everywhere, because a sender may have put one into the request.
-        let hide = |bytes: &[u8]| without_secrets(bytes, key);
-        let redact_mistake = |mistake: Mistake| {
-            Mistake::new(mistake.code, String::from_utf8_lossy(&hide(mistake.sentence.as_bytes())))
+        let redact = |it: Mistake| Mistake::new(it.code, redactor.text(&it.sentence));
+        let show = |(label, bytes): (String, Vec<u8>)| {
+            (escape_for_display(redactor.text(&label).as_bytes()), shown_piece(&bytes, redactor))
         };
         Self {
-            mistakes: mistakes.into_iter().map(redact_mistake).collect(),
+            mistakes: mistakes.into_iter().map(redact).collect(),
             summary: summary.into(),
-            parts: parts
-                .into_iter()
-                .map(|(label, bytes)| {
-                    (escape_for_display(&hide(label.as_bytes())), escape_for_display(&hide(&bytes)))
-                })
-                .collect(),
+            parts: parts.into_iter().map(show).collect(),
         }
     }
 
@@ -135,45 +126,28 @@ impl fmt::Display for Diagnosis {
     }
 }
 
-pub(crate) fn without_secrets(bytes: &[u8], key: &Key) -> Vec<u8> {
-    let secrets = key.secrets().iter().map(|secret| secret.bytes()).chain([key.passphrase()]);
-    secrets.flat_map(encoded_forms).fold(bytes.to_vec(), |bytes, secret| redact(&bytes, &secret))
+/// The start and the end of a long text, and the length between them. They are far longer than what
+/// is shown, so that a credential there is found whole.
+pub(super) fn ends(bytes: &[u8]) -> (&[u8], usize, &[u8]) {
+    const SEARCHED: usize = 64 << 10;
+    match bytes.len().checked_sub(2 * SEARCHED) {
+        Some(between) => (&bytes[..SEARCHED], between, &bytes[SEARCHED + between..]),
+        None => (bytes, 0, &[]),
+    }
 }
 
-/// The forms in which a secret may appear: unchanged, URL-encoded, JSON-escaped, or without its
-/// prefix.
-fn encoded_forms(secret: &[u8]) -> [Zeroizing<Vec<u8>>; 5] {
-    let escaped = urlencoded::encode(secret, urlencoded::UNRESERVED);
-    let in_json = json::string(&String::from_utf8_lossy(secret));
-    let in_json = in_json[1..in_json.len() - 1].replace('/', "\\/");
-    let unprefixed = secret.rsplit(|byte| *byte == b'_').next().filter(|rest| rest.len() >= 16);
-    [
-        secret.into(),
-        escaped.replace("%20", "+").into(),
-        escaped.into(),
-        in_json.into(),
-        unprefixed.unwrap_or_default().into(),
-    ]
-    .map(Zeroizing::new)
-}
-
-/// Replaces the secret by `<secret>`. A very short secret is left alone: it would also match
-/// ordinary text, and the gaps would reveal it.
-fn redact(bytes: &[u8], secret: &[u8]) -> Vec<u8> {
-    if secret.len() < 6 { bytes.to_vec() } else { crate::text::replace(bytes, secret, b"<secret>") }
+fn shown_piece(bytes: &[u8], redactor: &Redactor) -> String {
+    const END: usize = 400;
+    let (start, between, end) = ends(bytes);
+    let bytes = [start, end].map(|it| redactor.signed_piece(it)).concat();
+    if bytes.len() <= 2 * END + 64 {
+        return escape_for_display(&bytes);
+    }
+    let [start, end] = [&bytes[..END], &bytes[bytes.len() - END..]].map(escape_for_display);
+    format!("{start}[{} more bytes]{end}", between + bytes.len() - 2 * END)
 }
 
 fn escape_for_display(bytes: &[u8]) -> String {
-    const END: usize = 400;
-    if bytes.len() > 2 * END + 64 {
-        let (start, end) = (&bytes[..END], &bytes[bytes.len() - END..]);
-        return format!(
-            "{}[{} more bytes]{}",
-            escape_for_display(start),
-            bytes.len() - 2 * END,
-            escape_for_display(end)
-        );
-    }
     let mut text = String::new();
     for chunk in bytes.utf8_chunks() {
         for character in chunk.valid().chars() {

@@ -4,9 +4,11 @@ use std::fmt;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use http::Request;
+use http::{HeaderValue, Request};
 
 use super::queue::{DEAD, DONE, READY};
+use crate::diagnose::Redactor;
+use crate::schemes;
 use crate::store::sql::{Row, system_time};
 
 /// How far a delivery has come. It displays as `pending`, `done` or `dead`.
@@ -87,15 +89,43 @@ impl Entry {
 }
 
 /// All that is kept of one delivery.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 #[non_exhaustive]
 pub struct Details {
     /// What a list says of it.
     pub entry: Entry,
-    /// The request as it arrived, without its secrets.
+    /// The request as its handler gets it. That may have other credentials than the scheme's.
     pub request: Request<Bytes>,
     /// The attempts that have ended, oldest first.
     pub attempts: Vec<Attempt>,
+}
+
+impl Details {
+    /// The request for people to read, with `[hidden]` in place of what looks like a credential,
+    /// such as an `X-Api-Key` or a `token` in the query. Its signature stays.
+    pub fn redacted_request(&self) -> Request<Bytes> {
+        let (mut head, body) = self.request.clone().into_parts();
+        let (scheme, target) = (schemes::by_name(&self.entry.scheme).ok(), head.uri.to_string());
+        let mut redactor =
+            Redactor::for_schemes(scheme.iter().map(|it| &*it.0)).showing_signatures();
+        redactor.add_request(target.as_bytes(), &head.headers, &body);
+        head.uri = redactor.target(&target).parse().unwrap_or_default();
+        for (name, value) in &mut head.headers {
+            let shown = HeaderValue::from_bytes(&redactor.header(name, value));
+            *value = shown.unwrap_or(HeaderValue::from_static(""));
+        }
+        Request::from_parts(head, redactor.body(&body).into())
+    }
+}
+
+impl fmt::Debug for Details {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Details")
+            .field("entry", &self.entry)
+            .field("request", &self.redacted_request())
+            .field("attempts", &self.attempts)
+            .finish()
+    }
 }
 
 /// An attempt that has ended.

@@ -32,7 +32,8 @@ fn generate(
     number: i64,
     now: i64,
 ) -> Result<(NewSecret, [Value; 5])> {
-    let text = Zeroizing::new(const_hex::encode(&Zeroizing::new(crypto::random::<32>()?)[..]));
+    let digits = Zeroizing::new(const_hex::encode(&Zeroizing::new(crypto::random::<32>()?)[..]));
+    let text = Zeroizing::new([NewSecret::PREFIX, &digits].concat());
     let sealed = masters.seal(id, number, text.as_bytes())?;
     let row = [id.into(), number.into(), masters.current().into(), sealed.into(), now.into()];
     Ok((NewSecret { id: number.to_string(), text }, row))

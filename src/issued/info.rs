@@ -15,12 +15,16 @@ pub struct NewSecret {
 }
 
 impl NewSecret {
+    /// What every new secret begins with, so that a secret scanner can find it.
+    pub const PREFIX: &str = crate::text::ISSUED_SECRET_PREFIX;
+
     /// Its number within its key, as [`Verified::secret_id`](crate::Verified::secret_id) gives it.
     pub fn id(&self) -> &str {
         &self.id
     }
 
-    /// The secret: 64 hex digits, which a scheme can read as text, as hex or as base64.
+    /// The secret: [the prefix](Self::PREFIX) and 64 hex digits. A scheme can read all of it as text
+    /// or as base64, or the digits as hex.
     pub fn expose(&self) -> &str {
         &self.text
     }

@@ -78,7 +78,8 @@ impl UnknownLimit {
     }
 
     /// Checks and counts in one step, so that guesses which come together cannot overspend. It gives
-    /// `is_right` back, unless the client has no guesses left.
+    /// `is_right` back, unless the client has no guesses left. The common budget does not apply, or
+    /// a few strangers could keep everyone out.
     #[cfg(feature = "console")]
     pub(crate) fn attempt(
         &self,
@@ -87,7 +88,8 @@ impl UnknownLimit {
         is_right: bool,
     ) -> Option<bool> {
         let mut state = lock(&self.state);
-        self.spend(&state, client, nanos(now)).into_iter().try_for_each(|left| left.map(drop))?;
+        let [own, _] = self.spend(&state, client, nanos(now));
+        own?;
         if !is_right {
             self.count(&mut state, client, now);
         }

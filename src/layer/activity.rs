@@ -155,7 +155,12 @@ impl Activity {
             extensions: policy.keys.lookup().map(|_| head.extensions.clone()).unwrap_or_default(),
         });
         let mut target = format!("{} {}", head.method, uri.path());
-        target.truncate(target.floor_char_boundary(PATH_BYTES));
+        if target.len() > PATH_BYTES {
+            // Half a secret would not be recognised, so the cut goes between segments.
+            let start = &target[..target.floor_char_boundary(PATH_BYTES)];
+            target.truncate(start.rfind('/').map_or(0, |slash| slash + 1));
+            target.push('…');
+        }
         target.shrink_to_fit();
         let client = policy.clients.address(head).or(peer(head)).map(|it| it.to_string());
         let (refusal, client) = (refusal.clone(), client.unwrap_or_default());

@@ -12,7 +12,7 @@ use tracing::Instrument;
 use super::body::BodyBuffer;
 use super::diagnosis_limit::{RUNNING, is_about_a_signature};
 use super::shared::Shared;
-use crate::diagnose::RefusedRequest;
+use crate::diagnose::{Redactor, RefusedRequest};
 use crate::request::original_uri;
 use crate::verify::BodySource;
 use crate::{Diagnosis, Refusal, text};
@@ -87,7 +87,7 @@ async fn read_and_report(
     let diagnosis = diagnose_in_turn(&shared, &head, body).await?;
     let mistakes: Vec<&str> = diagnosis.mistakes().iter().map(|mistake| mistake.code()).collect();
     tracing::warn!(
-        path = text::without_issued_secrets(original_uri(&head).path()).escape_debug().to_string(),
+        path = text::without_controls(&Redactor::default().target(original_uri(&head).path())),
         mistakes = mistakes.join(","),
         diagnosis = diagnosis.to_string(),
         "diagnosed a refusal"

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::text::quoted;
+use crate::text::quoted_time;
 use crate::{Reason, Refusal, clock};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -168,7 +168,7 @@ impl<'a> Timestamp<'a> {
                     date => date.describe().to_owned(),
                 };
                 Err(Reason::MalformedCredentials
-                    .because(format!("The timestamp {} is not {wanted}.", quoted(&text))))
+                    .because(format!("The timestamp {} is not {wanted}.", quoted_time(&text))))
             }
         }
     }

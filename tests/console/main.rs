@@ -8,6 +8,8 @@ mod support;
 mod access;
 mod browser;
 mod deliveries;
+mod logins;
 mod pages;
+mod redaction;
 mod secrets;
 mod site;

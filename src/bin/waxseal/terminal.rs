@@ -25,7 +25,7 @@ pub fn paint(text: &str, colour: Colour, stream: &impl IsTerminal) -> String {
 /// Whether this is a control character other than a line feed, or one that reorders text on screen.
 fn is_terminal_control(character: char) -> bool {
     (character.is_control() && character != '\n')
-        || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+        || matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 /// Escapes every character that a terminal would act on. The escapes are also valid in JSON.

@@ -1,11 +1,14 @@
 //! The database's URL and files, and what reaches the log.
 
+use std::io::{BufRead, BufReader};
 use std::os::unix::fs::PermissionsExt;
+use std::process::Stdio;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use test_postgres_server::PostgresServer;
 
-use crate::support::gateway::{Gateway, HOOK, OPEN};
-use crate::support::wire::{Wire, get};
+use crate::support::gateway::{Gateway, HOOK, OPEN, Process};
+use crate::support::wire::{Wire, get, with_headers};
 use crate::support::{Folder, Run};
 
 fn with_database(url: &str, command: &str) -> Run {
@@ -113,4 +116,72 @@ fn variables_are_read_in_every_string() {
     );
     run("serve --check").says(2, "line 7: environment variable PAYPAL_WEBHOOK_ID");
     run("serve --check --no-secrets").says(0, "PAYPAL_WEBHOOK_ID");
+}
+
+#[test]
+fn other_credentials_reach_the_upstream_and_are_hidden_from_people() {
+    let gateway = Gateway::start(&format!("{HOOK}allow = 'unsigned-query'\ninbox = true"));
+    let run =
+        |words: &str| gateway.folder.run(&format!("inbox {words} --config etc/gateway.toml"), "");
+    let verify = |shown: Run| {
+        gateway
+            .folder
+            .run("verify --scheme stripe --secret-env SECRET --allow unsigned-query -", shown.bytes)
+    };
+    for (body, has_password) in
+        [(r#"{"id":"a"}"#, false), (r#"{"id":"b","password":"private-3"}"#, true)]
+    {
+        let delivery = gateway.sign("--scheme stripe", "/hook?token=private-1&page=2", body);
+        assert_eq!(gateway.outcome(with_headers(&delivery, &["X-Api-Key: private-2"])), "200");
+        let seen = gateway.upstream.next();
+        assert!(
+            seen.line.contains("token=private-1")
+                && seen.header("x-api-key").unwrap() == "private-2"
+        );
+
+        let id = seen.header("waxseal-delivery-id").unwrap();
+        let shown = run(&format!("show {id}"))
+            .says(0, "/hook?token=[hidden]&page=2")
+            .says(0, "--show-secrets");
+        let encoded = run(&format!("show {id} --json")).json()["request_b64"].clone();
+        assert_eq!(encoded, BASE64_STANDARD.encode(&shown.bytes));
+        assert!(!shown.out.contains("private"), "{}", shown.out);
+        if has_password {
+            verify(run(&format!("show {id} --show-secrets")).says(0, "private-3"))
+                .says(0, "accepted");
+        } else {
+            verify(shown).says(0, "accepted");
+        }
+    }
+}
+
+#[test]
+fn no_line_of_the_log_has_a_control_character_or_an_issued_secret() {
+    let issued = format!("wxsealsk{}", "5a".repeat(32));
+    for format in ["json", "text"] {
+        let folder = Folder::new();
+        let settings = format!(
+            "listen = '127.0.0.1:0'\nupstream = 'http://127.0.0.1:1'\nlog = {{ format = '{format}' }}\n{HOOK}diagnose = '9/s'"
+        );
+        let mut command = folder.write("a.toml", settings).waxseal("serve --config a.toml");
+        let mut gateway = Process(command.stderr(Stdio::piped()).spawn().unwrap());
+        let mut lines =
+            BufReader::new(gateway.0.stderr.take().unwrap()).lines().map(Result::unwrap);
+        let listening = lines.find(|line| line.contains("listening")).unwrap();
+        let port = listening.split("127.0.0.1:").nth(1).unwrap().split(['"', ' ']).next().unwrap();
+
+        let signed = folder
+            .run("sign --scheme stripe --secret-env OTHER_SECRET POST http://shop/hook", "")
+            .out;
+        let request =
+            signed.replacen("/hook", &format!("/hook/\u{202e}\u{9b}\u{200f}/{issued}"), 1);
+        assert_eq!(
+            Wire::to(&format!("127.0.0.1:{port}")).send(request).message().outcome(),
+            "401 bad-signature"
+        );
+        // One line is the refusal's, and one its diagnosis's.
+        for line in lines.filter(|line| line.contains("/hook/")).take(2) {
+            assert!(line.is_ascii() && line.contains("202e") && !line.contains("5a5a"), "{line}");
+        }
+    }
 }

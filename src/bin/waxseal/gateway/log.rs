@@ -1,5 +1,6 @@
 //! The gateway's log. A query is never logged, because it may contain a signature or a token.
 
+use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::time::Instant;
 
@@ -8,6 +9,7 @@ use http::{Method, Request, Response, Uri};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
+use waxseal::issued::NewSecret;
 use waxseal::store::DeliveryName;
 use waxseal::{Refusal, Verified};
 
@@ -32,8 +34,7 @@ pub fn start(process: &ProcessSettings) -> Result<(), Failure> {
         filter = filter.with_target("waxseal::layer::telemetry", LevelFilter::OFF);
     }
     log_queue::start()?;
-    let lines =
-        tracing_subscriber::fmt::layer().with_writer(|| log_queue::Writer).with_target(false);
+    let lines = tracing_subscriber::fmt::layer().with_writer(|| SafeWriter).with_target(false);
     // Internal errors are not reported, because doing so on a closed standard error would panic.
     let lines = lines.log_internal_errors(false).with_ansi(false);
     let lines =
@@ -54,7 +55,31 @@ pub fn warnings(warnings: Vec<String>) {
     }
 }
 
-/// Returns the first 512 bytes of the path, escaped so that they are safe to show on a terminal.
+/// Makes a line safe to show on a terminal, whichever field has a stranger's text. It stays one line,
+/// and valid JSON if it was.
+fn safe_line(line: &[u8]) -> String {
+    let line = String::from_utf8_lossy(line);
+    let escaped = terminal::escape_controls(line.trim_end_matches('\n')).replace('\n', "\\n");
+    let mut pieces = escaped.split(NewSecret::PREFIX);
+    let first = pieces.next().unwrap_or_default().to_owned();
+    let after_secret = |piece| str::trim_start_matches(piece, |it: char| it.is_ascii_hexdigit());
+    pieces.fold(first, |line, piece| line + "[hidden]" + after_secret(piece)) + "\n"
+}
+
+/// Takes one whole line in each write.
+struct SafeWriter;
+
+impl Write for SafeWriter {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        log_queue::Writer.write_all(safe_line(line).as_bytes()).map(|()| line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Returns the first 512 bytes of the path. They stay escaped for a reader that parses the line.
 fn loggable_path(uri: &Uri) -> String {
     terminal::escape_controls(&uri.path()[..uri.path().floor_char_boundary(512)])
 }

@@ -43,6 +43,9 @@ pub enum InboxAction {
     Show {
         /// The delivery's id, as in the list and in Waxseal-Delivery-Id
         id: String,
+        /// Print what looks like a credential too, and not `[hidden]` in its place
+        #[arg(long)]
+        show_secrets: bool,
         /// Print both as one JSON object
         #[arg(long)]
         json: bool,

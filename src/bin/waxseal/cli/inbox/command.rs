@@ -26,8 +26,8 @@ async fn act(inbox: &Inbox, action: &InboxAction) -> Result<bool, Failure> {
             let print = async |page: &[Entry], is_first| output::list(page, is_first, *json);
             each_page(inbox, filter, limit.unwrap_or(u32::MAX), print).await?;
         }
-        InboxAction::Show { id, json } => match find(inbox, id).await? {
-            Some(details) => output::show(&details, *json)?,
+        InboxAction::Show { id, show_secrets, json } => match find(inbox, id).await? {
+            Some(details) => output::show(&details, *show_secrets, *json)?,
             None => return Ok(false),
         },
         InboxAction::Retry(Selection { state: Some(_), route, .. }) => {

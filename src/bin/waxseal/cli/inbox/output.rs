@@ -1,6 +1,8 @@
 //! What the `inbox` commands print.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use http::Request;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use serde_json::{Value, json};
 use waxseal::inbox::{Attempt, Details, Entry};
@@ -46,9 +48,15 @@ pub fn list(entries: &[Entry], is_first_page: bool, as_json: bool) -> Result<(),
 }
 
 /// The request goes to standard output alone, so that it can be piped to `waxseal verify`.
-pub fn show(details: &Details, as_json: bool) -> Result<(), Failure> {
+pub fn show(details: &Details, shows_secrets: bool, as_json: bool) -> Result<(), Failure> {
     let Details { entry, attempts, .. } = details;
-    let raw = raw_request(details);
+    let whole = raw_request(details.request.clone());
+    let raw = if shows_secrets { whole.clone() } else { raw_request(details.redacted_request()) };
+    if raw != whole {
+        terminal::note(
+            "credentials are hidden, so it may not verify: `--show-secrets` prints them",
+        );
+    }
     if as_json {
         let history = attempts.iter().map(|Attempt { number, ended_at, error, .. }| {
             json!({ "attempt": number, "ended_at": time(*ended_at), "error": error })
@@ -66,10 +74,11 @@ pub fn show(details: &Details, as_json: bool) -> Result<(), Failure> {
     raw_output::print(&raw)
 }
 
-fn raw_request(details: &Details) -> Zeroizing<Vec<u8>> {
-    let (mut request, length) = (details.request.clone(), details.request.body().len());
-    // The body is stored without its chunks' framing.
-    if request.headers_mut().remove(TRANSFER_ENCODING).is_some() {
+fn raw_request(mut request: Request<Bytes>) -> Zeroizing<Vec<u8>> {
+    let length = request.body().len();
+    // The body is stored without its chunks' framing, and hiding a value changes its length.
+    let was_chunked = request.headers_mut().remove(TRANSFER_ENCODING).is_some();
+    if was_chunked || request.headers().contains_key(CONTENT_LENGTH) {
         request.headers_mut().insert(CONTENT_LENGTH, length.into());
     }
     raw_output::raw(&request, &request.uri().to_string())

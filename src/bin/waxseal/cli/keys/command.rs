@@ -88,7 +88,7 @@ fn changed(mut grant: Grant, args: &GrantArgs, access: &KeyAccess) -> Result<Gra
 }
 
 fn print_secret(id: &str, secret: &NewSecret, as_json: bool) -> Result<(), Failure> {
-    // The id has no quote or backslash, and the rest is digits, so none needs escaping.
+    // The id has no quote or backslash, and the rest is letters and digits, so none needs escaping.
     let (secret_id, secret) = (secret.id(), secret.expose());
     let pieces = match as_json {
         true => vec![

@@ -6,6 +6,7 @@ use std::convert::Infallible;
 use std::path::PathBuf;
 
 use toml::Spanned;
+use waxseal::issued::NewSecret;
 use waxseal::{Key, KeyLookup, KeyMap, Keys, Scheme, Secret, Signer, VerifyLayerBuilder};
 
 use super::cache::{Fingerprint, Inputs};
@@ -94,7 +95,10 @@ impl RouteKeys {
             );
         }
         for scheme in schemes {
-            let like_issued = Key::new("id", field.locate(Secret::new("0".repeat(64)))?);
+            let like_issued = Key::new(
+                "id",
+                field.locate(Secret::new([NewSecret::PREFIX, &"0".repeat(64)].concat()))?,
+            );
             let unsuited = |error| {
                 format!(
                     "an issued key is one shared secret, which does not suit the scheme: {error}"
