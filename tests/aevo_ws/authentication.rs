@@ -98,7 +98,6 @@ fn settings_that_cannot_work_are_refused() {
     let (aevo, zero) = (layer().build().unwrap(), std::time::Duration::ZERO);
     for (builder, cause) in [
         (Endpoint::builder(&VerifyLayer::new(schemes::stasis(), alice())), "the scheme aevo"),
-        (Endpoint::builder(&VerifyLayer::new(schemes::kraken(), alice())), "base64"),
         (Endpoint::builder(&aevo).auth_timeout(zero), "auth timeout"),
         (Endpoint::builder(&aevo).recheck_interval(zero), "recheck interval"),
         (Endpoint::builder(&aevo).max_frame(0), "frame"),

@@ -126,3 +126,17 @@ async fn a_handler_that_returns_has_its_last_reply_sent() {
     assert_eq!(client.code(signed("order", r#""private""#)).await, "closing");
     assert_eq!(client.close_code().await, 1000);
 }
+
+#[tokio::test(start_paused = true)]
+async fn nothing_is_pushed_to_a_key_that_a_cached_lookup_has_lost() {
+    let is_live = Arc::new(AtomicBool::new(true));
+    let seen = is_live.clone();
+    let find = move |_| std::future::ready(Ok::<_, &str>(seen.load(Ordering::SeqCst).then(alice)));
+    let lookup = KeyLookup::new(find).cached(Duration::from_secs(3600), 10);
+    let endpoint = endpoint(layer().keys(lookup.clone()));
+    let mut client = Client::served_by(&endpoint, push_every_second).await.unwrap();
+    assert_eq!(client.ask(signed("subscribe", "")).await["channel"], "fills");
+    is_live.store(false, Ordering::SeqCst);
+    lookup.invalidate("alice");
+    assert_eq!(client.next().await["error"], "bad-signature");
+}
