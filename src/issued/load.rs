@@ -55,6 +55,7 @@ impl LoadKey {
 }
 
 /// Decrypts every secret, a page at a time so that no request's key waits for it.
+#[cfg_attr(not(feature = "console"), allow(dead_code))]
 pub(super) async fn secrets_among(
     database: &Database,
     masters: &MasterKeys,

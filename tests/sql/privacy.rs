@@ -11,23 +11,55 @@ use crate::hook::Hook;
 
 const ENDINGS: [&str; 3] = ["", "-wal", "-shm"];
 
+/// Closing a file in this process would drop SQLite's locks on it, so another reads them.
+fn is_in_a_file(db: &Db) -> bool {
+    let mut grep = Command::new("grep");
+    grep.args(["-q", "card-4242"]).args(ENDINGS.map(|it| db.file().to_owned() + it));
+    grep.status().unwrap().success()
+}
+
+#[tokio::test]
+async fn what_an_earlier_release_deleted_is_erased_at_the_upgrade() {
+    let db = Db::sqlite();
+    let pool = db.pool();
+    pool.run(&pool.store().build().unwrap().migrations()[..2].concat()).await;
+    let name = "card-4242".repeat(5000);
+    pool.run(&format!(
+        "INSERT INTO waxseal_endpoints VALUES ('{name}', 0); DELETE FROM waxseal_endpoints"
+    ))
+    .await;
+    assert!(is_in_a_file(&db));
+    connect(&pool).await.unwrap();
+    assert!(!is_in_a_file(&db));
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn manual_migrations_need_the_third_only_for_tables_that_are_open() {
+    for (db, is_open) in [(Db::sqlite(), false), (Db::postgres(), false), (Db::postgres(), true)] {
+        let pool = db.pool();
+        if is_open {
+            pool.run(ROLES).await;
+        }
+        let store = pool.store().manual_migrations().build().unwrap();
+        pool.run(&store.migrations()[..2].concat()).await;
+        let error = store.connect().await.err().map(|it| it.to_string());
+        assert_eq!(error.map(|it| it.contains("must apply migration 3")), is_open.then_some(true));
+        assert_eq!(pool.count("waxseal_migrations").await, 2);
+    }
+}
+
 #[tokio::test]
 async fn a_deleted_delivery_leaves_nothing_in_the_files() {
     let db = Db::sqlite();
     let hook = Hook::new(&db, schemes::stripe());
-    let is_in_a_file = || {
-        // Closing a file in this process would drop SQLite's locks on it.
-        let mut grep = Command::new("grep");
-        grep.args(["-q", "card-4242"]).args(ENDINGS.map(|it| db.file().to_owned() + it));
-        grep.status().unwrap().success()
-    };
     for (id, repeats) in [("small", 1), ("large", 5000)] {
         hook.event("other").await;
         let body = format!(r#"{{"id":"{id}","note":"{}"}}"#, "card-4242".repeat(repeats));
         assert_eq!(hook.post(body).await.code(), "ok");
-        assert!(is_in_a_file());
+        assert!(is_in_a_file(&db));
         assert!(hook.inbox.delete(&hook.entries().await.pop().unwrap().id).await.unwrap());
-        assert!(!is_in_a_file(), "{id}");
+        assert!(!is_in_a_file(&db), "{id}");
         hook.inbox.delete(&hook.entries().await[0].id).await.unwrap();
         hook.rig.pass_seconds(30 * 86_400);
     }

@@ -68,6 +68,11 @@ pub(crate) trait Session: Send + 'static {
     /// database's file, if it has one.
     fn set_up(&mut self) -> BoxFuture<'_, Result<Option<PathBuf>>>;
 
+    /// Erases what is left of deleted rows, if the database is ours alone and that is quick.
+    fn erase_deleted(&mut self, _prefix: String) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async { Ok(()) })
+    }
+
     /// Begins a transaction. A database with a clock of its own gives its time, in Unix nanoseconds.
     fn begin(&mut self, access: Access) -> BoxFuture<'_, Result<Option<i64>>>;
 

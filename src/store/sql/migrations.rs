@@ -10,6 +10,9 @@ const MIGRATIONS: [&str; 3] = [
     include_str!("migrations/3.sql"),
 ];
 
+/// The tables have not changed since this version. The next only closes them to others.
+const SAME_TABLES_SINCE: usize = 2;
+
 pub(super) struct Schema {
     pub(super) dialect: &'static Dialect,
     pub(super) prefix: String,
@@ -31,6 +34,7 @@ impl Schema {
     fn render(&self, sql: &str, by_hand: bool) -> String {
         let sql = sql.replace("{close_tables}", self.dialect.close_tables);
         let sql = self.with_prefix(&sql).replace("{by_hand}", &by_hand.to_string());
+        let sql = sql.replace("{may_change}", "true");
         self.dialect.types.iter().fold(sql, |sql, (name, text)| sql.replace(name, text))
     }
 
@@ -41,6 +45,11 @@ impl Schema {
         session.script("COMMIT".into()).await?;
         if version >= MIGRATIONS.len() {
             return self.close_if_restored(session).await;
+        }
+        if !self.may_migrate && version >= SAME_TABLES_SINCE {
+            // This only fails if a table is open.
+            let check = self.dialect.close_tables.replace("{may_change}", "false");
+            return session.script(self.render(&check, true)).await.map(drop);
         }
         if !self.may_migrate {
             let (prefix, next) = (&self.prefix, version + 1);
@@ -55,7 +64,14 @@ impl Schema {
             let failed = |error| format!("the tables {}* cannot be made: {error}", self.prefix);
             session.script(self.render(sql, false)).await.map_err(failed)?;
         }
-        session.script("COMMIT".into()).await.map(drop)
+        session.script("COMMIT".into()).await?;
+        // Earlier releases left what they deleted in the file.
+        if (1..=SAME_TABLES_SINCE).contains(&version)
+            && let Err(cause) = session.erase_deleted(self.prefix.clone()).await
+        {
+            tracing::warn!(%cause, "deliveries that were deleted earlier may still be in the file: run `VACUUM`");
+        }
+        Ok(())
     }
 
     async fn close_if_restored(&self, session: &mut dyn Session) -> Result<()> {

@@ -64,6 +64,24 @@ impl Session for SqliteConnection {
         })
     }
 
+    fn erase_deleted(&mut self, prefix: String) -> BoxFuture<'_, Result<()>> {
+        // No delivery is acknowledged while the file is rewritten.
+        const MOST_BYTES: i64 = 128 << 20;
+        Box::pin(async {
+            let select = sqlx::query_as(
+                "SELECT page_count * page_size, \
+                 EXISTS (SELECT 1 FROM sqlite_master WHERE instr(tbl_name, ?) <> 1) \
+                 FROM pragma_page_count, pragma_page_size",
+            );
+            let (bytes, is_shared): (i64, bool) = select.bind(prefix).fetch_one(&mut *self).await?;
+            if bytes > MOST_BYTES || is_shared {
+                return Err("the file is large, or has other tables".into());
+            }
+            self.execute("VACUUM").await?;
+            Ok(self.execute(PURGE_LOG).await.map(drop)?)
+        })
+    }
+
     fn begin(&mut self, access: Access) -> BoxFuture<'_, Result<Option<i64>>> {
         let sql = if matches!(access, Access::Read) { "BEGIN" } else { BEGIN_WRITING };
         Box::pin(async move { Ok(self.execute(sqlx::query(sql)).await.map(|_| None)?) })

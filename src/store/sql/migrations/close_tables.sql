@@ -36,7 +36,7 @@ BEGIN
                     AND NOT pg_has_role(login.oid, given.owner, 'USAGE')
             );
         END IF;
-        IF NOT pg_has_role(given.owner, 'USAGE') THEN
+        IF NOT ({may_change} AND pg_has_role(given.owner, 'USAGE')) THEN
             RAISE 'the table % is open to %: its owner must apply migration 3',
                 given.name, coalesce(given.rolname, 'PUBLIC');
         END IF;
@@ -44,7 +44,9 @@ BEGIN
             given.name, coalesce(quote_ident(given.rolname), 'PUBLIC'));
     END LOOP;
     -- Restoring a dump makes the tables anew, with the default rights and with other numbers.
-    IF (SELECT pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = '{p}migrations'::regclass) THEN
+    IF {may_change} AND (
+        SELECT pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = '{p}migrations'::regclass
+    ) THEN
         EXECUTE format('COMMENT ON TABLE {p}migrations IS %L',
             concat_ws(' ', 'closed', '{p}migrations'::regclass::oid, '{by_hand}'));
     END IF;
