@@ -3,12 +3,12 @@
 
 use std::process::Command;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use test_redis_server::RedisServer;
 use tokio::task::JoinSet;
-use waxseal::store::{Answer, Charge, Charged, Claim, ClaimKind, Claimed, MemoryStore, RateStore};
-use waxseal::store::{RedisStore, ReplayStore, Settlement, conformance};
+use waxseal::store::{Answer, Charge, Claim, ClaimKind, Decision, MemoryStore, Store};
+use waxseal::store::{DeliveryName, Id, RedisStore, Settlement, conformance};
 use waxseal::{ManualClock, Rate};
 
 const CALLERS: usize = 64;
@@ -18,21 +18,39 @@ const ROUNDS: usize = 5;
 /// Only the crate makes claims, so the benchmark collects those of the conformance suite.
 struct Collector(MemoryStore, Arc<Mutex<(Vec<Claim>, Option<Charge>)>>);
 
-impl RateStore for Collector {
-    fn charge<'a>(&'a self, charges: &'a [Charge]) -> Answer<'a, Charged> {
+impl Store for Collector {
+    fn charge<'a>(&'a self, charges: &'a [Charge]) -> Answer<'a, Decision> {
         self.1.lock().unwrap().1 = charges.first().cloned();
         self.0.charge(charges)
     }
-}
 
-impl ReplayStore for Collector {
-    fn claim<'a>(&'a self, claim: &'a Claim, charge: Option<&'a Charge>) -> Answer<'a, Claimed> {
+    fn claim<'a>(&'a self, claim: &'a Claim, charge: Option<&'a Charge>) -> Answer<'a, Decision> {
         self.1.lock().unwrap().0.push(claim.clone());
         self.0.claim(claim, charge)
     }
 
     fn settle<'a>(&'a self, claim: &'a Claim, settlement: Settlement) -> Answer<'a, bool> {
         self.0.settle(claim, settlement)
+    }
+
+    fn forget<'a>(&'a self, delivery: &'a DeliveryName) -> Answer<'a, bool> {
+        self.0.forget(delivery)
+    }
+
+    fn quota_used<'a>(&'a self, charge: &'a Charge) -> Answer<'a, u64> {
+        self.0.quota_used(charge)
+    }
+
+    fn label(&self, name: Id, first: Option<Id>) -> Answer<'_, Option<Id>> {
+        self.0.label(name, first)
+    }
+
+    fn complete_since(&self) -> Answer<'_, Option<SystemTime>> {
+        self.0.complete_since()
+    }
+
+    fn fill(&self) -> Answer<'_, f64> {
+        self.0.fill()
     }
 }
 
@@ -51,9 +69,11 @@ async fn workload() -> (Vec<Claim>, Charge) {
     claims.truncate(CLAIMS);
     assert_eq!(claims.len(), CLAIMS);
     let mut charge = charge.unwrap();
-    (charge.rate, charge.anonymous) = (Rate::per_minute(1_000_000), false);
+    let budget = charge.budget.as_mut().unwrap();
+    (budget.rate, budget.anonymous) = (Rate::per_minute(1_000_000), false);
     for claim in &mut claims {
-        (claim.partition, claim.owner) = (charge.partition, charge.budget);
+        (claim.partition, claim.owner) = (charge.partition, budget.name);
+        (claim.signed_by, claim.keep_when_full) = (None, None);
         (claim.kind, claim.keep) = (ClaimKind::Once, Duration::from_secs(300));
     }
     (claims, charge)
@@ -67,7 +87,7 @@ async fn claims_per_second(store: &RedisStore, claims: &[Claim], charge: Option<
         callers.spawn(async move {
             for claim in &claims {
                 let answer = store.claim(claim, charge.as_ref()).await.unwrap();
-                assert!(matches!(answer, Claimed::Granted { .. }), "{answer:?}");
+                assert!(matches!(answer, Decision::Granted(_)), "{answer:?}");
             }
         });
     }

@@ -60,4 +60,4 @@ pub use vendors::aevo_ws;
 #[cfg(feature = "zklink")]
 pub use vendors::zklink;
 pub use vendors::{envelopes, zeroxpay};
-pub use verify::Verified;
+pub use verify::{RegisterError, Verified};

@@ -2,11 +2,11 @@
 
 use std::collections::HashSet;
 use std::sync::Mutex;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use waxseal::ManualClock;
-use waxseal::store::{Answer, Charge, Charged, Claim, ClaimKind, Claimed, Id, MemoryStore};
-use waxseal::store::{RateStore, ReplayStore, Settlement, StoreError, conformance};
+use waxseal::store::{Answer, Charge, Claim, ClaimKind, Decision, Grant, Id, MemoryStore};
+use waxseal::store::{DeliveryName, Settlement, Store, StoreError, conformance};
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
 async fn the_memory_store_conforms() {
@@ -36,6 +36,10 @@ enum Flaw {
     NeverExpires,
     OneShareForAll,
     EvictsWhenFull,
+    IgnoresItsStart,
+    ReadingSetsLabels,
+    IgnoresVariants,
+    ForgetsInSilence,
 }
 
 /// The memory store, with one mistake that a real store could make.
@@ -70,17 +74,22 @@ impl Flawed {
             (Flaw::NumbersAsFloats, ClaimKind::Increasing(n)) => *n = *n as f64 as u64,
             (Flaw::TokensAsFloats, ClaimKind::Lease { token, .. }) => *token = *token as f64 as u64,
             (Flaw::IgnoresBodies, ClaimKind::Lease { body, .. }) => *body = None,
+            (Flaw::IgnoresVariants, ClaimKind::Lease { variant, .. }) => *variant = None,
+            (Flaw::IgnoresItsStart, _) => claim.signed_by = None,
             _ => {}
         }
         claim
     }
 }
 
-impl RateStore for Flawed {
-    fn charge<'a>(&'a self, charges: &'a [Charge]) -> Answer<'a, Charged> {
+impl Store for Flawed {
+    fn charge<'a>(&'a self, charges: &'a [Charge]) -> Answer<'a, Decision> {
         Answer::later(async move {
             let mut charges = charges.to_vec();
-            let (paired, first) = (charges.len() == 2, &mut charges[0]);
+            let paired = charges.len() == 2;
+            let Some(first) = &mut charges[0].budget else {
+                return self.store().charge(&charges).await;
+            };
             match self.flaw {
                 Flaw::BurstOfOne => first.rate = first.rate.with_burst(1),
                 Flaw::NeverRefills => {
@@ -92,7 +101,7 @@ impl RateStore for Flawed {
                 }
                 Flaw::ResetsWhenFlooded => {
                     let mut names = self.names.lock().unwrap();
-                    if names.insert(first.budget) && names.len() == 5000 {
+                    if names.insert(first.name) && names.len() == 5000 {
                         self.forget_everything();
                     }
                 }
@@ -101,18 +110,16 @@ impl RateStore for Flawed {
             self.store().charge(&charges).await
         })
     }
-}
 
-impl ReplayStore for Flawed {
-    fn claim<'a>(&'a self, claim: &'a Claim, charge: Option<&'a Charge>) -> Answer<'a, Claimed> {
+    fn claim<'a>(&'a self, claim: &'a Claim, charge: Option<&'a Charge>) -> Answer<'a, Decision> {
         Answer::later(async move {
             let (store, claim) = (self.store(), self.apply_flaw(claim));
             if self.flaw == Flaw::ReadsThenWrites && claim.kind == ClaimKind::Once {
                 let unseen = !self.names.lock().unwrap().contains(&claim.id);
                 tokio::task::yield_now().await;
                 return Ok(match store.claim(&claim, charge).await? {
-                    Claimed::Seen if unseen => Claimed::Granted { remaining: None },
-                    answer @ Claimed::Granted { .. } => {
+                    Decision::Seen if unseen => Decision::Granted(Grant::default()),
+                    answer @ Decision::Granted(_) => {
                         self.names.lock().unwrap().insert(claim.id);
                         answer
                     }
@@ -122,13 +129,18 @@ impl ReplayStore for Flawed {
             let answer = store.claim(&claim, charge).await?;
             match (self.flaw, answer, charge) {
                 (Flaw::Fails, ..) => return Err(StoreError::new("down")),
-                (Flaw::ChargesFirst, Claimed::Seen, Some(charge)) => {
+                (Flaw::ChargesFirst, Decision::Seen, Some(charge)) => {
                     store.charge(std::slice::from_ref(charge)).await?;
                 }
-                (Flaw::RecordsFirst, Claimed::Limited { .. }, _) => {
+                (Flaw::RecordsFirst, Decision::Limited { .. }, _) => {
                     store.claim(&claim, None).await?;
                 }
-                (Flaw::EvictsWhenFull, Claimed::Full, _) => {
+                (Flaw::ForgetsInSilence, Decision::Granted(_), None)
+                    if claim.keep_when_full.is_some() =>
+                {
+                    return Ok(Decision::Granted(Grant::default()));
+                }
+                (Flaw::EvictsWhenFull, Decision::Full, _) => {
                     self.forget_everything();
                     return self.store().claim(&claim, charge).await;
                 }
@@ -154,6 +166,27 @@ impl ReplayStore for Flawed {
             self.store().settle(&claim, settlement).await
         })
     }
+
+    fn forget<'a>(&'a self, delivery: &'a DeliveryName) -> Answer<'a, bool> {
+        Answer::later(async move { self.store().forget(delivery).await })
+    }
+
+    fn quota_used<'a>(&'a self, charge: &'a Charge) -> Answer<'a, u64> {
+        Answer::later(async move { self.store().quota_used(charge).await })
+    }
+
+    fn label(&self, name: Id, first: Option<Id>) -> Answer<'_, Option<Id>> {
+        let first = if self.flaw == Flaw::ReadingSetsLabels { Some(name) } else { first };
+        Answer::later(async move { self.store().label(name, first).await })
+    }
+
+    fn complete_since(&self) -> Answer<'_, Option<SystemTime>> {
+        Answer::later(async move { self.store().complete_since().await })
+    }
+
+    fn fill(&self) -> Answer<'_, f64> {
+        Answer::later(async move { self.store().fill().await })
+    }
 }
 
 #[tokio::test]
@@ -177,6 +210,10 @@ async fn each_flaw_is_caught_by_its_rule() {
         (Flaw::ReadsThenWrites, "racing claims have one winner"),
         (Flaw::NeverExpires, "expired records make room"),
         (Flaw::OneShareForAll, "spares other owners: another owner's record gave Full"),
+        (Flaw::IgnoresItsStart, "signed before a loss"),
+        (Flaw::ReadingSetsLabels, "a label keeps its first value"),
+        (Flaw::IgnoresVariants, "a record keeps its variant"),
+        (Flaw::ForgetsInSilence, "forgotten early comes back flagged"),
         (Flaw::EvictsWhenFull, "a full share forgets nothing"),
     ];
     for (flaw, rule) in cases {

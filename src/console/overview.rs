@@ -52,8 +52,8 @@ struct RouteView<'a> {
     name: &'a str,
     schemes: String,
     chart: Chart,
-    /// How full the store is in percent, if it says.
-    store: Result<Option<u8>, String>,
+    /// How full the store is in percent.
+    store: Result<u8, String>,
 }
 
 #[derive(Default)]
@@ -116,7 +116,7 @@ impl<'a> RouteView<'a> {
             name: &route.name,
             schemes: schemes.join(", "),
             chart: Chart::of(&route.activity().bars(span, now)),
-            store: fill.map(|it| it.map(percent)).map_err(|it| it.to_string()),
+            store: fill.map(percent).map_err(|it| it.to_string()),
         }
     }
 
@@ -124,7 +124,7 @@ impl<'a> RouteView<'a> {
         let (name, [served, _, refused, failed]) = (self.name, self.chart.totals);
         let of_store = match &self.store {
             Err(cause) => Some(format!("The store of {name} cannot be reached: {cause}")),
-            Ok(Some(fill @ NEARLY_FULL..)) => Some(format!("The store of {name} is {fill}% full.")),
+            Ok(fill @ NEARLY_FULL..) => Some(format!("The store of {name} is {fill}% full.")),
             Ok(_) => None,
         };
         let requests =

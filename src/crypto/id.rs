@@ -35,7 +35,8 @@ impl Id {
         Self((u128::from_ne_bytes(self.0) ^ u128::from_ne_bytes(scope.0)).to_ne_bytes())
     }
 
-    pub(crate) fn from_bytes(bytes: [u8; 16]) -> Self {
+    /// The name with these bytes, for a store that reads one back.
+    pub fn from_bytes(bytes: [u8; 16]) -> Self {
         Self(bytes)
     }
 

@@ -39,7 +39,7 @@ impl EndpointIntake {
     async fn store(&self, delivery: Arc<NewDelivery>) -> Result<Received, store::StoreError> {
         self.inbox.keep_sweeping();
         let received = self.inbox.arrivals.submit(delivery).await?;
-        if matches!(received, Received::Answered(claimed) if claimed.is_granted()) {
+        if matches!(received, Received::Answered(decision) if decision.is_granted()) {
             self.inbox.watcher.wake(&self.endpoint.name);
         }
         Ok(received)
@@ -59,7 +59,7 @@ impl EndpointIntake {
         NewDelivery {
             endpoint: self.endpoint.clone(),
             random_id: Id::of(&[&store::random().to_be_bytes(), &store::random().to_be_bytes()]),
-            claim: arrival.claim.cloned(),
+            claim: arrival.claim.clone(),
             copies_are_events: arrival.copies_are_events,
             ordering_key: self.ordering_key(&arrival, &request),
             verified: verified.clone(),

@@ -47,7 +47,7 @@ impl Delivery {
         let key = Key::with_secrets(row.text(4)?.to_owned(), Vec::new());
         let key = row.text(5).into_iter().fold(key, Key::with_tier);
         let (id, millis) = (row.id(1)?, row.optional_int(7).map(|nanos| nanos / 1_000_000));
-        let verified = Verified::restore(key, row.text(3)?, millis, row.id(2).is_some(), id);
+        let verified = Verified::restore(key, row.text(3)?, millis, row.id(2), id);
         let verified = verified.with_claims(row.text(10).map(Arc::from));
         let mut request = head::read(row.bytes(8)?, row.bytes(9)?.clone())?;
         request.extensions_mut().insert(verified.clone());

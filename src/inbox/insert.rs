@@ -7,12 +7,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::queue::{self, READY, WAITING};
-use super::room::Room;
+use super::room::{Original, Room};
 use super::settings::Settings;
 use crate::Verified;
 use crate::crypto::Id;
 use crate::store::sql::{Job, Records, Result, Statement, Transaction, Wanted};
-use crate::store::{Charge, Claim, Claimed, Settlement};
+use crate::store::{Charge, Claim, Decision, Grant, Settlement};
 use crate::verify::Received;
 
 /// About what a delivery's rows and their index entries take besides its head and body.
@@ -22,7 +22,7 @@ pub(super) struct NewDelivery {
     pub(super) endpoint: Arc<Settings>,
     /// Its id, where its record's name would not tell it from another event.
     pub(super) random_id: Id,
-    pub(super) claim: Option<Claim>,
+    pub(super) claim: Claim,
     pub(super) copies_are_events: bool,
     pub(super) charge: Option<Charge>,
     pub(super) ordering_key: Option<Id>,
@@ -50,38 +50,40 @@ impl Job for Arc<NewDelivery> {
 
     async fn run(deliveries: &[Self], tx: &mut Transaction<'_>) -> Result<Vec<Received>> {
         let mut wanted = Wanted::default();
-        deliveries.iter().flat_map(|it| &it.claim).for_each(|claim| wanted.claim(claim));
+        deliveries.iter().for_each(|it| wanted.claim(&it.claim));
         deliveries.iter().flat_map(|it| &it.charge).for_each(|charge| wanted.charge(charge));
         let mut records = Records::load(tx, wanted).await?;
 
         // A duplicate is not stored, so nothing is deleted to make room for it.
         let (mut coming, mut copied, mut ids) = (Vec::new(), Vec::new(), Vec::new());
         for delivery in deliveries {
-            let known = delivery.claim.as_ref().filter(|claim| records.has(claim));
-            if known.is_none() || delivery.copies_are_events {
+            let refusal = records.refusal(&delivery.claim);
+            if refusal.is_none() || delivery.copies_are_events {
                 coming.push((&*delivery.endpoint, delivery.size()));
-                copied.extend(known.map(|claim| claim.id));
-                ids.push(delivery.preferred_id());
+                copied.extend(delivery.original(refusal.is_some()));
             }
+            ids.extend([delivery.claim.id, delivery.random_id]);
         }
         let mut room = Room::load(tx, coming, copied).await?;
-        let (taken, last_seq) = taken_ids_and_last_seq(tx, ids).await?;
+        let (mut taken, last_seq) = taken_ids_and_last_seq(tx, ids).await?;
 
         let mut accepted = Vec::new();
         let answers = deliveries.iter().map(|delivery| {
             // An earlier try was committed, though its caller was not told.
             if taken.contains(&delivery.random_id) {
-                return Received::Answered(Claimed::Granted { remaining: None });
+                return Received::Answered(Decision::Granted(Grant::FREE));
             }
-            let (granted, copy_of) = match delivery.admit(&mut records, &mut room) {
+            let (grant, is_copy) = match delivery.admit(&mut records, &mut room) {
                 Ok(admitted) => admitted,
                 Err(refused) => return refused,
             };
-            room.take(&delivery.endpoint, delivery.size(), copy_of);
+            let (original, name) = (delivery.original(is_copy), delivery.claim.id);
+            room.take(&delivery.endpoint, delivery.size(), original);
+            let copy_of = original.map(|it| it.id).or(grant.may_be_copy.then_some(name));
             // The name is taken if the delivery was forgotten, and has been sent again.
-            let id = Some(delivery.preferred_id()).filter(|id| !taken.contains(id));
-            accepted.push(Accepted { delivery, id: id.unwrap_or(delivery.random_id), copy_of });
-            Received::Answered(granted)
+            let id = if !is_copy && taken.insert(name) { name } else { delivery.random_id };
+            accepted.push(Accepted { delivery, id, copy_of });
+            Received::Answered(Decision::Granted(grant))
         });
         let answers = answers.collect();
 
@@ -100,33 +102,34 @@ impl NewDelivery {
             as i64
     }
 
-    fn preferred_id(&self) -> Id {
-        self.claim.as_ref().filter(|_| !self.copies_are_events).map_or(self.random_id, |it| it.id)
+    /// What this is a flagged copy of. `has_met_record` says that its own name was there already.
+    fn original(&self, has_met_record: bool) -> Option<Original> {
+        let id = self.verified.first_copy().or(has_met_record.then_some(self.claim.id))?;
+        Some(Original { id, signed_at: self.signed_at })
     }
 
-    /// Records the delivery and charges for it. It gives the answer, and for a
-    /// flagged copy, the name of the record that it met.
+    /// Records the delivery and charges for it. It also says whether this is a copy that has no
+    /// record of its own.
     fn admit(
         &self,
         records: &mut Records,
         room: &mut Room<'_>,
-    ) -> std::result::Result<(Claimed, Option<Id>), Received> {
+    ) -> std::result::Result<(Grant, bool), Received> {
         let mut no_room = None;
-        let mut pay = |records: &mut Records, copy_of| {
-            no_room = room.check(&self.endpoint, self.size(), copy_of).err();
-            no_room
-                .map_or_else(|| records.spend(self.charge.as_ref()), |_| Err(Claimed::Full))
-                .map(|granted| (granted, copy_of))
+        let mut pay = |records: &mut Records, is_copy| {
+            no_room = room.check(&self.endpoint, self.size(), self.original(is_copy)).err();
+            no_room.map_or_else(|| records.charge(self.charge.as_slice()), |_| Err(Decision::Full))
         };
-        let admitted = match &self.claim {
-            None => pay(records, None),
-            Some(claim) => match records.claim(claim, |records| pay(records, None)) {
-                Err(Claimed::Seen | Claimed::Leased { .. }) if self.copies_are_events => {
-                    pay(records, Some(claim.id))
-                }
+        let admitted = match records.claim(&self.claim, |records| pay(records, false)) {
+            Err(Decision::Seen | Decision::Leased { .. }) if self.copies_are_events => {
+                pay(records, true).map(|grant| (grant, true))
+            }
+            Ok(grant) => {
                 // The inbox answers for the delivery from here on, so its lease ends at once.
-                granted => granted.inspect(|_| _ = records.settle(claim, Settlement::Commit)),
-            },
+                records.settle(&self.claim, Settlement::Commit);
+                Ok((grant, false))
+            }
+            Err(refused) => Err(refused),
         };
         admitted.map_err(|refused| no_room.map_or(Received::Answered(refused), Received::NoRoom))
     }

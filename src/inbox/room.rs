@@ -1,6 +1,6 @@
 //! The limits on what an endpoint holds, as one batch of arrivals finds and changes them.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::queue::{self, DONE};
 use super::settings::Settings;
@@ -14,12 +14,20 @@ const COPIES_DIVISOR: i64 = 8;
 const FULL: &str = "the endpoint's pending deliveries and dead letters have reached its `max_size`";
 const TOO_MANY_COPIES: &str = "too many copies of this delivery are pending or dead";
 
+/// What flagged copies are counted by. Only the sender can sign an equal body at another time, so
+/// such a one is not held against the copies that anyone could make.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Original {
+    pub(super) id: Id,
+    pub(super) signed_at: Option<i64>,
+}
+
 pub(super) struct Room<'a> {
     /// Each endpoint's size when the batch began, and what the batch has added.
     held: HashMap<&'a str, i64>,
     added: HashMap<&'a str, i64>,
     /// The flagged copies of each delivery, oldest first.
-    copies: HashMap<Id, Vec<StoredCopy>>,
+    copies: HashMap<Original, Vec<StoredCopy>>,
     to_delete: Vec<i64>,
 }
 
@@ -39,7 +47,7 @@ impl<'a> Room<'a> {
     pub(super) async fn load(
         tx: &mut Transaction<'_>,
         coming: Vec<(&'a Settings, i64)>,
-        copied: Vec<Id>,
+        copied: Vec<Original>,
     ) -> Result<Self> {
         let mut wanted = HashMap::new();
         for (endpoint, size) in coming.into_iter().filter(|(it, size)| *size <= limit(it)) {
@@ -65,7 +73,7 @@ impl<'a> Room<'a> {
         &mut self,
         endpoint: &Settings,
         size: i64,
-        copy_of: Option<Id>,
+        copy_of: Option<Original>,
     ) -> std::result::Result<(), &'static str> {
         let of = |sizes: &HashMap<&str, i64>| sizes.get(&*endpoint.name).copied().unwrap_or(0);
         if of(&self.held) + of(&self.added) + size > limit(endpoint) {
@@ -84,7 +92,7 @@ impl<'a> Room<'a> {
         Ok(())
     }
 
-    pub(super) fn take(&mut self, endpoint: &'a Settings, size: i64, copy_of: Option<Id>) {
+    pub(super) fn take(&mut self, endpoint: &'a Settings, size: i64, copy_of: Option<Original>) {
         *self.added.entry(&endpoint.name).or_default() += size;
         if let Some(id) = copy_of {
             self.copies.entry(id).or_default().push(StoredCopy { size, done: None });
@@ -124,21 +132,21 @@ async fn free(tx: &mut Transaction<'_>, endpoint: &str, bytes: i64) -> Result<i6
 
 async fn load_copies(
     tx: &mut Transaction<'_>,
-    mut copied: Vec<Id>,
-) -> Result<HashMap<Id, Vec<StoredCopy>>> {
-    copied.sort_unstable_by_key(|id| *id.as_bytes());
-    copied.dedup();
+    copied: Vec<Original>,
+) -> Result<HashMap<Original, Vec<StoredCopy>>> {
     let select = Statement::new(
-        "SELECT copy_of, q.seq, state, size FROM input CROSS JOIN {p}deliveries d \
-         CROSS JOIN {p}queue q WHERE copy_of = wanted AND q.seq = d.seq",
+        "SELECT copy_of, q.seq, state, size, signed_at FROM input CROSS JOIN {p}deliveries d \
+         CROSS JOIN {p}queue q WHERE copy_of = wanted AND coalesce(signed_at, 0) = signed AND q.seq = d.seq",
     );
-    let mut rows =
-        tx.run(select.input(&["wanted"], copied.into_iter().map(|id| [id.into()]))).await?;
+    let wanted = copied.into_iter().collect::<HashSet<_>>().into_iter();
+    let wanted = wanted.map(|it| [it.id.into(), it.signed_at.unwrap_or(0).into()]);
+    let mut rows = tx.run(select.input(&["wanted", "signed"], wanted)).await?;
     rows.sort_by_key(|row| row.int(1));
     let mut copies = HashMap::<_, Vec<_>>::new();
     for (id, row) in rows.iter().filter_map(|row| Some((row.id(0)?, row))) {
         let done = (row.int(2) == DONE).then_some(row.int(1));
-        copies.entry(id).or_default().push(StoredCopy { size: row.int(3), done });
+        let original = Original { id, signed_at: row.optional_int(4) };
+        copies.entry(original).or_default().push(StoredCopy { size: row.int(3), done });
     }
     Ok(copies)
 }

@@ -130,10 +130,6 @@ impl Keys {
         }
     }
 
-    pub(crate) fn is_one_fixed_secret(&self) -> bool {
-        matches!(&self.source, Source::Any(key) | Source::One(key) if key.secrets().len() == 1)
-    }
-
     #[cfg(feature = "published-keys")]
     pub(crate) fn from_source(source: impl KeySource + 'static) -> Self {
         Self::of(Source::Published(Arc::new(source)))

@@ -20,7 +20,7 @@ use super::telemetry::Telemetry;
 use super::verifier::Verifier;
 use super::verify_layer::VerifyLayer;
 use crate::request::PublicUrl;
-use crate::store::{MemoryStore, ReplayStore};
+use crate::store::{MemoryStore, Store};
 use crate::verify::{Policy, RestartFence, RouteRules, Settings, warnings};
 use crate::{Allow, Clock, ConfigError, Keys, Quota, Rate, Refusal, Scheme, text};
 
@@ -251,7 +251,7 @@ impl VerifyLayerBuilder {
 /// Replays and webhooks.
 impl VerifyLayerBuilder {
     /// Keeps records and budgets in this store. Layers that accept the same keys must share one.
-    pub fn store(self, store: impl ReplayStore) -> Self {
+    pub fn store(self, store: impl Store) -> Self {
         let in_memory = (&store as &dyn Any).downcast_ref::<MemoryStore>();
         let (capacity, clock_jumps) = in_memory.map(|it| (it.capacity(), it.clock_jumps())).unzip();
         self.try_set(|settings| {
@@ -278,13 +278,30 @@ impl VerifyLayerBuilder {
         self.set(|settings| settings.options.endpoint = name.into())
     }
 
+    /// Says where a webhook's deliveries go, such as the service's name. The store then keeps the
+    /// [`endpoint`](Self::endpoint) for layers that have this destination or one of their secrets
+    /// in common, and any other fails to [`register`](VerifyLayer::register). It also keeps a key's
+    /// deliveries when the key's id is changed.
+    pub fn destination(self, destination: impl Into<String>) -> Self {
+        self.set(|settings| settings.options.destination = Some(destination.into()))
+    }
+
+    /// Takes the endpoint even if the store has it from a layer with other secrets and another
+    /// [`destination`](Self::destination), as when both were changed at once.
+    pub fn share_endpoint(self) -> Self {
+        self.set(|settings| settings.options.shares_endpoint = true)
+    }
+
     /// Sets how long to remember a delivery's id, or a request that has no timestamp, in place
     /// of the scheme's own retention.
     pub fn retention(self, retention: Duration) -> Self {
         self.set(|settings| settings.options.retention = Some(retention))
     }
 
-    /// Refuses timestamps from before the layer was built, which a memory store has no record of.
+    /// Refuses every timestamp from before the layer was built, whatever the store and the clock.
+    ///
+    /// A store does that by itself for records that it knows it has lost. This is for those that it
+    /// cannot know of, as after a change of store. It refuses deliveries too.
     pub fn restart_fence(self) -> Self {
         self.set(|settings| settings.restart_fence = Some(RestartFence::WhenBuilt))
     }
@@ -302,9 +319,9 @@ impl VerifyLayerBuilder {
         self.set(|settings| settings.options.keeps_records = false)
     }
 
-    /// For a webhook that signs only its body: answers a body that was already handled with 200,
-    /// though it may be a second, equal event. By default it reaches the handler, flagged by
-    /// [`Verified::seen_before`](crate::Verified::seen_before).
+    /// For a sender whose events may have equal bodies: answers a body that was already handled
+    /// with 200, though it may be a second event. By default it reaches the handler, flagged by
+    /// [`Verified::seen_before`](crate::Verified::seen_before). One with another topic still does.
     pub fn drop_equal_events(self) -> Self {
         self.set(|settings| settings.options.drops_equal_events = true)
     }

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::in_flight::Unsettled;
 use super::shared::Shared;
-use crate::store::{Claim, Claimed, DeliveryName, Settlement, StoreError};
+use crate::store::{Claim, Decision, DeliveryName, Settlement, StoreError};
 use crate::verify::{Delivery, LeaseLengths, Policy};
 use crate::{Reason, Refusal};
 
@@ -135,8 +135,8 @@ async fn try_to_settle(
     // The store may have lost the lease in a restart or a failover. The delivery is still done.
     if !is_settled && settlement == Settlement::Commit {
         is_settled = match store.claim(lease, None).within(timeout).await? {
-            Claimed::Granted { .. } => settle().await?,
-            answer => answer == Claimed::Seen,
+            Decision::Granted(_) => settle().await?,
+            answer => answer == Decision::Seen,
         };
     }
     if !is_settled && settlement != Settlement::Release {

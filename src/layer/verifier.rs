@@ -105,9 +105,9 @@ impl Verifier {
     /// As [`VerifyLayer::with_cost`](crate::VerifyLayer::with_cost).
     ///
     /// # Errors
-    /// Unless the cost is from 1 to 100,000 and the store supports costs.
+    /// Unless the cost is from 1 to 100,000.
     pub fn with_cost(&self, cost: u32) -> Result<Self, ConfigError> {
-        Ok(Self(self.0.clone(), self.1.with_cost(cost, &self.0.policy)?))
+        Ok(Self(self.0.clone(), self.1.with_cost(cost)?))
     }
 
     /// As [`VerifyLayer::usage`](crate::VerifyLayer::usage).
@@ -126,7 +126,7 @@ impl Verifier {
     /// As [`VerifyLayer::forget`](crate::VerifyLayer::forget).
     ///
     /// # Errors
-    /// If the store cannot be reached, or cannot forget.
+    /// If the store cannot be reached.
     pub async fn forget(&self, delivery: &DeliveryName) -> Result<bool, StoreError> {
         self.0.forget(delivery).await
     }

@@ -14,7 +14,7 @@ use crate::request::{RequestTarget, original_uri};
 use crate::scheme::Definition;
 use crate::store::{DeliveryName, StoreError};
 use crate::verify::{self, RouteRules};
-use crate::{ConfigError, Diagnosis, Usage};
+use crate::{ConfigError, Diagnosis, RegisterError, Usage};
 
 /// Lets a request through only if its signature is right, it is in time, and it is not a replay.
 ///
@@ -69,7 +69,7 @@ impl VerifyLayer {
     /// # Errors
     /// Unless the cost is from 1 to 100,000.
     pub fn with_cost(&self, cost: u32) -> Result<Self, ConfigError> {
-        Ok(Self(self.0.clone(), self.1.with_cost(cost, &self.0.policy)?))
+        Ok(Self(self.0.clone(), self.1.with_cost(cost)?))
     }
 
     /// How much of its quota the key with this id has used. It is `None` if the key is unknown or
@@ -109,6 +109,16 @@ impl VerifyLayer {
         &self.0.warnings
     }
 
+    /// Tells the store whose webhook endpoint this is, as the first delivery would otherwise. Call it
+    /// at start-up if you set a [`destination`](crate::VerifyLayerBuilder::destination).
+    ///
+    /// # Errors
+    /// If another service has the endpoint, or the store cannot be reached. Deliveries are refused
+    /// until it succeeds.
+    pub async fn register(&self) -> Result<(), RegisterError> {
+        verify::register(&self.0.policy).await
+    }
+
     /// Waits until every delivery that this layer has taken on is handled and recorded.
     ///
     /// A handler runs on when its sender hangs up, and a server's graceful shutdown does not wait
@@ -133,7 +143,7 @@ impl VerifyLayer {
     /// It says whether the store had such a record.
     ///
     /// # Errors
-    /// If the store cannot be reached, or cannot forget.
+    /// If the store cannot be reached.
     pub async fn forget(&self, delivery: &DeliveryName) -> Result<bool, StoreError> {
         self.0.forget(delivery).await
     }

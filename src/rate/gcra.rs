@@ -30,9 +30,6 @@ pub struct Rate {
 }
 
 impl Rate {
-    /// The rate of a key that has only a quota. No caller can reach it.
-    pub(crate) const UNLIMITED: Self = Self::per_second(u32::MAX);
-
     pub(super) const fn new(count: u32, period_secs: u32) -> Self {
         Self { count, period_secs, burst: count }
     }

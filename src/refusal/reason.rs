@@ -60,7 +60,7 @@ reasons! {
     FutureTimestamp "future-timestamp" UNAUTHORIZED,
     /// The timestamp is in another unit than the scheme's.
     WrongTimestampUnit "wrong-timestamp-unit" UNAUTHORIZED,
-    /// The request was signed before the layer was built, and `restart_fence` is set.
+    /// The request was signed before the store's records are complete, so it must be signed again.
     SignedBeforeStart "signed-before-start" UNAUTHORIZED,
     /// The request has a query that the signature does not cover.
     UnsignedQuery "unsigned-query" UNAUTHORIZED,

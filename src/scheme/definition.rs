@@ -15,7 +15,7 @@ pub(crate) struct Definition {
     pub(crate) name: String,
     pub(crate) about: About,
     pub(super) toml: Option<String>,
-    pub(super) params: Vec<(String, String)>,
+    pub(crate) params: Vec<(String, String)>,
     /// The parameters that the file declares, and that nobody has set.
     pub(crate) unset_params: Vec<UnsetParam>,
     pub(crate) is_webhook: bool,

@@ -36,11 +36,6 @@ pub(crate) trait Engine: Send + Sync {
         false
     }
 
-    /// Whether each of the body's `items` has a signature of its own.
-    fn signs_items(&self) -> bool {
-        false
-    }
-
     /// The parts of the body that are signed one by one, if the scheme has such items.
     fn items<'a>(
         &self,

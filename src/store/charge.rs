@@ -1,4 +1,4 @@
-//! What a request costs, as a store is told it, and what the store answers.
+//! What a request costs, as a store is told it.
 
 use std::time::Duration;
 
@@ -6,24 +6,34 @@ use crate::Rate;
 use crate::crypto::Id;
 use crate::rate::NamedRate;
 
-/// One request against one budget.
+/// One request against a budget, a quota or both.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Charge {
     /// As [`Claim::partition`](super::Claim::partition).
     pub partition: Id,
-    /// The budget's name.
-    pub budget: Id,
-    /// The budget's size and how fast it refills.
-    pub rate: Rate,
-    /// Whether strangers can create budgets like this one at will, as with client addresses.
-    pub anonymous: bool,
     /// How many requests this one counts as. A cost above the burst needs only a full budget, and
     /// leaves the rest as a debt.
     pub cost: u32,
-    /// A quota that the cost is added to in the same step, or else nothing is taken. It is looked
-    /// at before the budget. A charge with a quota is never anonymous, or one of two.
+    /// The budget that the cost is taken from.
+    pub budget: Option<Budget>,
+    /// The quota that the cost is added to. It is looked at before the budget, which is then never
+    /// anonymous.
     pub quota: Option<QuotaCharge>,
+}
+
+/// A budget starts with its burst, and earns one request back every
+/// [`Rate::interval`](crate::Rate::interval).
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Budget {
+    /// The budget's name.
+    pub name: Id,
+    /// Its size, and how fast it refills.
+    pub rate: Rate,
+    /// Whether strangers can create budgets like this one at will, as with client addresses.
+    /// However many arrive, the store's size stays bounded and no spent budget is reset.
+    pub anonymous: bool,
 }
 
 /// One key's quota in one period.
@@ -39,47 +49,19 @@ pub struct QuotaCharge {
     pub keep: Duration,
 }
 
-impl Charge {
+impl Budget {
+    /// The budget that a verified `holder` has at this rate.
+    pub(crate) fn of_key(rate: &NamedRate, holder: Id) -> Self {
+        Self { name: rate.budget_of(holder), rate: rate.rate, anonymous: false }
+    }
+
+    /// The same for a holder that anyone can make up.
+    pub(crate) fn of_stranger(rate: &NamedRate, holder: Id) -> Self {
+        Self { anonymous: true, ..Self::of_key(rate, holder) }
+    }
+
     /// One request against this budget.
-    pub(crate) fn at(rate: Rate, partition: Id, budget: Id) -> Self {
-        Self { partition, budget, rate, anonymous: false, cost: 1, quota: None }
+    pub(crate) fn charge(self, partition: Id) -> Charge {
+        Charge { partition, cost: 1, budget: Some(self), quota: None }
     }
-
-    /// One request against the budget that `holder` has at this rate.
-    pub(crate) fn new(rate: &NamedRate, partition: Id, holder: Id) -> Self {
-        Self::at(rate.rate, partition, rate.budget_of(holder))
-    }
-
-    /// As `new`, for a holder that is not a verified key.
-    pub(crate) fn anonymous(rate: &NamedRate, partition: Id, holder: Id) -> Self {
-        Self { anonymous: true, ..Self::new(rate, partition, holder) }
-    }
-}
-
-/// What became of a [`Charge`].
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Charged {
-    /// The request is within the rate.
-    Taken {
-        /// How many more could be made at once.
-        remaining: u32,
-    },
-    /// The request is over the rate, and nothing was taken.
-    Limited {
-        /// When there is room for one request again.
-        wait: Duration,
-    },
-    /// As `Taken`, for a charge that has a quota.
-    Counted {
-        /// How many more could be made at once.
-        remaining: u32,
-        /// The quota's count, with this request's cost.
-        used: u64,
-    },
-    /// The cost would take the quota past its limit, and nothing was taken.
-    OverQuota {
-        /// The quota's count.
-        used: u64,
-    },
 }

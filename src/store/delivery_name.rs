@@ -3,32 +3,28 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::contract::Claim;
+use super::claim::Claim;
 use crate::crypto::Id;
 use crate::{ConfigError, text};
 
+/// A name with more than this was mistyped.
+const MOST_FORMER_IDS: usize = 8;
+
 /// Names the record of one webhook delivery, so that a store can be told to
-/// [`forget`](super::ReplayStore::forget) it.
+/// [`forget`](super::Store::forget) it.
 ///
 /// A duplicate's [`Refusal`](crate::Refusal::delivery) and its line in the log have the name. As
-/// text it is 64 or 96 hex digits, which reveal nothing about the delivery.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+/// text it is 64 or more hex digits, which reveal nothing about the delivery.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct DeliveryName {
     owner: Id,
     id: Id,
-    former_id: Option<Id>,
+    former_ids: Vec<Id>,
 }
 
 impl DeliveryName {
     pub(crate) fn of(claim: &Claim) -> Self {
-        Self { owner: claim.owner, id: claim.id, former_id: claim.former_id }
-    }
-
-    /// A name that no delivery has.
-    #[cfg(feature = "redis")]
-    pub(super) fn unused() -> Self {
-        let id = Id::of(&[b"unused"]);
-        Self { owner: id, id, former_id: None }
+        Self { owner: claim.owner, id: claim.id, former_ids: claim.former_ids.clone() }
     }
 
     /// The record's [`Claim::owner`]. For a delivery, that is its [`Claim::partition`] too.
@@ -41,9 +37,9 @@ impl DeliveryName {
         self.id
     }
 
-    /// The record's [`Claim::former_id`], under which it is to be forgotten too.
-    pub fn former_id(&self) -> Option<Id> {
-        self.former_id
+    /// The record's [`Claim::former_ids`], under which it is to be forgotten too.
+    pub fn former_ids(&self) -> &[Id] {
+        &self.former_ids
     }
 }
 
@@ -51,7 +47,7 @@ impl fmt::Display for DeliveryName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         [self.owner, self.id]
             .iter()
-            .chain(&self.former_id)
+            .chain(&self.former_ids)
             .try_for_each(|id| fmt::Display::fmt(id, f))
     }
 }
@@ -64,10 +60,10 @@ impl FromStr for DeliveryName {
         let digits = name.trim().trim_matches(['"', '\'']);
         let bytes = const_hex::decode(digits).unwrap_or_default();
         let named = match bytes.as_chunks() {
-            ([owner, id, former @ ..], []) if former.len() <= 1 => Some(Self {
+            ([owner, id, former @ ..], []) if former.len() <= MOST_FORMER_IDS => Some(Self {
                 owner: Id::from_bytes(*owner),
                 id: Id::from_bytes(*id),
-                former_id: former.first().copied().map(Id::from_bytes),
+                former_ids: former.iter().copied().map(Id::from_bytes).collect(),
             }),
             _ => None,
         };

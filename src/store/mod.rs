@@ -1,10 +1,11 @@
 //! Where replay records, webhook leases and rate budgets are kept.
 //!
 //! A layer keeps them in a [`MemoryStore`] of its own unless it is given a store. To write your
-//! own, implement [`RateStore`] and [`ReplayStore`] and run [`conformance::check`] on it.
+//! own, implement [`Store`] and run [`conformance::check`] on it.
 
 mod answer;
 mod charge;
+mod claim;
 mod clock_jumps;
 pub mod conformance;
 mod contract;
@@ -16,13 +17,18 @@ mod redis;
 mod rules;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub(crate) mod sql;
+#[cfg(any(feature = "postgres", feature = "redis", feature = "sqlite"))]
+mod steady_clock;
 
 use std::hash::{BuildHasher, RandomState};
 
 pub use answer::{Answer, StoreError};
-pub use charge::{Charge, Charged, QuotaCharge};
+pub use charge::{Budget, Charge, QuotaCharge};
+pub use claim::{Claim, ClaimKind, Settlement, Variant};
 pub(crate) use clock_jumps::ClockJumps;
-pub use contract::{Claim, ClaimKind, Claimed, RateStore, ReplayStore, Settlement};
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+pub(crate) use contract::Verdict;
+pub use contract::{Decision, Grant, Store};
 pub use delivery_name::DeliveryName;
 pub use memory::MemoryStore;
 

@@ -44,7 +44,7 @@ impl PressureLog {
             ),
             Pressure::Forgetting => tracing::warn!(
                 "the store is full, so it forgets the oldest deliveries early. A replay within the \
-                 window is still refused, but a late duplicate may be handled again. Raise {setting}."
+                 window is still refused, and a late duplicate passes flagged. Raise {setting}."
             ),
         }
     }

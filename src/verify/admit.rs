@@ -9,21 +9,23 @@ use bytes::Bytes;
 
 use super::accepted::AcceptedScheme;
 use super::authorize::Authorized;
-use super::claim::{ask_patiently, claim};
+use super::claim::{ask_patiently, check_guard, claim};
 use super::find_key::unusable_key;
 use super::incoming::Incoming;
 use super::intake::{Arrival, Intake, Received};
 use super::lease_lengths::LeaseLengths;
 use super::meter::{Meter, Reading};
+use super::naming::signed_nonce;
 use super::not_admitted::{about, inbox_full, refusal, store_unavailable};
 use super::policy::Policy;
-use super::record::{OnDuplicate, Owner, RecordRequest, signed_nonce};
+use super::record::{OnDuplicate, Owner, RecordRequest};
+use super::registration::RegisterError;
 use super::route::RouteRules;
 use super::tiers::Limits;
 use super::verified::Verified;
 use super::window::Freshness;
 use crate::rate::RateFields;
-use crate::store::{Charge, Charged, Claim, Claimed};
+use crate::store::{Charge, Claim, Decision, StoreError};
 use crate::{Key, Reason, Refusal, clock};
 
 /// A record outlives its timestamp by this much more than the store's timeout, because the clocks
@@ -42,6 +44,8 @@ pub(crate) struct PendingAdmission<'a> {
     meter: Option<Meter>,
     /// The signed nonce, if the delivery goes to an inbox.
     nonce: Option<Box<str>>,
+    /// Why the layer is not registered with its store, if it is not.
+    unregistered: Option<Box<RegisterError>>,
 }
 
 /// Proof that the request passed every stage.
@@ -54,7 +58,7 @@ pub(crate) struct Admitted {
 }
 
 pub(crate) struct Delivery {
-    /// It is `None` for a copy that passes with a flag.
+    /// It is `None` for a delivery that has no record of its own.
     record: Option<Box<RecordRequest>>,
     pub(crate) lengths: LeaseLengths,
 }
@@ -68,7 +72,11 @@ impl Delivery {
 
 impl<'a> PendingAdmission<'a> {
     /// `policy` is the request's own. It is passed so that the result can outlive the proof.
-    pub(super) fn of(policy: &'a Policy, authorized: &Authorized<'_>) -> Result<Self, Refusal> {
+    pub(super) fn of(
+        policy: &'a Policy,
+        authorized: &Authorized<'_>,
+        unregistered: Option<Box<RegisterError>>,
+    ) -> Result<Self, Refusal> {
         let request = authorized.authenticated();
         let inspected = request.inspected();
         let (scheme, key) = (&policy.schemes[inspected.scheme().index], request.key());
@@ -77,9 +85,10 @@ impl<'a> PendingAdmission<'a> {
         let verified = verified.with_claims(request.credentials().extras().claims.clone());
         let mut admission =
             Self::without_record(policy, scheme, inspected.request().route, verified)?;
+        admission.unregistered = unregistered;
         admission.freshness = inspected.sent().freshness;
         admission.record = RecordRequest::of(request, admission.owner)?;
-        let lease = admission.record.as_ref().filter(|record| record.is_lease());
+        let lease = admission.record.as_ref().filter(|record| record.claim.is_lease());
         admission.verified.set_delivery_id(lease.map(|record| record.claim.id));
         admission.nonce = policy.intake.as_ref().and(signed_nonce(request)).map(Box::from);
         Ok(admission)
@@ -104,22 +113,22 @@ impl<'a> PendingAdmission<'a> {
             freshness: None,
             record: None,
             nonce: None,
+            unregistered: None,
         })
     }
 
-    /// Whether the store will hold a lease, for a delivery or for an alias, or an inbox will keep
-    /// the request. If so, the caller must not drop the request from here on.
+    /// Whether this is a delivery, or the store will hold a lease for an alias. If so, the caller
+    /// must not drop the request from here on.
     pub(crate) fn needs_settling(&self) -> bool {
-        self.policy.intake.is_some()
-            || self
-                .record
-                .as_ref()
-                .is_some_and(|record| record.is_lease() || record.alias.is_some())
+        self.scheme.definition().is_webhook
+            || self.record.as_ref().is_some_and(|record| record.alias.is_some())
     }
 
     pub(super) async fn admit(mut self) -> Result<Admitted, Refusal> {
-        let decided = self.decide().await;
-        self.conclude(decided)
+        let decided = self.decide().await.map_err(|it| about(it, self.record.as_deref()));
+        let (record, lengths) = (self.record.take(), self.scheme.lease);
+        let delivery = self.scheme.definition().is_webhook.then(|| Delivery { record, lengths });
+        self.conclude(decided, delivery)
     }
 
     /// As `admit`, for a delivery that the inbox keeps along with its record.
@@ -130,21 +139,33 @@ impl<'a> PendingAdmission<'a> {
         body: Bytes,
     ) -> Result<Admitted, Refusal> {
         let decided = self.store_in(intake, request, body).await;
-        self.conclude(decided.map(|charged| (charged, None)))
+        let decided = decided.map(Some).map_err(|it| about(it, self.record.as_deref()));
+        self.conclude(decided, None)
     }
 
-    /// Gives what became of the charge, which may still refuse the request, and any delivery.
-    async fn decide(&mut self) -> Result<(Option<Charged>, Option<Delivery>), Refusal> {
+    /// Gives what became of the charge, which may still refuse the request. If the request passes
+    /// with no record of its own, `record` is `None` afterwards.
+    async fn decide(&mut self) -> Result<Option<Decision>, Refusal> {
         self.finish_record()?;
-        let (policy, lengths) = (self.policy, self.scheme.lease);
-        let (mut charge, mut delivery) = (self.meter.as_ref().map(|meter| &meter.charge), None);
-        if let Some(record) = self.record.take() {
-            let sender = &self.scheme.definition().sender;
-            let is_flagged = record.on_duplicate == OnDuplicate::Flag;
-            match claim(policy, sender, &record, charge).await {
-                Ok(Claimed::Seen | Claimed::Leased { .. }) if is_flagged => {}
-                // A replay would pass with the flag too, so a refusal could only lose the event.
-                answer @ (Err(_) | Ok(Claimed::Full)) if is_flagged && sender.never_retries() => {
+        let mut answer = self.check_before_claim().await?;
+        let (policy, sender) = (self.policy, &self.scheme.definition().sender);
+        let mut charge = self.meter.as_ref().map(|meter| &meter.charge);
+        if let Some(record) = &mut self.record {
+            let answer = loop {
+                match answer {
+                    Ok(None) => {}
+                    Ok(Some(Decision::OtherVariant)) if record.has_other_variant() => {
+                        self.verified.become_copy(record.become_other_variant(), record.claim.id);
+                    }
+                    Ok(Some(decision)) => break Ok(decision),
+                    Err(cause) => break Err(cause),
+                }
+                answer = claim(policy, sender, record, charge).await.map(Some);
+            };
+            match answer {
+                Ok(Decision::Seen | Decision::Leased { .. } | Decision::Unknown)
+                    if record.on_duplicate == OnDuplicate::Flag => {}
+                Err(_) | Ok(Decision::Full) if record.passes_unrecorded => {
                     charge = charge.filter(|_| answer.is_ok());
                     let cause = answer.map_or_else(|it| it.to_string(), |_| "it is full".into());
                     tracing::warn!(
@@ -152,22 +173,20 @@ impl<'a> PendingAdmission<'a> {
                         "the store cannot record a delivery, so it passes flagged"
                     );
                 }
-                Ok(claimed) => {
-                    let charged = charged(claimed, charge, Some(&record))
-                        .map_err(|it| about(it, Some(&record)))?;
-                    return Ok((
-                        charged,
-                        record.is_lease().then_some(Delivery { record: Some(record), lengths }),
-                    ));
+                Ok(decision) => {
+                    if matches!(decision, Decision::Granted(grant) if grant.may_be_copy) {
+                        self.verified.mark_seen();
+                    }
+                    return came_to_charge(decision, record).map(Some);
                 }
-                Err(cause) => return Err(about(store_unavailable(cause), Some(&record))),
+                Err(cause) => return Err(store_unavailable(cause)),
             }
             self.verified.mark_seen();
-            delivery = record.is_lease().then_some(Delivery { record: None, lengths });
+            self.record = None;
         }
         // No record was written, so nothing has been charged yet.
-        let Some(charge) = charge else { return Ok((None, delivery)) };
-        Ok((spend(policy, slice::from_ref(charge)).await?, delivery))
+        let Some(charge) = charge else { return Ok(None) };
+        spend(policy, slice::from_ref(charge)).await
     }
 
     async fn store_in(
@@ -175,39 +194,76 @@ impl<'a> PendingAdmission<'a> {
         intake: &dyn Intake,
         request: &Incoming<'_>,
         body: Bytes,
-    ) -> Result<Option<Charged>, Refusal> {
+    ) -> Result<Decision, Refusal> {
         self.finish_record()?;
-        let (scheme, record) = (self.scheme.definition(), self.record.as_deref());
-        let charge = self.meter.as_ref().map(|meter| &meter.charge);
-        let store = intake.prepare(Arrival {
-            head: request.head,
-            view: request.view.with_body(&body),
-            body: &body,
-            scheme,
-            verified: &self.verified,
-            nonce: self.nonce.as_deref(),
-            claim: record.map(|record| &record.claim),
-            copies_are_events: record.is_some_and(|it| it.on_duplicate == OnDuplicate::Flag),
-            charge: charge.cloned(),
-        });
-        let stored = match ask_patiently(self.policy, &scheme.sender, |_| store()).await {
-            Ok(Received::Answered(claimed)) => charged(claimed, charge, record),
-            Ok(Received::NoRoom(cause)) => Err(inbox_full(cause)),
-            Err(cause) => Err(store_unavailable(cause)),
+        let mut decision = self.check_before_claim().await?.map_err(store_unavailable)?;
+        let scheme = self.scheme.definition();
+        let record = self.record.as_deref_mut().ok_or_else(|| refusal(Decision::Unknown, None))?;
+        loop {
+            match decision {
+                None => {}
+                Some(Decision::OtherVariant) if record.has_other_variant() => {
+                    self.verified.become_copy(record.become_other_variant(), record.claim.id);
+                }
+                Some(decision) => return came_to_charge(decision, record),
+            }
+            let store = intake.prepare(Arrival {
+                head: request.head,
+                view: request.view.with_body(&body),
+                body: &body,
+                scheme,
+                verified: &self.verified,
+                nonce: self.nonce.as_deref(),
+                claim: &record.claim,
+                copies_are_events: record.on_duplicate == OnDuplicate::Flag,
+                charge: self.meter.as_ref().map(|meter| meter.charge.clone()),
+            });
+            decision = match ask_patiently(self.policy, &scheme.sender, |_| store()).await {
+                Ok(Received::Answered(decision)) => Some(decision),
+                Ok(Received::NoRoom(cause)) => return Err(inbox_full(cause)),
+                Err(cause) => return Err(store_unavailable(cause)),
+            };
+        }
+    }
+
+    /// Gives the store's answer if the delivery is decided before its own record is claimed.
+    async fn check_before_claim(
+        &mut self,
+    ) -> Result<Result<Option<Decision>, StoreError>, Refusal> {
+        match self.unregistered.take().map(|error| *error) {
+            Some(RegisterError::Store(cause)) => return Ok(Err(cause)),
+            Some(RegisterError::Taken(error)) => {
+                let detail = "The server shares its store with another in a way that cannot work. Tell its operator.";
+                return Err(Reason::Misconfigured.because(detail).caused_by(error));
+            }
+            None => {}
+        }
+        let Some((record, guard)) = self.record.as_deref().and_then(|it| Some((it, it.guard?)))
+        else {
+            return Ok(Ok(None));
         };
-        stored.map_err(|refusal| about(refusal, record))
+        // It is boxed so that other requests do not carry its state.
+        Ok(match Box::pin(check_guard(self.policy, record, guard)).await {
+            Ok(Some(Decision::OtherBody | Decision::Seen)) if !guard.is_unique => {
+                self.verified.mark_seen();
+                Ok(None)
+            }
+            answer => answer,
+        })
     }
 
     fn conclude(
         self,
-        decided: Result<(Option<Charged>, Option<Delivery>), Refusal>,
+        decided: Result<Option<Decision>, Refusal>,
+        delivery: Option<Delivery>,
     ) -> Result<Admitted, Refusal> {
         let Self { policy, mut verified, meter, .. } = self;
-        let read = |(charged, delivery): (Option<Charged>, _)| match meter.as_ref().zip(charged) {
-            Some((meter, it)) => Ok((meter.read(limits(policy, verified.key())?, it)?, delivery)),
-            None => Ok((Reading::default(), delivery)),
+        let read = |decision: Option<Decision>| match (&meter, decision) {
+            (Some(meter), Some(it)) => meter.read(limits(policy, verified.key())?, it),
+            (None, Some(it)) if !it.is_granted() => Err(refusal(it, None)),
+            _ => Ok(Reading::default()),
         };
-        let (Reading { fields, usage }, delivery) =
+        let Reading { fields, usage } =
             decided.and_then(read).map_err(|refusal| refusal.of_key(verified.key_id()))?;
         verified.set_usage(usage);
         Ok(Admitted { verified, rate_fields: fields, delivery })
@@ -253,23 +309,24 @@ fn limits<'a>(policy: &'a Policy, key: &'a Key) -> Result<Limits<'a>, Refusal> {
     policy.tiers.of(key).map_err(|error| unusable_key(key, error))
 }
 
-/// What became of a claim's charge, unless the claim was refused before it came to that.
-fn charged(
-    claimed: Claimed,
-    charge: Option<&Charge>,
-    record: Option<&RecordRequest>,
-) -> Result<Option<Charged>, Refusal> {
-    match charge.and(claimed.charged()) {
-        None if !claimed.is_granted() => Err(refusal(claimed, record)),
-        charged => Ok(charged),
+/// The decision, unless the claim was refused before it came to the charge.
+fn came_to_charge(decision: Decision, record: &RecordRequest) -> Result<Decision, Refusal> {
+    match decision {
+        Decision::Granted(_) | Decision::Limited { .. } | Decision::OverQuota { .. } => {
+            Ok(decision)
+        }
+        _ => Err(refusal(decision, Some(record))),
     }
 }
 
 /// Charges for a request that leaves no record. It gives `None` if the store is down, and the layer
 /// serves such requests all the same.
-pub(super) async fn spend(policy: &Policy, charges: &[Charge]) -> Result<Option<Charged>, Refusal> {
+pub(super) async fn spend(
+    policy: &Policy,
+    charges: &[Charge],
+) -> Result<Option<Decision>, Refusal> {
     match policy.store.charge(charges).within(policy.options.store_timeout).await {
-        Ok(charged) => Ok(Some(charged)),
+        Ok(decision) => Ok(Some(decision)),
         Err(cause) if policy.options.rate_fails_open => {
             tracing::warn!(%cause, "the rate was not checked");
             Ok(None)

@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+use super::delivery::Guard;
 use super::policy::Policy;
 use super::record::{RecordRequest, new_lease_token};
+use super::registration::RegisterError;
 use crate::crypto::Id;
 use crate::scheme::Sender;
-use crate::store::{Answer, Charge, Claim, ClaimKind, Claimed, Settlement, StoreError};
+use crate::store::{Answer, Charge, Claim, ClaimKind, Decision, Settlement, StoreError};
 
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(100);
 
@@ -17,7 +19,7 @@ pub(super) async fn claim(
     sender: &Sender,
     record: &RecordRequest,
     charge: Option<&Charge>,
-) -> Result<Claimed, StoreError> {
+) -> Result<Decision, StoreError> {
     let (claim, timeout) = (&record.claim, policy.options.store_timeout);
     // The two rarer ways are boxed so that other requests do not carry their state.
     match record.alias {
@@ -68,22 +70,54 @@ async fn claim_with_alias(
     alias: Id,
     claim: &Claim,
     charge: Option<&Charge>,
-) -> Result<Claimed, StoreError> {
+) -> Result<Decision, StoreError> {
     let (store, timeout) = (&policy.store, policy.options.store_timeout);
     // The lease must last through all three calls of the store.
-    let kind = ClaimKind::Lease { token: new_lease_token(), term: 3 * timeout, body: None };
-    let alias = Claim { id: alias, kind, ..claim.clone() };
+    let kind =
+        ClaimKind::Lease { token: new_lease_token(), term: 3 * timeout, body: None, variant: None };
+    let alias = Claim { id: alias, kind, signed_by: None, ..claim.clone() };
     match store.claim(&alias, None).within(timeout).await? {
-        Claimed::Granted { .. } => {}
-        Claimed::Full => return Ok(Claimed::Full),
-        _ => return Ok(Claimed::Seen),
+        Decision::Granted(grant) if !grant.may_be_copy => {}
+        Decision::Full => return Ok(Decision::Full),
+        _ => return Ok(Decision::Seen),
     }
     let claimed = store.claim(claim, charge).within(timeout).await;
     // A request whose nonce was already spent must not come back with another nonce either.
-    let is_final = claimed.as_ref().is_ok_and(|it| it.is_granted() || *it == Claimed::Seen);
+    let is_final = claimed.as_ref().is_ok_and(|it| it.is_granted() || *it == Decision::Seen);
     let settlement = if is_final { Settlement::Commit } else { Settlement::Release };
     if let Err(cause) = store.settle(&alias, settlement).within(timeout).await {
         tracing::warn!(?settlement, %cause, "a request's second record could not be settled");
     }
     claimed
+}
+
+/// Binds the delivery's signature to its body. It gives the answer, unless the delivery may go on.
+pub(super) async fn check_guard(
+    policy: &Policy,
+    record: &RecordRequest,
+    Guard { signature, body, .. }: Guard,
+) -> Result<Option<Decision>, StoreError> {
+    let (store, term) = (&policy.store, policy.options.store_timeout);
+    let kind = ClaimKind::Lease { token: new_lease_token(), term, body: Some(body), variant: None };
+    let guard = Claim { id: signature, kind, former_ids: Vec::new(), ..record.claim.clone() };
+    match store.claim(&guard, None).within(term).await? {
+        // A released lease stays bound to its body.
+        Decision::Granted(_) => {
+            store.settle(&guard, Settlement::Release).within(term).await.map(|_| None)
+        }
+        Decision::Leased { .. } => Ok(None),
+        decision => Ok(Some(decision)),
+    }
+}
+
+/// Registers the layer with its store, unless that is done.
+pub(crate) async fn register(policy: &Policy) -> Result<(), RegisterError> {
+    let Some(registration) = policy.registration.as_ref().filter(|it| !it.is_done()) else {
+        return Ok(());
+    };
+    let sender = &policy.schemes[0].definition().sender;
+    if ask_patiently(policy, sender, |_| Answer::later(registration.run(&*policy.store))).await? {
+        return Ok(());
+    }
+    Err(RegisterError::Taken(registration.conflict()))
 }

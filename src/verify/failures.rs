@@ -7,7 +7,7 @@ use http::request::Parts;
 
 use crate::rate::NamedRate;
 use crate::request::ClientResolver;
-use crate::store::{Charge, MemoryStore, RateStore};
+use crate::store::{Budget, Charge, MemoryStore, Store};
 use crate::{Clock, Reason, Refusal};
 
 /// It is checked before a request enters the pipeline, and charged after the request is refused.
@@ -37,7 +37,7 @@ impl FailureBudget {
     /// Refuses a client whose budget is spent.
     pub(crate) fn check(&self, head: &Parts) -> Result<FailureCharge<'_>, Refusal> {
         let client = self.clients.identify("", head)?;
-        let charge = Charge::anonymous(&self.tier, client, client);
+        let charge = Budget::of_stranger(&self.tier, client).charge(client);
         match self.store.wait(&charge) {
             Some(wait) => Err(Reason::TooManyFailures
                 .because("Too many requests from this address were refused.")

@@ -6,7 +6,7 @@ use http::request::Parts;
 use super::verified::Verified;
 use crate::request::RequestView;
 use crate::scheme::Definition;
-use crate::store::{Answer, Charge, Claim, Claimed};
+use crate::store::{Answer, Charge, Claim, Decision};
 
 pub(crate) trait Intake: Send + Sync {
     /// Gives a function that stores the delivery. It may be called again after an error, and then
@@ -25,8 +25,7 @@ pub(crate) struct Arrival<'a> {
     pub(crate) scheme: &'a Definition,
     pub(crate) verified: &'a Verified,
     pub(crate) nonce: Option<&'a str>,
-    /// It is `None` for a sender that signs nothing.
-    pub(crate) claim: Option<&'a Claim>,
+    pub(crate) claim: &'a Claim,
     /// A copy may be a second, equal event, so it is kept too.
     pub(crate) copies_are_events: bool,
     pub(crate) charge: Option<Charge>,
@@ -35,7 +34,7 @@ pub(crate) struct Arrival<'a> {
 #[derive(Clone, Copy)]
 pub(crate) enum Received {
     /// The delivery is committed if the claim is granted.
-    Answered(Claimed),
+    Answered(Decision),
     /// The text says what is full, for the log.
     NoRoom(&'static str),
 }

@@ -8,8 +8,8 @@ use super::record::Owner;
 use super::tiers::Limits;
 use crate::rate::{QuotaState, RateFields, over_quota, over_rate};
 use crate::scheme::Definition;
-use crate::store::{Charge, Charged, QuotaCharge, StoreError};
-use crate::{Key, Rate, Refusal, Usage};
+use crate::store::{Budget, Charge, Decision, Grant, QuotaCharge, StoreError};
+use crate::{Key, Refusal, Usage};
 
 /// A counter outlives its period by this much, because the clocks of replicas differ.
 const COUNTER_MARGIN: Duration = Duration::from_secs(3600);
@@ -52,15 +52,12 @@ impl Meter {
                 keep,
             }
         });
-        let charge = match limits.rate {
-            Some(rate) => Charge::new(rate, owner.partition, owner.id),
-            None => Charge::at(Rate::UNLIMITED, owner.partition, owner.unlimited_budget()),
-        };
-        Some(Self { charge: Charge { cost, quota, ..charge }, now })
+        let budget = limits.rate.map(|rate| Budget::of_key(rate, owner.id));
+        Some(Self { charge: Charge { partition: owner.partition, cost, budget, quota }, now })
     }
 
-    pub(super) fn read(&self, limits: Limits<'_>, charged: Charged) -> Result<Reading, Refusal> {
-        read(limits, self.now, self.charge.cost, charged, "")
+    pub(super) fn read(&self, limits: Limits<'_>, decision: Decision) -> Result<Reading, Refusal> {
+        read(limits, self.now, self.charge.cost, decision, "")
     }
 
     pub(super) fn usage(&self, limits: Limits<'_>, used: u64) -> Option<Usage> {
@@ -73,7 +70,7 @@ pub(super) fn read(
     Limits { rate, quota }: Limits<'_>,
     now: u64,
     cost: u32,
-    charged: Charged,
+    decision: Decision,
     more: &str,
 ) -> Result<Reading, Refusal> {
     let state = |used: Option<u64>| {
@@ -82,13 +79,12 @@ pub(super) fn read(
             QuotaState { quota, usage, is_counted: used.is_some(), now }
         })
     };
-    let (remaining, used) = match (charged, rate, quota) {
-        (Charged::Taken { remaining }, _, None) => (remaining, None),
-        (Charged::Counted { remaining, used }, _, Some(_)) => (remaining, Some(used)),
-        (Charged::Limited { wait }, Some(rate), _) => {
+    let (remaining, used) = match (decision, rate) {
+        (Decision::Granted(Grant { remaining, used, .. }), _) => (remaining, used),
+        (Decision::Limited { wait }, Some(rate)) => {
             return Err(over_rate(rate, state(None), wait, more));
         }
-        (Charged::OverQuota { used }, ..) if let Some(state) = state(Some(used)) => {
+        (Decision::OverQuota { used }, _) if let Some(state) = state(Some(used)) => {
             return Err(over_quota(rate, state, cost));
         }
         _ => {
@@ -98,7 +94,8 @@ pub(super) fn read(
         }
     };
     // The IETF's draft defines `t` as the time until more is available, which is one interval at most.
-    let rate = rate.map(|rate| (rate, Some((remaining, rate.rate.interval()))));
+    let rate =
+        rate.map(|rate| (rate, remaining.map(|remaining| (remaining, rate.rate.interval()))));
     let quota = state(used);
     Ok(Reading { fields: RateFields::new(rate, quota), usage: quota.map(|it| it.usage) })
 }

@@ -3,20 +3,23 @@
 use std::time::Duration;
 
 use super::record::{OnDuplicate, RecordRequest};
-use crate::store::{ClaimKind, Claimed, DeliveryName, StoreError};
+use crate::store::{ClaimKind, Decision, DeliveryName, StoreError};
 use crate::{Reason, Refusal};
 
 /// The refusal for a claim that the store refused before it came to the charge.
-pub(super) fn refusal(claimed: Claimed, record: Option<&RecordRequest>) -> Refusal {
-    match (claimed, record) {
-        (Claimed::Seen, Some(record)) => duplicate(record),
-        (Claimed::Leased { wait }, Some(_)) => Reason::DeliveryInProgress
+pub(super) fn refusal(decision: Decision, record: Option<&RecordRequest>) -> Refusal {
+    match (decision, record) {
+        (Decision::Seen, Some(record)) => duplicate(record),
+        (Decision::Leased { wait }, Some(_)) => Reason::DeliveryInProgress
             .because("Another copy of this delivery is being handled. Send it again later.")
             .retry_in(wait),
-        (Claimed::OtherBody, _) => {
+        (Decision::OtherBody, _) => {
             Reason::Replayed.because("This signature was already used with another body.")
         }
-        (Claimed::Full, _) => Reason::StoreFull
+        (Decision::Unknown, Some(_)) => Reason::SignedBeforeStart.because(
+            "The request was signed before the server started or lost its records, so it may be a replay. Sign it afresh.",
+        ),
+        (Decision::Full, _) => Reason::StoreFull
             .because("The server has no room to record this key's requests. Send it again later.")
             .retry_in(Duration::from_secs(30)),
         _ => store_unavailable(StoreError::new("the store answered what it was not asked")),
@@ -25,7 +28,7 @@ pub(super) fn refusal(claimed: Claimed, record: Option<&RecordRequest>) -> Refus
 
 /// Names the delivery, so that an operator can tell which event was turned away.
 pub(super) fn about(refusal: Refusal, record: Option<&RecordRequest>) -> Refusal {
-    let leases = record.into_iter().filter(|record| record.is_lease());
+    let leases = record.into_iter().filter(|record| record.claim.is_lease());
     leases.fold(refusal, |refusal, lease| refusal.about_delivery(DeliveryName::of(&lease.claim)))
 }
 

@@ -11,6 +11,7 @@ use super::admit::{Admitted, PendingAdmission};
 use super::authenticate::{authenticate, authenticate_head, signs_digest_only};
 use super::authorize::{Authorized, authorize};
 use super::body::{BodySource, LazyBody};
+use super::claim::register;
 use super::cost::{checking_is_long, reading_is_long};
 use super::find_key::find_key;
 use super::handshake;
@@ -116,8 +117,15 @@ pub(crate) async fn verify(
             return Ok(Outcome::Handshake(response));
         }
 
-        let admission = PendingAdmission::of(request.policy, &authorized)?;
+        let must_register = request.policy.must_register();
+        let mut admission = PendingAdmission::of(request.policy, &authorized, None)?;
         hooks.before_admission(&authorized, &admission)?;
+        // A layer's first delivery has the layer registered, which may change its record's name.
+        if must_register {
+            hooks.end_long_work().await;
+            let failure = Box::pin(register(request.policy)).await.err().map(Box::new);
+            admission = PendingAdmission::of(request.policy, &authorized, failure)?;
+        }
         admission
     };
     hooks.end_long_work().await;

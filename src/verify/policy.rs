@@ -7,6 +7,7 @@ use http::request::Parts;
 use super::accepted::AcceptedScheme;
 use super::failures::FailureBudget;
 use super::intake::Intake;
+use super::registration::Registration;
 use super::settings::{Options, RestartFence, Settings};
 use super::tiers::Tiers;
 use super::validate;
@@ -15,7 +16,7 @@ use crate::keys::Asker;
 use crate::rate::NamedRate;
 use crate::request::{ClientResolver, PublicUrl};
 use crate::scheme::{Definition, MessageInput};
-use crate::store::{ClockJumps, MemoryStore, ReplayStore};
+use crate::store::{ClockJumps, MemoryStore, Store};
 use crate::{Clock, ConfigError, Key, Keys, Refusal, clock};
 
 pub(crate) struct Policy {
@@ -23,7 +24,7 @@ pub(crate) struct Policy {
     pub(crate) schemes: Vec<AcceptedScheme>,
     pub(crate) keys: Keys,
     pub(crate) clock: Arc<dyn Clock>,
-    pub(crate) store: Arc<dyn ReplayStore>,
+    pub(crate) store: Arc<dyn Store>,
     /// If it is set, it records deliveries in place of the store.
     pub(super) intake: Option<Arc<dyn Intake>>,
     pub(crate) public_url: Option<PublicUrl>,
@@ -40,9 +41,10 @@ pub(crate) struct Policy {
     pub(super) endpoint: Id,
     /// The store's partition for all keys whose requests could be resent under another key's id.
     pub(super) common_partition: Id,
-    pub(super) has_own_store: bool,
-    /// The layer has one secret and a store of its own, so no record outlives that secret.
-    pub(super) secret_is_fixed: bool,
+    pub(super) registration: Option<Registration>,
+    /// The store may hold records from an earlier release.
+    pub(super) store_outlives_releases: bool,
+    pub(super) has_system_clock: bool,
 }
 
 pub(super) struct UnsignedRates {
@@ -71,6 +73,7 @@ impl Policy {
         let schemes =
             (0..settings.schemes.len()).map(|index| AcceptedScheme::new(index, &settings));
         let schemes = schemes.collect::<Result<_, _>>()?;
+        let registration = Registration::new(&settings, &keys);
         let Settings {
             clock: injected_clock,
             store,
@@ -86,8 +89,9 @@ impl Policy {
         let clock = injected_clock.clone().unwrap_or_else(clock::system);
         Ok(Self {
             schemes,
-            has_own_store: store.is_none(),
-            secret_is_fixed: store.is_none() && keys.is_one_fixed_secret(),
+            registration,
+            store_outlives_releases: store.is_some() && clock_jumps.is_none(),
+            has_system_clock: injected_clock.is_none(),
             keys,
             store: store.unwrap_or_else(|| Arc::new(own_store())),
             intake,
@@ -110,6 +114,10 @@ impl Policy {
             options,
             clock,
         })
+    }
+
+    pub(super) fn must_register(&self) -> bool {
+        self.registration.as_ref().is_some_and(|it| !it.is_done())
     }
 
     /// The calendar time, in Unix milliseconds.

@@ -8,15 +8,10 @@
 //! | API call with an increasing nonce | scope, `i`, scheme |
 //! | API call with any other nonce | scope, `n`, scheme, nonce |
 //! | API call with no nonce, and the alias of one with a malleable nonce | `m`, MAC |
-//! | delivery with an id in its body | owner, `d`, the id's values |
-//! | the same, in a scheme with `delivery_variant` | owner, `v`, the id's values, the variant's values |
-//! | the same, in a scheme with `delivery_attempt` | owner, `b`, the pieces of the body around that member |
-//! | delivery with a signed nonce | owner, `n`, nonce |
-//! | any other delivery under a reusable signature | owner, `r`, body |
-//! | any other delivery, and an API call that may have several signatures | owner, `s`, digests of the signed bytes |
-//! | the same in a custom scheme, or in a layer with one secret and a store of its own | owner, `m`, MAC |
+//! | API call that may have several signatures | owner, `s`, digests of the signed bytes |
 //!
 //! A nonce's scope is the owner if the key id is signed, and otherwise the secret's fingerprint.
+//! The names of deliveries are in `delivery`.
 
 use std::cell::Cell;
 use std::hash::{BuildHasher, RandomState};
@@ -24,10 +19,11 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::authenticate::Authenticated;
+use super::delivery::{self, Guard, OtherVariant};
+use super::naming::{name_by_signed_bytes, signed_nonce};
 use super::policy::Policy;
-use crate::crypto::{Id, Tag};
-use crate::request::{Multipart, RequestView};
-use crate::scheme::{Components, Definition, DeliveryId};
+use crate::crypto::Id;
+use crate::scheme::{Components, Definition};
 use crate::store::{Claim, ClaimKind};
 use crate::{Allow, Key, Refusal, clock};
 
@@ -37,7 +33,12 @@ pub(crate) struct RecordRequest {
     pub(super) claim: Claim,
     /// A second name, by the MAC, for a request whose nonce could be changed under one signature.
     pub(super) alias: Option<Id>,
+    pub(super) guard: Option<Guard>,
     pub(super) on_duplicate: OnDuplicate,
+    other_variant: Option<OtherVariant>,
+    /// A delivery that passes flagged if the store cannot record it, since it will not come again
+    /// and a replay could pass in any case.
+    pub(super) passes_unrecorded: bool,
     /// The Unix millisecond after which no layer on this store accepts the signed timestamp.
     pub(super) replayable_until: Option<i64>,
 }
@@ -65,6 +66,7 @@ impl Owner {
     pub(super) fn of(policy: &Policy, scheme: &Definition, key: &Key) -> Self {
         let name = key.name();
         if scheme.is_webhook {
+            let name = policy.registration.as_ref().map_or(name, |it| it.name_of(key));
             let id = name.within(policy.endpoint);
             Self { id, partition: id }
         } else if scheme.always_signed.has(Components::KEY_ID) || scheme.sends_secret() {
@@ -74,21 +76,6 @@ impl Owner {
             Self { id: name.within(policy.common_partition), partition: policy.common_partition }
         }
     }
-
-    /// The name of the budget of a key that has a quota and no rate.
-    pub(super) fn unlimited_budget(self) -> Id {
-        Id::of(&[b"u", self.id.as_bytes()])
-    }
-}
-
-/// What identifies one request among others.
-struct Identity {
-    id: Id,
-    former_id: Option<Id>,
-    kind: ClaimKind,
-    on_duplicate: OnDuplicate,
-    /// A retry with a new timestamp has this name too, so the record must last for the retention.
-    outlasts_window: bool,
 }
 
 impl RecordRequest {
@@ -98,49 +85,98 @@ impl RecordRequest {
         owner: Owner,
     ) -> Result<Option<Box<Self>>, Refusal> {
         let (inspected, credentials) = (request.inspected(), request.credentials());
-        let (accepted, scheme) = (inspected.scheme(), inspected.scheme().definition());
+        let (policy, scheme) = (policy(request), inspected.scheme().definition());
         let is_presigned_read = credentials.extras().is_presigned && inspected.view().is_read();
-        let is_repeatable = is_presigned_read || scheme.is_reusable && !scheme.is_webhook;
-        if !policy(request).options.keeps_records || scheme.sends_secret() || is_repeatable {
+        let is_repeatable = !scheme.is_webhook && (scheme.is_reusable || scheme.sends_secret());
+        if !policy.options.keeps_records || is_presigned_read || is_repeatable {
             return Ok(None);
         }
         let replayable_until = replayable_until(request);
-        let Identity { id, former_id, kind, on_duplicate, outlasts_window } =
-            match scheme.is_webhook {
-                true => identify_delivery(request, owner.id, replayable_until.is_some())?,
-                false => identify_call(request, owner.id)?,
-            };
-        let needs_retention = outlasts_window || replayable_until.is_none();
-        let keep = if needs_retention { accepted.retention } else { Duration::ZERO };
-        let needs_alias = scheme.nonce_is_malleable && on_duplicate == OnDuplicate::RefuseNonce;
-        // With no timestamp, a record that stops a replay is needed for as long as a window lasts.
-        // Otherwise admission extends this past the timestamp's window, as it does `keep`.
-        let is_only_guard = replayable_until.is_none() && on_duplicate != OnDuplicate::Flag;
-        let needed = clock::duration(if is_only_guard { accepted.window.past } else { 0 });
-        Ok(Some(Box::new(Self {
-            claim: Claim {
-                former_id,
-                keep_when_full: scheme.is_webhook.then_some(needed),
-                ..Claim::new(owner.partition, owner.id, id, keep, kind)
-            },
-            alias: needs_alias.then(|| name_by_mac(request)),
-            on_duplicate,
-            replayable_until,
-        })))
+        let mut record = if scheme.is_webhook {
+            Self::of_delivery(request, owner, replayable_until)?
+        } else {
+            Self::of_call(request, owner, replayable_until)?
+        };
+        // An injected clock has nothing to do with the store's, and a deadline is no time of signing.
+        if replayable_until.is_some() && policy.has_system_clock && !scheme.window.is_deadline {
+            let end = credentials.timestamp.as_ref().map(|it| it.millis + it.resolution());
+            record.claim.signed_by =
+                end.map(|end| clock::from_unix_millis(end.max(0).unsigned_abs()));
+        }
+        Ok(Some(Box::new(record)))
     }
 
-    pub(super) fn is_lease(&self) -> bool {
-        matches!(self.claim.kind, ClaimKind::Lease { .. })
+    fn of_call(
+        request: &Authenticated<'_>,
+        owner: Owner,
+        replayable_until: Option<i64>,
+    ) -> Result<Self, Refusal> {
+        let accepted = request.inspected().scheme();
+        let (id, kind, on_duplicate) = identify_call(request, owner.id)?;
+        let keep = replayable_until.map_or(accepted.retention, |_| Duration::ZERO);
+        let needs_alias =
+            accepted.definition().nonce_is_malleable && on_duplicate == OnDuplicate::RefuseNonce;
+        Ok(Self {
+            claim: Claim::new(owner.partition, owner.id, id, keep, kind),
+            alias: needs_alias.then(|| name_by_mac(request)),
+            guard: None,
+            on_duplicate,
+            other_variant: None,
+            passes_unrecorded: false,
+            replayable_until,
+        })
+    }
+
+    fn of_delivery(
+        request: &Authenticated<'_>,
+        owner: Owner,
+        replayable_until: Option<i64>,
+    ) -> Result<Self, Refusal> {
+        let (accepted, has_time) = (request.inspected().scheme(), replayable_until.is_some());
+        let event = delivery::identify(request, owner.id, has_time)?;
+        let keep =
+            if event.outlasts_window || !has_time { accepted.retention } else { Duration::ZERO };
+        let (variant, other_variant) = event.variant.unzip();
+        // With no timestamp, a record that stops a replay is needed for as long as a window lasts.
+        // Otherwise admission extends this past the timestamp's window, as it does `keep`.
+        let is_only_guard = !has_time && !event.can_be_replayed;
+        let needed = clock::duration(if is_only_guard { accepted.window.past } else { 0 });
+        let (token, term) = (new_lease_token(), accepted.lease.term);
+        let kind = ClaimKind::Lease { token, term, body: event.body, variant };
+        Ok(Self {
+            claim: Claim {
+                former_ids: event.former_ids,
+                keep_when_full: Some(needed),
+                ..Claim::new(owner.partition, owner.id, event.id, keep, kind)
+            },
+            alias: None,
+            guard: event.guard,
+            on_duplicate: variant.map_or(OnDuplicate::Flag, |_| OnDuplicate::Acknowledge),
+            other_variant,
+            passes_unrecorded: accepted.definition().sender.never_retries()
+                && (event.can_be_replayed || variant.is_none()),
+            replayable_until,
+        })
+    }
+
+    pub(super) fn has_other_variant(&self) -> bool {
+        self.other_variant.is_some()
+    }
+
+    /// Makes this the record of a delivery that another variant came before. It gives the first
+    /// one's name, if this one is to be flagged as its copy.
+    pub(super) fn become_other_variant(&mut self) -> Option<Id> {
+        let (other, first) = (self.other_variant.take()?, self.claim.id);
+        (self.claim.id, self.claim.former_ids) = (other.name(first), Vec::new());
+        if let ClaimKind::Lease { variant, .. } = &mut self.claim.kind {
+            *variant = None;
+        }
+        other.is_flagged.then_some(first)
     }
 }
 
 fn policy<'a>(request: &Authenticated<'a>) -> &'a Policy {
     request.inspected().request().policy
-}
-
-pub(super) fn signed_nonce<'a>(request: &Authenticated<'a>) -> Option<&'a str> {
-    let credentials = request.credentials();
-    credentials.nonce.as_deref().filter(|_| credentials.covers.has(Components::NONCE))
 }
 
 /// It gives `None` unless the timestamp is signed, since a replay can change one that is not. The
@@ -155,15 +191,11 @@ fn replayable_until(request: &Authenticated<'_>) -> Option<i64> {
     Some(timestamp.millis.saturating_add(widest + freshness.resolution - 1).max(freshness.until))
 }
 
-fn identify_call(request: &Authenticated<'_>, owner: Id) -> Result<Identity, Refusal> {
+fn identify_call(
+    request: &Authenticated<'_>,
+    owner: Id,
+) -> Result<(Id, ClaimKind, OnDuplicate), Refusal> {
     let scheme = request.inspected().scheme().definition();
-    let identity = |id, kind, on_duplicate| Identity {
-        id,
-        former_id: None,
-        kind,
-        on_duplicate,
-        outlasts_window: false,
-    };
     if let Some(nonce) = signed_nonce(request) {
         // An unsigned key id could be swapped for another with the same secret, so the nonce then
         // belongs to the secret. But if a request has several signatures, a replay could choose
@@ -175,11 +207,11 @@ fn identify_call(request: &Authenticated<'_>, owner: Id) -> Result<Identity, Ref
             Some(Ok(number)) => (Id::of(&[scope, b"i", name]), ClaimKind::Increasing(number)),
             _ => (Id::of(&[scope, b"n", name, nonce.as_bytes()]), ClaimKind::Once),
         };
-        return Ok(identity(id, kind, OnDuplicate::RefuseNonce));
+        return Ok((id, kind, OnDuplicate::RefuseNonce));
     }
     let id = match scheme.has_many_signatures {
         // A replay could drop one of the signatures, so that another secret and MAC match.
-        true => name_by_signed_bytes(request, owner)?,
+        true => name_by_signed_bytes(request, request.credentials(), owner)?,
         false => name_by_mac(request),
     };
     let on_duplicate = match request.inspected().view().is_read() {
@@ -189,71 +221,11 @@ fn identify_call(request: &Authenticated<'_>, owner: Id) -> Result<Identity, Ref
         true => OnDuplicate::RefuseRead,
         false => OnDuplicate::RefuseRequest,
     };
-    Ok(identity(id, ClaimKind::Once, on_duplicate))
-}
-
-fn identify_delivery(
-    request: &Authenticated<'_>,
-    owner: Id,
-    has_signed_timestamp: bool,
-) -> Result<Identity, Refusal> {
-    let (view, options) = (request.view(), &policy(request).options);
-    view.check_delivery_method()?;
-    let scheme = request.inspected().scheme().definition();
-    let nonce = signed_nonce(request).filter(|_| !scheme.is_reusable);
-    let signs_body = request.credentials().covers.has(Components::BODY);
-    let name_by_id = |id: &DeliveryId| {
-        let by_body = (signs_body || scheme.is_reusable).then(|| id.name(&view, owner));
-        by_body.flatten().or_else(|| Some(Id::of(&[owner.as_bytes(), b"n", nonce?.as_bytes()])))
-    };
-    let or_by_bytes = |by_id: Option<Id>| match by_id {
-        Some(id) => Ok(id),
-        None if scheme.is_reusable => Ok(Id::of(&[owner.as_bytes(), b"r", view.body])),
-        None => name_by_signed_bytes(request, owner),
-    };
-    let by_id = name_by_id(&scheme.delivery_id);
-    let id = or_by_bytes(by_id)?;
-    // A store that belongs to one layer has no records from an earlier release.
-    let former = scheme.former_delivery_ids.first().filter(|_| !policy(request).has_own_store);
-    let former_id = former.map(name_by_id).filter(|former| *former != by_id).map(or_by_bytes);
-    // A signed token that does not cover its body must not come back with another body.
-    let body = (nonce.is_some() && !signs_body).then(|| name_of_body(&view)).transpose()?;
-    // With no id and no timestamp, a replay looks just like a second, equal event.
-    let is_unique = by_id.is_some() || has_signed_timestamp || options.drops_equal_events;
-    let term = request.inspected().scheme().lease.term;
-    Ok(Identity {
-        id,
-        former_id: former_id.transpose()?,
-        kind: ClaimKind::Lease { token: new_lease_token(), term, body },
-        on_duplicate: if is_unique { OnDuplicate::Acknowledge } else { OnDuplicate::Flag },
-        outlasts_window: by_id.is_some(),
-    })
-}
-
-/// A multipart body is named without its boundary, which a retry may choose afresh.
-fn name_of_body(view: &RequestView<'_>) -> Result<Id, Refusal> {
-    let form = if view.has_form_data()? { Multipart::of(view)? } else { None };
-    Ok(form.map_or_else(|| Id::of(&[view.body]), |form| Id::of(&form.pieces().collect::<Vec<_>>())))
+    Ok((id, ClaimKind::Once, on_duplicate))
 }
 
 fn name_by_mac(request: &Authenticated<'_>) -> Id {
     Id::of(&[b"m", request.mac().bytes()])
-}
-
-/// A name that stays the same when the secret is rotated. Signed items count in any order.
-fn name_by_signed_bytes(request: &Authenticated<'_>, owner: Id) -> Result<Id, Refusal> {
-    let scheme = request.inspected().scheme().definition();
-    // The MAC stands for the signed bytes in two cases. If the secret can never change, that saves
-    // hashing the whole body again. A custom scheme never shows its signed bytes at all.
-    if policy(request).secret_is_fixed && !scheme.engine.signs_items() || scheme.is_custom() {
-        return Ok(Id::of(&[owner.as_bytes(), b"m", request.mac().bytes()]));
-    }
-    let first = scheme.message_digest(&request.view(), request.credentials())?;
-    let mut digests: Vec<_> =
-        request.other_items().iter().chain([&first]).map(Tag::bytes).collect();
-    digests.sort_unstable();
-    digests.dedup();
-    Ok(Id::of(&[owner.as_bytes(), b"s", &digests.concat()]))
 }
 
 /// A token that no other holder of a lease has. It is never zero.

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use super::policy::Policy;
 use crate::ConfigError;
 
 /// A higher cost could overflow the time that a slow rate takes to earn it back.
@@ -16,12 +15,9 @@ pub(crate) struct RouteRules {
 }
 
 impl RouteRules {
-    pub(crate) fn with_cost(&self, cost: u32, policy: &Policy) -> Result<Self, ConfigError> {
+    pub(crate) fn with_cost(&self, cost: u32) -> Result<Self, ConfigError> {
         if !(1..=MAX_COST).contains(&cost) {
             return Err(ConfigError::invalid("cost", "a route's cost must be from 1 to 100,000"));
-        }
-        if cost > 1 {
-            policy.tiers.check_store()?;
         }
         Ok(Self { cost: Some(cost), ..self.clone() })
     }

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use super::intake::Intake;
 use crate::request::{ClientResolver, PublicUrl};
-use crate::store::{ClockJumps, ReplayStore};
+use crate::store::{ClockJumps, Store};
 use crate::{Allow, Clock, Keys, Quota, Rate, Scheme};
 
 #[derive(Clone, Default)]
@@ -13,7 +13,7 @@ pub(crate) struct Settings {
     pub(crate) schemes: Vec<Scheme>,
     pub(crate) keys: Option<Keys>,
     pub(crate) clock: Option<Arc<dyn Clock>>,
-    pub(crate) store: Option<Arc<dyn ReplayStore>>,
+    pub(crate) store: Option<Arc<dyn Store>>,
     pub(crate) intake: Option<Arc<dyn Intake>>,
     /// What the store knows of the clock's jumps, if it is one in memory.
     pub(crate) clock_jumps: Option<Arc<ClockJumps>>,
@@ -45,6 +45,8 @@ type OnOfferedSecret = dyn Fn(&str) + Send + Sync;
 pub(crate) struct Options {
     pub(crate) allowed: Vec<Allow>,
     pub(crate) endpoint: String,
+    pub(crate) destination: Option<String>,
+    pub(crate) shares_endpoint: bool,
     pub(crate) retention: Option<Duration>,
     pub(crate) keeps_records: bool,
     pub(crate) drops_equal_events: bool,
@@ -62,6 +64,8 @@ impl Default for Options {
         Self {
             allowed: Vec::new(),
             endpoint: String::new(),
+            destination: None,
+            shares_endpoint: false,
             retention: None,
             keeps_records: true,
             drops_equal_events: false,

@@ -24,11 +24,7 @@ pub(super) struct Tiers {
     /// These two are for keys that have no tier.
     default_rate: Option<NamedRate>,
     default_quota: Option<NamedQuota>,
-    store_has_quotas: bool,
 }
-
-const NO_QUOTAS: &str =
-    "the layer's store keeps no quotas or costs: see `RateStore::supports_quotas`";
 
 impl Tiers {
     pub(super) fn new(settings: &Settings) -> Result<Self, ConfigError> {
@@ -39,31 +35,18 @@ impl Tiers {
             settings.signed_rate.map(|it| NamedRate::new("signed_rate", NO_TIER, it));
         let default_quota =
             settings.signed_quota.map(|it| NamedQuota::new("signed_quota", NO_TIER, it));
-        let tiers = Self {
+        Ok(Self {
             rates: rates.collect::<Result<_, _>>()?,
             quotas: quotas.collect::<Result<_, _>>()?,
             default_rate: default_rate.transpose()?,
             default_quota: default_quota.transpose()?,
-            store_has_quotas: settings.store.as_ref().is_none_or(|store| store.supports_quotas()),
-        };
-        if tiers.default_quota.is_some() || !tiers.quotas.is_empty() {
-            tiers.check_store()?;
-        }
-        Ok(tiers)
-    }
-
-    /// Fails if the store would ignore a quota or a cost.
-    pub(super) fn check_store(&self) -> Result<(), ConfigError> {
-        self.store_has_quotas.then_some(()).ok_or_else(|| ConfigError::conflict("store", NO_QUOTAS))
+        })
     }
 
     /// A key's own rate or quota replaces that of its tier.
     pub(super) fn of<'a>(&'a self, key: &'a Key) -> Result<Limits<'a>, ConfigError> {
         let (rate, quota) = key.own_limits()?;
         let own = Limits { rate, quota };
-        if own.quota.is_some() {
-            self.check_store()?;
-        }
         let default =
             Limits { rate: self.default_rate.as_ref(), quota: self.default_quota.as_ref() };
         let declared = key.tier().map_or(default, |name| Limits {

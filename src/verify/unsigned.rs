@@ -8,7 +8,7 @@ use super::policy::UnsignedRates;
 use super::tiers::Limits;
 use crate::crypto::Id;
 use crate::rate::RateFields;
-use crate::store::Charge;
+use crate::store::Budget;
 use crate::{Reason, Refusal};
 
 /// Charges the client's address, or refuses the request if unsigned callers are not served. They
@@ -24,14 +24,13 @@ pub(super) async fn admit_unsigned(request: &Incoming<'_>) -> Result<Option<Rate
         // The first byte of the client's name spreads the budgets over 256 partitions.
         None => {
             let partition = Id::of(&[b"a", &client.as_bytes()[..1]]);
-            (vec![Charge::anonymous(each_client, partition, client)], "")
+            (vec![Budget::of_stranger(each_client, client).charge(partition)], "")
         }
         // Budgets that are charged in one step must share a partition.
         Some(total) => {
             let all = Id::of(&[b"all", policy.options.endpoint.as_bytes()]);
-            let both =
-                vec![Charge::anonymous(each_client, all, client), Charge::new(total, all, all)];
-            (both, ", or the cap on all unsigned requests")
+            let both = [Budget::of_stranger(each_client, client), Budget::of_key(total, all)];
+            (both.map(|budget| budget.charge(all)).into(), ", or the cap on all unsigned requests")
         }
     };
     charges.iter_mut().for_each(|charge| charge.cost = cost);

@@ -1,5 +1,6 @@
 //! Reads how much of its quota a key has used, without a request.
 
+use super::claim::register;
 use super::meter::Meter;
 use super::policy::Policy;
 use super::record::Owner;
@@ -17,6 +18,7 @@ pub(crate) async fn usage(policy: &Policy, key_id: &str) -> Result<Option<Usage>
         }
         None => return Ok(None),
     };
+    register(policy).await.map_err(StoreError::new)?;
     let (scheme, limits) =
         (policy.schemes[0].definition(), policy.tiers.of(&key).map_err(StoreError::new)?);
     let meter = Meter::new(policy, scheme, (&key, Owner::of(policy, scheme, &key)), limits, 1);

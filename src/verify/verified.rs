@@ -29,6 +29,7 @@ pub struct Verified {
     timestamp: Option<i64>,
     seen_before: bool,
     delivery_id: Option<Id>,
+    copy_of: Option<Id>,
     /// The place of the secret that signed among the key's secrets.
     secret: usize,
     client_address: Option<IpAddr>,
@@ -44,13 +45,14 @@ impl Verified {
         timestamp: Option<i64>,
     ) -> Self {
         let Caller { secret, address: client_address } = caller;
-        let (seen_before, delivery_id, usage, claims) = Default::default();
+        let (seen_before, delivery_id, copy_of, usage, claims) = Default::default();
         Self {
             key,
             scheme,
             timestamp,
             seen_before,
             delivery_id,
+            copy_of,
             secret,
             client_address,
             usage,
@@ -64,12 +66,12 @@ impl Verified {
         key: Key,
         scheme: &str,
         timestamp: Option<i64>,
-        seen_before: bool,
+        copy_of: Option<Id>,
         delivery_id: Id,
     ) -> Self {
         let scheme = super::accepted::intern(scheme);
         let verified = Self::new(key, Caller { secret: 0, address: None }, scheme, timestamp);
-        Self { seen_before, delivery_id: Some(delivery_id), ..verified }
+        Self { seen_before: copy_of.is_some(), copy_of, delivery_id: Some(delivery_id), ..verified }
     }
 
     pub(crate) fn with_claims(self, claims: Option<Arc<str>>) -> Self {
@@ -93,7 +95,18 @@ impl Verified {
     }
 
     pub(super) fn mark_seen(&mut self) {
-        self.seen_before = true;
+        (self.seen_before, self.copy_of) = (true, self.copy_of.or(self.delivery_id));
+    }
+
+    /// Gives the delivery a name of its own, and flags it if there is a `first`.
+    pub(super) fn become_copy(&mut self, first: Option<Id>, own: Id) {
+        (self.copy_of, self.delivery_id) = (first.or(self.copy_of), Some(own));
+        self.seen_before = self.copy_of.is_some();
+    }
+
+    #[cfg(any(feature = "postgres", feature = "sqlite"))]
+    pub(crate) fn first_copy(&self) -> Option<Id> {
+        self.copy_of
     }
 
     /// The id of the key as your [`Keys`](crate::Keys) have it, however the request spelled it.
@@ -152,18 +165,23 @@ impl Verified {
     /// For a webhook, 32 hex digits that name the delivery, to use as an idempotency key.
     ///
     /// They are the same for each of the sender's retries, on every replica and after a restart,
-    /// as far as [the scheme identifies a delivery](crate::manual::webhooks). If it signs only the
-    /// body, two events with equal bodies have one id, except in an inbox. It is `None` where no
-    /// record is kept, as for a sender that sends a bare token.
+    /// as far as [the scheme identifies a delivery](crate::manual::webhooks). If nothing
+    /// tells a retry from a second event with an equal body, the two have one id, except in an inbox.
     pub fn delivery_id(&self) -> Option<String> {
         self.delivery_id.map(|id| id.to_string())
     }
 
-    /// Whether the same signed bytes were handled before, or are being handled now.
+    /// For a delivery that is [flagged](Self::seen_before), the [`delivery_id`](Self::delivery_id)
+    /// of the one that it may be a copy of. That is its own id if it may have been handled itself.
+    pub fn copy_of(&self) -> Option<String> {
+        self.copy_of.map(|id| id.to_string())
+    }
+
+    /// Whether this may have been handled before, or is being handled now. **It may as well be
+    /// new**, so check your own records before you credit it, and do not just drop it.
     ///
-    /// This happens for a webhook that signs only its body, where a replay looks just like a
-    /// second, equal event, and for reads under [`Allow::RepeatedReads`](crate::Allow). If such a
-    /// webhook's sender never retries, it is also set when the store is down and cannot tell.
+    /// The manual lists [when a delivery is flagged](crate::manual::webhooks). An API request is
+    /// flagged only under [`Allow::RepeatedReads`](crate::Allow).
     pub fn seen_before(&self) -> bool {
         self.seen_before
     }
@@ -179,6 +197,7 @@ impl fmt::Debug for Verified {
             .field("timestamp", &self.timestamp())
             .field("seen_before", &self.seen_before)
             .field("delivery_id", &self.delivery_id)
+            .field("copy_of", &self.copy_of)
             .finish()
     }
 }

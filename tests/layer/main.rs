@@ -6,6 +6,7 @@ mod support;
 mod bodies;
 mod clock_jumps;
 mod composing;
+mod copies;
 mod digests;
 mod envelopes;
 mod field_cases;

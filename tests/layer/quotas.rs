@@ -8,7 +8,6 @@ use axum::routing::post;
 use waxseal::store::MemoryStore;
 use waxseal::{Key, KeyLookup, Quota, Rate, Verified, schemes};
 
-use crate::support::stores::FlakyStore;
 use crate::support::*;
 
 /// From `NOW`, which is 22:13:20 on 14 November, to midnight.
@@ -128,24 +127,6 @@ async fn a_lookup_gives_limits_with_no_tier_declared_or_in_place_of_the_tiers() 
         let reply = send(&app, &rig.post_as(&Key::new(id, secret(SECRET)), "")).await;
         assert_eq!((reply.header("ratelimit-policy"), reply.status), (policy, status));
     }
-}
-
-#[tokio::test]
-async fn a_store_without_quotas_keeps_rates_and_is_refused_for_more() {
-    let (rig, quota) = (Rig::new(schemes::hashdit()), Quota::per_day(5));
-    let builder = || rig.builder().store(FlakyStore::default());
-    for refused in [
-        builder().signed_quota(quota).build(),
-        builder().tier_quota("partner", quota).build(),
-        builder().keys(key().with_quota(quota)).build(),
-        builder().build().unwrap().with_cost(2),
-    ] {
-        assert!(refused.unwrap_err().to_string().contains("keeps no quotas"));
-    }
-    let lookup =
-        KeyLookup::new(move |_| async move { Ok::<_, Infallible>(Some(key().with_quota(quota))) });
-    assert_eq!(code(&echo(builder().keys(lookup)), &rig.post("")).await, "misconfigured");
-    assert_eq!(code(&echo(builder().signed_rate(Rate::per_second(1))), &rig.post("")).await, "ok");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -1,36 +1,14 @@
 //! The names and lifetimes that a shared store is given. Records outlive a release, so the names
 //! must never change.
 
-use std::sync::{Arc, Mutex};
-
 use axum::body::Bytes;
 use http::Request;
 use http::request::Parts;
 use sha2::{Digest, Sha256};
-use waxseal::store::{Answer, Charge, Charged, Claim, Claimed, RateStore, ReplayStore, Settlement};
+use waxseal::store::Claim;
 use waxseal::{CustomCredentials, CustomScheme, Scheme, schemes};
 
 use crate::support::*;
-
-#[derive(Clone, Default)]
-struct RecordingStore(Arc<Mutex<Option<Claim>>>);
-
-impl RateStore for RecordingStore {
-    fn charge<'a>(&'a self, _: &'a [Charge]) -> Answer<'a, Charged> {
-        unreachable!("no rate is set")
-    }
-}
-
-impl ReplayStore for RecordingStore {
-    fn claim<'a>(&'a self, claim: &'a Claim, _: Option<&'a Charge>) -> Answer<'a, Claimed> {
-        *self.0.lock().unwrap() = Some(claim.clone());
-        Answer::ready(Claimed::Granted { remaining: None })
-    }
-
-    fn settle<'a>(&'a self, _: &'a Claim, _: Settlement) -> Answer<'a, bool> {
-        Answer::ready(true)
-    }
-}
 
 type Name = [u8; 16];
 
@@ -46,12 +24,12 @@ fn within(name: Name, scope: Name) -> Name {
 }
 
 async fn claim(rig: &Rig, request: &Request<Bytes>) -> Claim {
-    let store = RecordingStore::default();
+    let store = stores::FlakyStore::default();
     assert_eq!(
         code(&echo(rig.builder().store(store.clone()).endpoint("shop")), request).await,
         "ok"
     );
-    store.0.lock().unwrap().take().unwrap()
+    store.take_claims().pop().unwrap()
 }
 
 /// The partition, owner and id, and the milliseconds that the record is kept.
@@ -89,8 +67,8 @@ async fn a_delivery_is_named_by_its_id_or_its_signed_bytes() {
         claimed(&rig, &rig.post(r#"{"id":"evt_1"}"#)).await,
         ([owner, owner, id], 4 * 86_400_000)
     );
-    let id = name(&[&owner, b"s", &Sha256::digest("1700000000.{}")]);
-    assert_eq!(claimed(&rig, &rig.post("{}")).await, ([owner, owner, id], 310_999));
+    let id = name(&[&owner, b"s", &Sha256::digest(".{}")]);
+    assert_eq!(claimed(&rig, &rig.post("{}")).await, ([owner, owner, id], 4 * 86_400_000));
 }
 
 #[tokio::test]
@@ -106,7 +84,7 @@ async fn a_delivery_whose_name_has_changed_also_has_the_name_that_the_release_ga
             name(&[&owner, b"v", b"", b"e", b"", b"A", b""]),
             Some(name(&[&owner, b"d", b"", b"e"])),
         ),
-        (schemes::stripe(), "{}", by_bytes("1700000000.{}").unwrap(), None),
+        (schemes::stripe(), "{}", by_bytes(".{}").unwrap(), by_bytes("1700000000.{}")),
         (
             schemes::mux(),
             r#"{"id":"e"}"#,
@@ -123,8 +101,9 @@ async fn a_delivery_whose_name_has_changed_also_has_the_name_that_the_release_ga
     for (scheme, body, id, former_id) in cases {
         let rig = Rig::new(scheme);
         let claim = claim(&rig, &rig.post(body)).await;
-        let names = (*claim.id.as_bytes(), claim.former_id.map(|id| *id.as_bytes()));
-        assert_eq!(names, (id, former_id), "{body}");
+        let names =
+            (*claim.id.as_bytes(), claim.former_ids.iter().map(|id| *id.as_bytes()).collect());
+        assert_eq!(names, (id, Vec::from_iter(former_id)), "{body}");
     }
 }
 
@@ -146,10 +125,12 @@ impl CustomScheme for SharedToken {
 }
 
 #[tokio::test]
-async fn a_custom_schemes_delivery_is_named_by_its_signature() {
+async fn a_custom_schemes_delivery_is_named_by_its_body_and_flagged_if_its_signature_had_another() {
     let owner = within(name(&[b"k", b"app-1"]), name(&[b"w", b"shop"]));
     let rig = Rig::new(Scheme::custom("shared-token", SharedToken).unwrap());
     let delivery = with_header(request("POST", "/hook", "{}"), "token", SECRET);
-    let id = name(&[&owner, b"m", &Sha256::digest(SECRET)]);
-    assert_eq!(claimed(&rig, &delivery).await.0, [owner, owner, id]);
+    assert_eq!(claimed(&rig, &delivery).await.0, [owner, owner, name(&[&owner, b"r", b"{}"])]);
+    let app = rig.app();
+    assert_eq!(send(&app, &delivery).await.outcome(), "ok");
+    assert_eq!(send(&app, &with_body(&delivery, "{ }".into())).await.outcome(), "flagged");
 }

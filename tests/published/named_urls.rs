@@ -22,7 +22,8 @@ fn paypal() -> (Rig, Publisher) {
 }
 
 fn delivery(rig: &Rig, url: &str) -> http::Request<axum::body::Bytes> {
-    with_header(rig.post_as(&pki::private(&pki::rsa()).into(), "{}"), "paypal-cert-url", url)
+    let event = format!(r#"{{"id":"WH-{}"}}"#, fastrand::u64(..));
+    with_header(rig.post_as(&pki::private(&pki::rsa()).into(), event), "paypal-cert-url", url)
 }
 
 #[tokio::test]

@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 
+const CLOCK_FILE: &str = "clock";
+
 /// A `redis-server` process. It is killed when this value is dropped.
 pub struct RedisServer {
     process: Child,
@@ -45,12 +47,36 @@ impl RedisServer {
         Self::start_in(directory, &format!("{tls} {options}"))
     }
 
+    /// Starts a server whose calendar clock follows `set_clock`. It needs `faketime`.
+    pub fn start_with_settable_clock() -> Self {
+        let directory = TempDir::new().unwrap();
+        std::fs::write(directory.path().join(CLOCK_FILE), "+0").unwrap();
+        Self::start_in(directory, "")
+    }
+
+    /// Puts the server's clock this many seconds from the real time.
+    pub fn set_clock(&self, seconds: i64) {
+        let [new, file] = ["new", CLOCK_FILE].map(|name| self.directory.path().join(name));
+        std::fs::write(&new, format!("{seconds:+}")).unwrap();
+        std::fs::rename(new, file).unwrap();
+    }
+
     /// Starts three primaries that share the slots.
     pub fn start_cluster() -> [Self; 3] {
+        Self::start_with_slots(["0 5460", "5461 10922", "10923 16383"])
+    }
+
+    /// Starts one primary that has all the slots.
+    pub fn start_cluster_of_one() -> Self {
+        let [node] = Self::start_with_slots(["0 16383"]);
+        node
+    }
+
+    fn start_with_slots<const N: usize>(slots: [&str; N]) -> [Self; N] {
         let options = "--cluster-enabled yes --cluster-port {bus_port} \
                        --cluster-require-full-coverage no";
-        let nodes = [(); 3].map(|()| Self::start(options));
-        for (node, slots) in nodes.iter().zip(["0 5460", "5461 10922", "10923 16383"]) {
+        let nodes = [(); N].map(|()| Self::start(options));
+        for (node, slots) in nodes.iter().zip(slots) {
             node.cli(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
             for other in &nodes {
                 node.cli(&format!("CLUSTER MEET 127.0.0.1 {} {}", other.port, other.bus_port));
@@ -130,7 +156,19 @@ impl Drop for RedisServer {
 /// do, because another test's server may be the one that answers.
 fn launch(directory: &TempDir, options: &[String]) -> Option<Child> {
     let _ = std::fs::remove_file(directory.path().join("log"));
-    let mut process = Command::new("redis-server")
+    let mut command = Command::new("redis-server");
+    let clock = directory.path().join(CLOCK_FILE);
+    if clock.exists() {
+        let library =
+            Command::new("faketime").args(["-m", "now", "printenv", "LD_PRELOAD"]).output();
+        let library = String::from_utf8(library.expect("faketime is installed").stdout).unwrap();
+        // jemalloc reads the clock while it starts, which deadlocks under faketime.
+        command
+            .env("LD_PRELOAD", format!("{} libc.so.6", library.trim()))
+            .env("FAKETIME_TIMESTAMP_FILE", clock);
+        command.envs([("FAKETIME_NO_CACHE", "1"), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")]);
+    }
+    let mut process = command
         .args(["--bind", "127.0.0.1", "--save", "", "--logfile", "log"])
         .args(options)
         .current_dir(directory)

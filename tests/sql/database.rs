@@ -10,6 +10,9 @@ use test_postgres_server::{PgBouncer, PostgresServer};
 use waxseal::inbox::{Delivery, HandlerError};
 use waxseal::store::{SqlStore, SqlStoreBuilder};
 
+/// The rest are the store's own notes.
+pub const RECORDS_THAT_EXPIRE: &str = "waxseal_records WHERE expires < 9223372036854775807";
+
 pub struct Db {
     pub url: String,
     pub server: Option<PostgresServer>,

@@ -29,6 +29,7 @@ mod database;
 mod handling;
 mod hook;
 mod issued;
+mod losses;
 mod operating;
 mod ordering;
 mod privacy;

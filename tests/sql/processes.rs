@@ -39,7 +39,7 @@ async fn part() -> Option<Pool> {
 
 async fn processes_that_start_together_all_conform(db: Db) {
     assert_eq!(play(&db, "processes::conforming_part"), ["conforms"; 3]);
-    assert_eq!(db.pool().count("waxseal_migrations").await, 2);
+    assert_eq!(db.pool().count("waxseal_migrations").await, 3);
 }
 
 #[tokio::test(flavor = "multi_thread")]

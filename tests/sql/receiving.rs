@@ -5,7 +5,7 @@ use http::HeaderValue;
 use waxseal::inbox::State::{Done, Pending};
 use waxseal::{Rate, Scheme, schemes};
 
-use crate::database::Db;
+use crate::database::{Db, RECORDS_THAT_EXPIRE};
 use crate::hook::Hook;
 use crate::support::{Rig, SECRET, code, from_peer, request, sample, send, tampered, with_header};
 
@@ -66,7 +66,7 @@ async fn a_failure_to_store_leaves_no_record_and_gives_503(db: Db) {
     let reply = send(&app, &hook.rig.post("{}")).await;
     assert_eq!((reply.status, reply.code()), (503, "store-unavailable"));
     hook.pool.run("ALTER TABLE away RENAME TO waxseal_endpoints").await;
-    assert_eq!(hook.pool.count("waxseal_records").await, 0);
+    assert_eq!(hook.pool.count(RECORDS_THAT_EXPIRE).await, 0);
     assert_eq!(hook.post("{}").await.code(), "ok");
     assert!(!hook.start().next().await.delivery.verified().seen_before());
 }

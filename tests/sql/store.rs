@@ -5,7 +5,7 @@ use std::time::Duration;
 use waxseal::store::conformance;
 use waxseal::{ManualClock, Rate, Scheme, schemes};
 
-use crate::database::{Db, until};
+use crate::database::{Db, RECORDS_THAT_EXPIRE, until};
 use crate::support::{NOW_MS, Rig, code, echo, from_peer, quotas, request, send};
 
 on_both! {
@@ -62,7 +62,7 @@ async fn a_full_share_forgets_old_deliveries_but_none_within_the_window(db: Db) 
     for (id, expected) in [(4, "ok"), (2, "duplicate-delivery"), (1, "ok")] {
         assert_eq!(code(&app, &rig.post(event(id))).await, expected, "{id}");
     }
-    assert_eq!(db.pool().count("waxseal_records").await, 3);
+    assert_eq!(db.pool().count("waxseal_records WHERE needed_until < expires").await, 3);
 }
 
 async fn a_record_under_a_former_name_still_counts(db: Db) {
@@ -87,8 +87,9 @@ async fn old_rows_go_by_themselves(db: Db) {
     futures_util::future::join_all(calls.iter().map(|call| code(&app, call))).await;
     assert_eq!(pool.count("waxseal_records").await, 1201);
     rig.clock.advance(Duration::from_secs(3600));
-    until("they are gone", async || pool.count("waxseal_records").await == 0).await;
-    assert_eq!(pool.count("waxseal_shares WHERE held <> 0").await, 0);
+    until("they are gone", async || pool.count(RECORDS_THAT_EXPIRE).await == 0).await;
+    let left = pool.count("waxseal_records").await;
+    assert_eq!(pool.numbers("SELECT held FROM waxseal_shares WHERE held > 0").await, [left]);
 }
 
 async fn a_flood_of_addresses_leaves_a_bounded_table(db: Db) {

@@ -10,7 +10,7 @@ use tokio::sync::Semaphore;
 use waxseal::{OutcomeUnknown, VerifyLayer};
 
 /// The unsigned header `do` chooses what it does: `fail`, `panic`, answer with an `unknown`
-/// outcome, `wait` until `open_gate` is called, or `wait-then-unknown`.
+/// outcome, `wait` until `open_gate` is called, `wait-then-fail` or `wait-then-unknown`.
 #[derive(Clone)]
 pub struct Handler(Arc<(AtomicUsize, AtomicUsize, Semaphore)>);
 
@@ -32,6 +32,10 @@ impl Handler {
                     }
                     return (StatusCode::GATEWAY_TIMEOUT, Extension(OutcomeUnknown::new()))
                         .into_response();
+                }
+                Some("wait-then-fail") => {
+                    state.2.acquire().await.unwrap().forget();
+                    return StatusCode::INTERNAL_SERVER_ERROR.into_response();
                 }
                 Some("wait") => state.2.acquire().await.unwrap().forget(),
                 _ => {}

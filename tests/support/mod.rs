@@ -6,6 +6,7 @@ pub mod by_hand;
 mod configured;
 pub mod handlers;
 pub mod logs;
+pub mod losses;
 pub mod pki;
 pub mod quotas;
 pub mod rows;
@@ -183,6 +184,15 @@ impl Reply {
         self.refusal
             .as_ref()
             .map_or(if self.status < 300 { "ok" } else { "handler-error" }, Refusal::code)
+    }
+
+    /// The same, but `flagged` if the handler of [`echo`] was told that this may be a copy.
+    pub fn outcome(&self) -> &'static str {
+        if self.verified.as_ref().is_some_and(Verified::seen_before) {
+            "flagged"
+        } else {
+            self.code()
+        }
     }
 
     pub fn detail(&self) -> &str {

@@ -1,13 +1,13 @@
 //! Checks that replicas on one store share a quota.
 
 use tokio::task::JoinSet;
-use waxseal::store::ReplayStore;
+use waxseal::store::Store;
 use waxseal::{Quota, Rate, schemes};
 
 use super::{Rig, echo, send};
 
 /// Sends 5,000 calls at once to two replicas, and then one to a third that starts afterwards.
-pub async fn a_quota_of_1000_admits_1000<S: ReplayStore>(connect: impl Fn() -> S) {
+pub async fn a_quota_of_1000_admits_1000<S: Store>(connect: impl Fn() -> S) {
     let rig = Rig::new(schemes::hashdit());
     let replica = || {
         let limited = rig.builder().signed_rate(Rate::per_second(1_000_000));

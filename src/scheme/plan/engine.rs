@@ -58,10 +58,6 @@ impl Engine for Plan {
             || passphrase.any(|case| !case.when.is_empty() || case_reads_body(case))
     }
 
-    fn signs_items(&self) -> bool {
-        self.each.is_some()
-    }
-
     fn items<'a>(
         &self,
         body: &'a [u8],

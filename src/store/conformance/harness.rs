@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::Rate;
-use crate::store::{Charge, Charged, Claim, ClaimKind, Claimed, Id};
-use crate::store::{ReplayStore, Settlement, StoreError, random};
+use crate::store::{Budget, Charge, Claim, ClaimKind, Decision, Grant, Id};
+use crate::store::{Settlement, Store, StoreError, random};
 
 /// The error says which step went wrong.
 pub(super) type CheckResult<T = ()> = Result<T, String>;
@@ -14,7 +14,10 @@ pub(super) type CheckResult<T = ()> = Result<T, String>;
 pub(super) const SECOND: Duration = Duration::from_secs(1);
 /// This is longer than the suite takes, and longer than any rounding by a store.
 pub(super) const LONG: Duration = Duration::from_secs(600);
-pub(super) const GRANTED: Claimed = Claimed::Granted { remaining: None };
+pub(super) const GRANTED: Decision = Decision::Granted(Grant::FREE);
+
+pub(super) const MAY_BE_COPY: Decision =
+    Decision::Granted(Grant { may_be_copy: true, ..Grant::FREE });
 
 pub(super) fn random_id() -> Id {
     Id::of(&[&random().to_be_bytes(), &random().to_be_bytes()])
@@ -42,7 +45,12 @@ pub(super) fn leased(record: &Claim, term: Duration, body: Option<Id>) -> Claim 
         ClaimKind::Lease { token, .. } => token - 1,
         _ => u64::MAX,
     };
-    Claim { kind: ClaimKind::Lease { token, term, body }, ..record.clone() }
+    Claim { kind: ClaimKind::Lease { token, term, body, variant: None }, ..record.clone() }
+}
+
+/// The same charge against a new budget at this rate.
+pub(super) fn at_rate(rate: Rate, charge: Charge) -> Charge {
+    Charge { budget: charge.budget.map(|it| Budget { name: random_id(), rate, ..it }), ..charge }
 }
 
 pub(super) fn numbered(record: &Claim, number: u64) -> Claim {
@@ -51,16 +59,16 @@ pub(super) fn numbered(record: &Claim, number: u64) -> Claim {
 
 #[derive(Clone)]
 pub(super) struct Harness {
-    store: Arc<dyn ReplayStore>,
+    store: Arc<dyn Store>,
     partition: Id,
 }
 
-fn failed(error: StoreError) -> String {
+pub(super) fn failed(error: StoreError) -> String {
     format!("it failed: {error}")
 }
 
 impl Harness {
-    pub(super) fn new(store: impl ReplayStore) -> Self {
+    pub(super) fn new(store: impl Store) -> Self {
         Self { store: Arc::new(store), partition: random_id() }
     }
 
@@ -68,6 +76,12 @@ impl Harness {
     pub(super) fn record(&self, keep: Duration) -> Claim {
         let partition = self.partition;
         Claim::new(partition, random_id(), random_id(), keep, ClaimKind::Once)
+    }
+
+    /// A new record whose owner is its partition, as a delivery's is.
+    pub(super) fn delivery(&self, keep_when_full: Option<Duration>) -> Claim {
+        let owner = random_id();
+        Claim { partition: owner, owner, keep_when_full, ..self.record(LONG) }
     }
 
     /// A new record of each kind.
@@ -79,10 +93,14 @@ impl Harness {
     /// A new budget that refills too slowly to matter while the suite runs.
     pub(super) fn budget(&self, burst: u32, anonymous: bool) -> Charge {
         let rate = Rate::per_hour(1).with_burst(burst);
-        Charge { anonymous, ..Charge::at(rate, self.partition, random_id()) }
+        Budget { name: random_id(), rate, anonymous }.charge(self.partition)
     }
 
-    pub(super) async fn claim(&self, claim: &Claim) -> CheckResult<Claimed> {
+    pub(super) fn store(&self) -> &dyn Store {
+        &*self.store
+    }
+
+    pub(super) async fn claim(&self, claim: &Claim) -> CheckResult<Decision> {
         self.store.claim(claim, None).await.map_err(failed)
     }
 
@@ -90,7 +108,7 @@ impl Harness {
         &self,
         claim: &Claim,
         charge: &Charge,
-    ) -> CheckResult<Claimed> {
+    ) -> CheckResult<Decision> {
         self.store.claim(claim, Some(charge)).await.map_err(failed)
     }
 
@@ -98,7 +116,7 @@ impl Harness {
         self.store.settle(claim, settlement).await.map_err(failed)
     }
 
-    pub(super) async fn charge(&self, charge: &Charge) -> CheckResult<Charged> {
+    pub(super) async fn charge(&self, charge: &Charge) -> CheckResult<Decision> {
         self.store.charge(std::slice::from_ref(charge)).await.map_err(failed)
     }
 
@@ -106,7 +124,7 @@ impl Harness {
         self.store.quota_used(charge).await.map_err(failed)
     }
 
-    pub(super) async fn charge_both(&self, a: &Charge, b: &Charge) -> CheckResult<Charged> {
+    pub(super) async fn charge_both(&self, a: &Charge, b: &Charge) -> CheckResult<Decision> {
         self.store.charge(&[a.clone(), b.clone()]).await.map_err(failed)
     }
 }

@@ -1,11 +1,11 @@
-//! The rules for costs and quotas, in a store that supports them.
+//! The rules for costs and quotas.
 
 use std::time::Duration;
 
 use super::harness::{CheckResult, GRANTED, Harness, LONG, SECOND, expect_answer, random_id};
 use super::races::winners;
-use crate::store::Charged::{Counted, Limited, OverQuota, Taken};
-use crate::store::{Charge, Claim, Claimed, QuotaCharge};
+use crate::store::Decision::{Granted, Limited, OverQuota};
+use crate::store::{Charge, Claim, Decision, Grant, QuotaCharge};
 
 fn with_quota(budget: Charge, cost: u32, limit: u64) -> Charge {
     Charge { cost, quota: Some(QuotaCharge { counter: random_id(), limit, keep: LONG }), ..budget }
@@ -14,15 +14,31 @@ fn with_quota(budget: Charge, cost: u32, limit: u64) -> Charge {
 pub(super) async fn costs(store: &Harness) -> CheckResult {
     for anonymous in [false, true] {
         let budget = Charge { cost: 4, ..store.budget(10, anonymous) };
-        expect_answer!("4 of 10", store.charge(&budget).await?, Taken { remaining: 6 });
-        expect_answer!("4 of 6", store.charge(&budget).await?, Taken { remaining: 2 });
+        expect_answer!(
+            "4 of 10",
+            store.charge(&budget).await?,
+            Granted(Grant { remaining: Some(6), .. })
+        );
+        expect_answer!(
+            "4 of 6",
+            store.charge(&budget).await?,
+            Granted(Grant { remaining: Some(2), .. })
+        );
         let answer = store.charge(&budget).await?;
         expect_answer!("4 of 2", answer, Limited { wait } if wait.as_secs().abs_diff(7200) < 60);
         let rest = Charge { cost: 2, ..budget };
-        expect_answer!("2 of 2", store.charge(&rest).await?, Taken { remaining: 0 });
+        expect_answer!(
+            "2 of 2",
+            store.charge(&rest).await?,
+            Granted(Grant { remaining: Some(0), .. })
+        );
 
         let large = Charge { cost: 5, ..store.budget(2, anonymous) };
-        expect_answer!("5 of a full 2", store.charge(&large).await?, Taken { remaining: 0 });
+        expect_answer!(
+            "5 of a full 2",
+            store.charge(&large).await?,
+            Granted(Grant { remaining: Some(0), .. })
+        );
         let answer = store.charge(&large).await?;
         expect_answer!("5 again", answer, Limited { wait } if wait.as_secs().abs_diff(5 * 3600) < 60);
     }
@@ -35,13 +51,33 @@ pub(super) async fn exact(
 ) -> CheckResult {
     let charge = with_quota(store.budget(100, false), 3, 7);
     expect_answer!("a new counter", store.quota_used(&charge).await?, 0);
-    expect_answer!("3 of 7", store.charge(&charge).await?, Counted { remaining: 97, used: 3 });
+    expect_answer!(
+        "3 of 7",
+        store.charge(&charge).await?,
+        Granted(Grant { remaining: Some(97), used: Some(3), .. })
+    );
     pass_time(SECOND).await;
-    expect_answer!("3 of 4", store.charge(&charge).await?, Counted { remaining: 94, used: 6 });
+    expect_answer!(
+        "3 of 4",
+        store.charge(&charge).await?,
+        Granted(Grant { remaining: Some(94), used: Some(6), .. })
+    );
     expect_answer!("3 of 1", store.charge(&charge).await?, OverQuota { used: 6 });
     let last = Charge { cost: 1, ..charge };
-    expect_answer!("1 of 1", store.charge(&last).await?, Counted { remaining: 93, used: 7 });
+    expect_answer!(
+        "1 of 1",
+        store.charge(&last).await?,
+        Granted(Grant { remaining: Some(93), used: Some(7), .. })
+    );
     expect_answer!("the counter", store.quota_used(&last).await?, 7);
+    let alone = with_quota(Charge { budget: None, ..last }, 2, 3);
+    let answer = store.charge(&alone).await?;
+    expect_answer!(
+        "2 of 3 with no budget",
+        answer,
+        Granted(Grant { remaining: None, used: Some(2), .. })
+    );
+    expect_answer!("2 of 1 with no budget", store.charge(&alone).await?, OverQuota { used: 2 });
     Ok(())
 }
 
@@ -51,20 +87,20 @@ pub(super) async fn one_decision(store: &Harness) -> CheckResult {
     {
         let charge = with_quota(store.budget(2, false), 1, 1);
         let answer = store.claim_and_charge(&first, &charge).await?;
-        expect_answer!("a claim", answer, Claimed::Counted { remaining: 1, used: 1 });
+        expect_answer!("a claim", answer, Granted(Grant { remaining: Some(1), used: Some(1), .. }));
         let answer = store.claim_and_charge(&first, &charge).await?;
-        expect_answer!("its copy", answer, Claimed::Seen | Claimed::Leased { .. });
+        expect_answer!("its copy", answer, Decision::Seen | Decision::Leased { .. });
         let answer = store.claim_and_charge(&second, &charge).await?;
-        expect_answer!("a claim over the quota", answer, Claimed::OverQuota { used: 1 });
+        expect_answer!("a claim over the quota", answer, Decision::OverQuota { used: 1 });
 
         let fresh = with_quota(charge.clone(), 1, 5);
         expect_answer!(
             "the budget afterwards",
             store.charge(&fresh).await?,
-            Counted { remaining: 0, .. }
+            Granted(Grant { remaining: Some(0), .. })
         );
         let answer = store.claim_and_charge(&second, &fresh).await?;
-        expect_answer!("a claim over the rate", answer, Claimed::Limited { .. });
+        expect_answer!("a claim over the rate", answer, Decision::Limited { .. });
         expect_answer!("the counter afterwards", store.quota_used(&fresh).await?, 1);
         expect_answer!("a charge over both", store.charge(&charge).await?, OverQuota { .. });
         expect_answer!("the refused claim, uncharged", store.claim(&second).await?, GRANTED);
@@ -77,12 +113,9 @@ pub(super) async fn races(store: &Harness) -> CheckResult {
         let (record, shared) = (store.record(LONG), with_quota(store.budget(100, false), 2, 11));
         let won = winners(store, |store, _| {
             let claim = Claim { id: random_id(), ..record.clone() };
-            let charge = Charge { budget: random_id(), ..shared.clone() };
+            let charge = Charge { budget: store.budget(100, false).budget, ..shared.clone() };
             async move {
-                Ok(matches!(
-                    store.claim_and_charge(&claim, &charge).await?,
-                    Claimed::Counted { .. }
-                ))
+                Ok(matches!(store.claim_and_charge(&claim, &charge).await?, Decision::Granted(_)))
             }
         });
         expect_answer!("counting the winners of 11 at a cost of 2", won.await?, 5);

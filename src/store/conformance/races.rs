@@ -6,7 +6,7 @@ use tokio::sync::Barrier;
 use tokio::task::JoinSet;
 
 use super::harness::{CheckResult, GRANTED, Harness, LONG, expect_answer, leased, random_id};
-use crate::store::{Charged, Claim, ClaimKind, Claimed, Settlement};
+use crate::store::{Claim, ClaimKind, Decision, Grant, Settlement};
 
 const RACERS: usize = 16;
 const ROUNDS: usize = 50;
@@ -45,17 +45,14 @@ pub(super) async fn claims(store: &Harness) -> CheckResult {
                 *token -= index as u64;
             }
             async move {
-                Ok(matches!(
-                    store.claim_and_charge(&claim, &budget).await?,
-                    Claimed::Granted { .. }
-                ))
+                Ok(matches!(store.claim_and_charge(&claim, &budget).await?, Decision::Granted(_)))
             }
         });
         expect_answer!("counting the winners", won.await?, 1);
         expect_answer!(
             "their budget",
             store.charge(&budget).await?,
-            Charged::Taken { remaining: 98 }
+            Decision::Granted(Grant { remaining: Some(98), .. })
         );
     }
     Ok(())
@@ -88,10 +85,10 @@ pub(super) async fn charges(store: &Harness) -> CheckResult {
                     2 => store.charge_both(&shared, &own).await?,
                     _ => {
                         let claimed = store.claim_and_charge(&claim, &shared).await?;
-                        return Ok(matches!(claimed, Claimed::Granted { .. }));
+                        return Ok(matches!(claimed, Decision::Granted(_)));
                     }
                 };
-                Ok(matches!(charged, Charged::Taken { .. }))
+                Ok(matches!(charged, Decision::Granted(_)))
             }
         });
         expect_answer!("counting the winners of a burst of 5", won.await?, 5);

@@ -1,22 +1,23 @@
-//! The rules for plain records, increasing numbers and capacity.
+//! The rules for plain records, increasing numbers, losses, labels and capacity.
 
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
 
 use super::harness::{
-    CheckResult, GRANTED, Harness, LONG, SECOND, expect_answer, leased, numbered, random_id,
+    CheckResult, GRANTED, Harness, LONG, MAY_BE_COPY, SECOND, expect_answer, failed, leased,
+    numbered, random_id,
 };
-use crate::store::{Charged, Claim, Claimed};
+use crate::store::{Claim, Decision, Settlement};
 
 const MAX_SHARE: usize = 20_000;
 
 pub(super) async fn once(store: &Harness) -> CheckResult {
     let record = store.record(LONG);
     expect_answer!("a new record", store.claim(&record).await?, GRANTED);
-    expect_answer!("its copy", store.claim(&record).await?, Claimed::Seen);
+    expect_answer!("its copy", store.claim(&record).await?, Decision::Seen);
     let other_owner = Claim { owner: random_id(), ..record.clone() };
-    expect_answer!("its copy from another owner", store.claim(&other_owner).await?, Claimed::Seen);
+    expect_answer!("its copy from another owner", store.claim(&other_owner).await?, Decision::Seen);
     expect_answer!(
         "another record",
         store.claim(&Claim { id: random_id(), ..record }).await?,
@@ -32,9 +33,9 @@ pub(super) async fn kept_until_expiry(
     let record = store.record(SECOND * 3);
     expect_answer!("a new record", store.claim(&record).await?, GRANTED);
     let brief = Claim { keep: SECOND / 10, ..record.clone() };
-    expect_answer!("a copy with a short `keep`", store.claim(&brief).await?, Claimed::Seen);
+    expect_answer!("a copy with a short `keep`", store.claim(&brief).await?, Decision::Seen);
     pass_time(SECOND * 2).await;
-    expect_answer!("a copy after 2 of 3 seconds", store.claim(&record).await?, Claimed::Seen);
+    expect_answer!("a copy after 2 of 3 seconds", store.claim(&record).await?, Decision::Seen);
     Ok(())
 }
 
@@ -49,14 +50,14 @@ pub(super) async fn increasing(
         expect_answer!(&step, store.claim(&numbered(&record, number)).await?, GRANTED);
         for old in [0, number.saturating_sub(1), number] {
             let step = format!("{old} after {number}");
-            expect_answer!(&step, store.claim(&numbered(&record, old)).await?, Claimed::Seen);
+            expect_answer!(&step, store.claim(&numbered(&record, old)).await?, Decision::Seen);
         }
     }
     pass_time(SECOND * 2).await;
     expect_answer!(
         "an old number after `keep`",
         store.claim(&numbered(&record, 1)).await?,
-        Claimed::Seen
+        Decision::Seen
     );
     let other = Claim { id: random_id(), ..record };
     expect_answer!("a low number elsewhere", store.claim(&numbered(&other, 1)).await?, GRANTED);
@@ -70,10 +71,10 @@ async fn fill(store: &Harness, like: &Claim) -> CheckResult<Vec<Claim>> {
         let claims: Vec<_> = (0..50).map(|_| Claim { id: random_id(), ..like.clone() }).collect();
         let answers = try_join_all(claims.iter().map(|claim| store.claim(claim))).await?;
         for (claim, answer) in claims.into_iter().zip(&answers) {
-            expect_answer!("a new record", *answer, GRANTED | Claimed::Full);
+            expect_answer!("a new record", *answer, GRANTED | Decision::Full);
             held.extend((*answer == GRANTED).then_some(claim));
         }
-        if answers.contains(&Claimed::Full) {
+        if answers.contains(&Decision::Full) {
             break;
         }
     }
@@ -103,22 +104,81 @@ pub(super) async fn share(store: &Harness) -> CheckResult {
         return Err(format!("one owner was granted over {MAX_SHARE} records"));
     }
     for claim in [record.clone(), numbered(&record, 1), leased(&record, LONG, None)] {
-        expect_answer!("a record over the share", store.claim(&claim).await?, Claimed::Full);
+        expect_answer!("a record over the share", store.claim(&claim).await?, Decision::Full);
     }
     let budget = store.budget(1, false);
-    expect_answer!("a charged one", store.claim_and_charge(&record, &budget).await?, Claimed::Full);
-    expect_answer!("its budget afterwards", store.charge(&budget).await?, Charged::Taken { .. });
+    expect_answer!(
+        "a charged one",
+        store.claim_and_charge(&record, &budget).await?,
+        Decision::Full
+    );
+    expect_answer!("its budget afterwards", store.charge(&budget).await?, Decision::Granted(_));
     expect_answer!(
         "one over share and rate",
         store.claim_and_charge(&record, &budget).await?,
-        Claimed::Full
+        Decision::Full
     );
     let other_owner = Claim { owner: random_id(), ..record };
     expect_answer!("another owner's record", store.claim(&other_owner).await?, GRANTED);
     for claims in held.chunks(50) {
         for answer in try_join_all(claims.iter().map(|claim| store.claim(claim))).await? {
-            expect_answer!("a copy of a live record", answer, Claimed::Seen);
+            expect_answer!("a copy of a live record", answer, Decision::Seen);
         }
+    }
+    Ok(())
+}
+
+pub(super) async fn losses(store: &Harness) -> CheckResult {
+    let since = store.store().complete_since().await.map_err(failed)?;
+    let Some(since) = since else { return Ok(()) };
+    for (claim, early) in store.record_of_each_kind().into_iter().zip([
+        Decision::Unknown,
+        Decision::Unknown,
+        MAY_BE_COPY,
+    ]) {
+        let before = Claim { signed_by: since.checked_sub(LONG), ..claim.clone() };
+        expect_answer!("a claim from before then", store.claim(&before).await?, it if it == early);
+        let after = Claim { id: random_id(), signed_by: Some(since + LONG), ..claim };
+        expect_answer!("a claim from after it", store.claim(&after).await?, GRANTED);
+    }
+    Ok(())
+}
+
+pub(super) async fn labels(store: &Harness) -> CheckResult {
+    let (name, value) = (random_id(), Some(random_id()));
+    let label = async |first| store.store().label(name, first).await.map_err(failed);
+    expect_answer!("reading a new label", label(None).await?, None);
+    for (step, first) in
+        [("setting it", value), ("setting it again", Some(name)), ("reading it", None)]
+    {
+        expect_answer!(step, label(first).await?, found if found == value);
+    }
+    Ok(())
+}
+
+/// A store need not forget a delivery to make room. If it does, it must own up to that.
+pub(super) async fn forgetting_early(store: &Harness) -> CheckResult {
+    let like = leased(&store.delivery(Some(Duration::ZERO)), LONG, None);
+    let handle = async |claim: &Claim| {
+        let answer = store.claim(claim).await?;
+        store.settle(claim, Settlement::Commit).await.map(|_| answer)
+    };
+    let (mut first, mut has_forgotten) = (Vec::new(), false);
+    for _ in 0..=MAX_SHARE / 50 {
+        let claims: Vec<_> = (0..50).map(|_| Claim { id: random_id(), ..like.clone() }).collect();
+        if try_join_all(claims.iter().map(handle)).await?.contains(&Decision::Full) || has_forgotten
+        {
+            break;
+        }
+        if first.is_empty() {
+            first = claims;
+        }
+        let answer = handle(&first[0]).await?;
+        expect_answer!("a late copy", answer, Decision::Seen | MAY_BE_COPY);
+        has_forgotten = answer == MAY_BE_COPY;
+    }
+    for answer in try_join_all(first.iter().map(handle)).await? {
+        expect_answer!("a late copy", answer, Decision::Seen | Decision::Full | MAY_BE_COPY);
     }
     Ok(())
 }

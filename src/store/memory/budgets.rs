@@ -11,7 +11,8 @@ use super::sharded::{Sharded, index_from};
 use crate::Rate;
 use crate::clock::NANOS_PER_SECOND;
 use crate::rate::Spent;
-use crate::store::{Charge, Charged};
+use crate::store::contract::Verdict;
+use crate::store::{self, Decision, Grant};
 
 const VERIFIED_SHARDS: usize = 32;
 const ANONYMOUS_SHARDS: usize = 96;
@@ -33,14 +34,18 @@ pub(super) struct Slot {
 
 impl Slot {
     /// The two numbers are independent hashes of the budget's name.
-    pub(super) fn new((fingerprint, placement): (u64, u64), charge: &Charge) -> Self {
-        let shard = if charge.anonymous {
+    pub(super) fn new(
+        (fingerprint, placement): (u64, u64),
+        budget: &store::Budget,
+        cost: u32,
+    ) -> Self {
+        let shard = if budget.anonymous {
             VERIFIED_SHARDS + index_from(placement as u32, ANONYMOUS_SHARDS)
         } else {
             index_from(placement as u32, VERIFIED_SHARDS)
         };
         let overflow_cell = index_from((placement >> 32) as u32, OVERFLOW_CELLS_PER_SHARD);
-        Self { shard, overflow_cell, fingerprint, rate: charge.rate, cost: charge.cost }
+        Self { shard, overflow_cell, fingerprint, rate: budget.rate, cost }
     }
 }
 
@@ -62,19 +67,19 @@ impl Budgets {
         self.0.lock(slot.shard).try_spend(slot, now).err()
     }
 
-    pub(super) fn charge(&self, slot: Slot, now: u64) -> Charged {
+    pub(super) fn charge(&self, slot: Slot, now: u64) -> Verdict {
         let mut shard = self.0.lock(slot.shard);
         match shard.try_spend(slot, now) {
             Ok(spent) => {
                 shard.save(slot, spent);
-                Charged::Taken { remaining: spent.remaining }
+                Ok(Grant { remaining: Some(spent.remaining), ..Grant::FREE })
             }
-            Err(wait) => Charged::Limited { wait },
+            Err(wait) => Err(Decision::Limited { wait }),
         }
     }
 
     /// Charges both budgets or neither.
-    pub(super) fn charge_both(&self, a: Slot, b: Slot, now: u64) -> Charged {
+    pub(super) fn charge_both(&self, a: Slot, b: Slot, now: u64) -> Verdict {
         // Locking in the order of the shards rules out a deadlock.
         let (a, b) = if a.shard <= b.shard { (a, b) } else { (b, a) };
         let mut first = self.0.lock(a.shard);
@@ -83,10 +88,10 @@ impl Budgets {
             (Ok(of_a), Ok(of_b)) => {
                 first.save(a, of_a);
                 second.as_mut().unwrap_or(&mut first).save(b, of_b);
-                Charged::Taken { remaining: of_a.remaining.min(of_b.remaining) }
+                Ok(Grant { remaining: Some(of_a.remaining.min(of_b.remaining)), ..Grant::FREE })
             }
             (of_a, of_b) => {
-                Charged::Limited { wait: of_a.err().max(of_b.err()).unwrap_or_default() }
+                Err(Decision::Limited { wait: of_a.err().max(of_b.err()).unwrap_or_default() })
             }
         }
     }

@@ -5,7 +5,8 @@ use std::collections::HashMap;
 use super::sharded::{Sharded, index_from};
 use crate::clock::{NANOS_PER_SECOND, nanos};
 use crate::crypto::Id;
-use crate::store::{Charged, QuotaCharge, rules};
+use crate::store::contract::Verdict;
+use crate::store::{Grant, QuotaCharge, rules};
 
 const SHARDS: usize = 32;
 const PRUNE_INTERVAL: u64 = 600 * NANOS_PER_SECOND;
@@ -43,8 +44,8 @@ impl Counters {
         quota: &QuotaCharge,
         cost: u32,
         now: u64,
-        charge_rate: impl FnOnce() -> Charged,
-    ) -> Charged {
+        charge_rate: impl FnOnce() -> Verdict,
+    ) -> Verdict {
         let mut shard = self.0.lock(shard_of(quota));
         if now >= shard.prune_at {
             shard.prune_at = now.saturating_add(PRUNE_INTERVAL);
@@ -52,7 +53,7 @@ impl Counters {
         }
         let counter = shard.counters.entry(quota.counter).or_default();
         let charged = rules::charge_quota(quota, counter.used, cost, charge_rate);
-        if let Charged::Counted { used, .. } = charged {
+        if let Ok(Grant { used: Some(used), .. }) = charged {
             *counter = Counter { used, expires: now.saturating_add(nanos(quota.keep)) };
         }
         charged

@@ -7,6 +7,7 @@ mod budgets;
 mod cache;
 mod counters;
 mod entry;
+mod forgotten;
 mod shard;
 mod sharded;
 mod shares;
@@ -15,10 +16,11 @@ mod table;
 #[cfg(test)]
 mod tests;
 
+use std::collections::HashMap;
 use std::fmt;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock, MutexGuard};
-use std::time::Duration;
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
+use std::time::{Duration, SystemTime};
 
 use self::budgets::{Budgets, Slot};
 use self::cache::SliceCache;
@@ -27,13 +29,18 @@ use self::entry::{Fingerprint, second_of};
 use self::shard::Shard;
 use self::sharded::{Sharded, index_from};
 use super::answer::{Answer, StoreError};
-use super::charge::{Charge, Charged};
+use super::charge::Charge;
+use super::claim::{Claim, Settlement};
 use super::clock_jumps::ClockJumps;
-use super::contract::{Claim, Claimed, ONE_OR_TWO, RateStore, ReplayStore, Settlement};
+use super::contract::{Decision, Grant, ONE_OR_TWO, Store, Verdict, decision};
 use super::delivery_name::DeliveryName;
 use super::pressure::{self, PressureLog};
 use crate::clock::{self, Clock};
 use crate::crypto::Id;
+use crate::sync::lock;
+
+/// The calendar and the monotonic clock are not read at the same instant.
+const CLOCK_NOISE: Duration = Duration::from_millis(500);
 
 /// A smaller shard would not fill as evenly as its neighbours.
 const MIN_SHARD_CAPACITY: usize = 16_384;
@@ -53,8 +60,9 @@ fn part_of(capacity: usize, index: usize, count: usize) -> usize {
 /// Keeps replay records, webhook leases and rate budgets in this process. Clones share them.
 ///
 /// A moka cache owns the records and expires them, in time slices. The store needs no clean-up
-/// task: it takes memory as records arrive, and gives it back during later calls. It forgets
-/// everything on restart.
+/// task: it takes memory as records arrive, and gives it back during later calls. It knows
+/// nothing from before it was made, so it refuses an API request that was signed earlier, and has
+/// such a delivery flagged.
 ///
 /// - A record takes at most 64 bytes under steady traffic. A lease in flight, or a record that is
 ///   bound to a body, takes more.
@@ -63,7 +71,7 @@ fn part_of(capacity: usize, index: usize, count: usize) -> usize {
 /// - A key may add a record only while it holds fewer records than the store has free slots. So
 ///   one key gets at most half the capacity, and leaves room for others.
 /// - When a key has no room, the oldest deliveries are forgotten before their retention ends, but
-///   never within their window. The log warns of that, first when a share is 80% full.
+///   never within their window. A late copy of one passes flagged. The log warns of that, first when a share is 80% full.
 /// - Budgets of client addresses take at most 32 MiB, which holds a million of them. Beyond that,
 ///   new addresses share budgets, and no budget is reset.
 ///
@@ -88,7 +96,9 @@ struct Inner {
     clock: Arc<dyn Clock>,
     /// Layers with a clock of their own keep this here, so that it outlives any one of them.
     clock_jumps: Arc<ClockJumps>,
+    /// When the store was made, in monotonic time and on the calendar.
     started: Duration,
+    started_at: SystemTime,
     /// Random for each store, so that no caller can choose names that collide.
     hash_key: [u64; 4],
     cache: SliceCache,
@@ -96,6 +106,7 @@ struct Inner {
     /// A shard of records is locked first, then a counter, and then a budget.
     counters: Counters,
     budgets: Budgets,
+    labels: Mutex<HashMap<Id, Id>>,
 }
 
 impl MemoryStore {
@@ -127,6 +138,7 @@ impl MemoryStore {
             capacity: capacity.into(),
             pressure: PressureLog::default(),
             started: clock.elapsed(),
+            started_at: clock.now(),
             clock_jumps: ClockJumps::new(clock.clone()),
             clock,
             hash_key: [(); 4].map(|()| super::random()),
@@ -134,6 +146,7 @@ impl MemoryStore {
             shards: Sharded::new(count, shard),
             counters: Counters::new(),
             budgets: Budgets::new(),
+            labels: Mutex::default(),
         }))
     }
 
@@ -172,7 +185,7 @@ impl MemoryStore {
 
     /// How long until the budget has room, or `None` if it has room now. It spends nothing.
     pub(crate) fn wait(&self, charge: &Charge) -> Option<Duration> {
-        self.0.budgets.wait(self.0.slot(charge), self.0.now())
+        self.0.budgets.wait(self.0.slot(charge)?, self.0.now())
     }
 }
 
@@ -204,52 +217,54 @@ impl Inner {
         (shard, Fingerprint(low, high as u32))
     }
 
-    fn slot(&self, charge: &Charge) -> Slot {
-        Slot::new(self.hash(&charge.budget), charge)
+    /// The start, by the calendar as it is now. A clock that was set back takes the start with it,
+    /// or fresh requests would be refused until it had caught up.
+    fn complete_since(&self) -> SystemTime {
+        let by_now = self.clock.now().checked_sub(Duration::from_nanos(self.now()));
+        by_now.filter(|by_now| *by_now + CLOCK_NOISE < self.started_at).unwrap_or(self.started_at)
     }
 
-    fn charge(&self, charge: &Charge, now: u64) -> Charged {
-        let charge_rate = || self.budgets.charge(self.slot(charge), now);
+    fn slot(&self, charge: &Charge) -> Option<Slot> {
+        charge.budget.as_ref().map(|budget| Slot::new(self.hash(&budget.name), budget, charge.cost))
+    }
+
+    fn charge(&self, charge: &Charge, now: u64) -> Verdict {
+        let charge_budget =
+            || self.slot(charge).map_or(Ok(Grant::FREE), |slot| self.budgets.charge(slot, now));
         match &charge.quota {
-            Some(quota) => self.counters.charge(quota, charge.cost, now, charge_rate),
-            None => charge_rate(),
+            Some(quota) => self.counters.charge(quota, charge.cost, now, charge_budget),
+            None => charge_budget(),
         }
     }
 }
 
-impl RateStore for MemoryStore {
-    fn charge<'a>(&'a self, charges: &'a [Charge]) -> Answer<'a, Charged> {
+impl Store for MemoryStore {
+    fn claim<'a>(&'a self, claim: &'a Claim, charge: Option<&'a Charge>) -> Answer<'a, Decision> {
         let (store, now) = (&*self.0, self.0.now());
-        Answer::ready(match charges {
-            [only] => store.charge(only, now),
-            [a, b] => store.budgets.charge_both(store.slot(a), store.slot(b), now),
-            _ => return Answer::later(async { Err(StoreError::new(ONE_OR_TWO)) }),
-        })
-    }
-
-    fn supports_quotas(&self) -> bool {
-        true
-    }
-
-    fn quota_used<'a>(&'a self, charge: &'a Charge) -> Answer<'a, u64> {
-        Answer::ready(charge.quota.as_ref().map_or(0, |quota| self.0.counters.used(quota)))
-    }
-}
-
-impl ReplayStore for MemoryStore {
-    fn claim<'a>(&'a self, claim: &'a Claim, charge: Option<&'a Charge>) -> Answer<'a, Claimed> {
-        let (store, now) = (&*self.0, self.0.now());
-        let spend = || Claimed::after(charge.map(|charge| store.charge(charge, now)));
+        let spend = || charge.map_or(Ok(Grant::FREE), |charge| store.charge(charge, now));
         let owner = store.hash(&claim.owner).0 as u32;
+        // The first test spares nearly every request a reading of the calendar.
+        let predates = claim.predates(store.started_at) && claim.predates(store.complete_since());
         let (mut shard, name) = store.lock_shard(&claim.id, now);
-        let granted = shard.claim(&store.cache, (name, owner), claim, spend);
+        let verdict = shard.claim(&store.cache, (name, owner), claim, predates, spend);
         let pressure = shard.pressure.take();
         drop(shard);
         if let Some(pressure) = pressure {
             let setting = "the memory store's capacity (`limits.memory_records` in the gateway)";
             store.pressure.report(pressure, Duration::from_nanos(now), setting);
         }
-        Answer::ready(granted.unwrap_or_else(|refused| refused))
+        Answer::ready(decision(verdict))
+    }
+
+    fn charge<'a>(&'a self, charges: &'a [Charge]) -> Answer<'a, Decision> {
+        let (store, now) = (&*self.0, self.0.now());
+        Answer::ready(decision(match charges {
+            [only] => store.charge(only, now),
+            [a, b] if let Some((a, b)) = store.slot(a).zip(store.slot(b)) => {
+                store.budgets.charge_both(a, b, now)
+            }
+            _ => return Answer::later(async { Err(StoreError::new(ONE_OR_TWO)) }),
+        }))
     }
 
     fn settle<'a>(&'a self, claim: &'a Claim, settlement: Settlement) -> Answer<'a, bool> {
@@ -262,14 +277,30 @@ impl ReplayStore for MemoryStore {
         Answer::ready(shard.forget(name))
     }
 
-    fn fill(&self) -> Answer<'_, Option<f64>> {
+    fn quota_used<'a>(&'a self, charge: &'a Charge) -> Answer<'a, u64> {
+        Answer::ready(charge.quota.as_ref().map_or(0, |quota| self.0.counters.used(quota)))
+    }
+
+    fn label(&self, name: Id, first: Option<Id>) -> Answer<'_, Option<Id>> {
+        let mut labels = lock(&self.0.labels);
+        Answer::ready(match first {
+            Some(first) => Some(*labels.entry(name).or_insert(first)),
+            None => labels.get(&name).copied(),
+        })
+    }
+
+    fn complete_since(&self) -> Answer<'_, Option<SystemTime>> {
+        Answer::ready(Some(self.0.complete_since()))
+    }
+
+    fn fill(&self) -> Answer<'_, f64> {
         let now = self.0.now();
         self.0.cache.maintain(second_of(now));
         let demands = self.0.shards.each().map(|mut shard| {
             shard.advance(now);
             shard.greatest_demand()
         });
-        Answer::ready(Some(pressure::fill(demands.sum::<usize>() as u64, self.capacity() as u64)))
+        Answer::ready(pressure::fill(demands.sum::<usize>() as u64, self.capacity() as u64))
     }
 }
 

@@ -51,7 +51,7 @@ impl Slice {
 
     /// As [`Table::forget_oldest`], in the next table that has something to forget. Names are
     /// spread at random, so one table's oldest deliveries are among the slice's oldest.
-    pub(super) fn forget_oldest(&mut self, owner: Option<u32>, now: u64) -> Vec<u32> {
+    pub(super) fn forget_oldest(&mut self, owner: Option<u32>, now: u64) -> Vec<Entry> {
         if self.exhausted.0 != second_of(now) {
             self.exhausted = (second_of(now), Vec::new());
         }

@@ -3,7 +3,7 @@
 use futures_util::FutureExt;
 
 use super::*;
-use crate::store::ClaimKind;
+use crate::store::{Budget, ClaimKind};
 use crate::{ManualClock, Rate};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -19,15 +19,15 @@ fn once(owner: u64, number: u64, keep: Duration) -> Claim {
 }
 
 fn address(number: u64, rate: Rate) -> Charge {
-    Charge { anonymous: true, ..Charge::at(rate, Id::numbered(0), Id::numbered(number)) }
+    Budget { name: Id::numbered(number), rate, anonymous: true }.charge(Id::numbered(0))
 }
 
-fn ask(store: &MemoryStore, claim: &Claim) -> Claimed {
+fn ask(store: &MemoryStore, claim: &Claim) -> Decision {
     store.claim(claim, None).now_or_never().unwrap().unwrap()
 }
 
 fn granted(store: &MemoryStore, claim: &Claim) -> bool {
-    ask(store, claim) == Claimed::Granted { remaining: None }
+    ask(store, claim) == Decision::Granted(Grant::FREE)
 }
 
 fn settled(store: &MemoryStore, claim: &Claim, settlement: Settlement) -> bool {
@@ -35,7 +35,7 @@ fn settled(store: &MemoryStore, claim: &Claim, settlement: Settlement) -> bool {
 }
 
 fn taken(store: &MemoryStore, charges: &[Charge]) -> bool {
-    matches!(store.charge(charges).now_or_never(), Some(Ok(Charged::Taken { .. })))
+    matches!(store.charge(charges).now_or_never(), Some(Ok(Decision::Granted(_))))
 }
 
 fn record_bytes(store: &MemoryStore) -> usize {
@@ -63,7 +63,7 @@ fn a_store_on_the_system_clock_has_the_capacity_that_was_asked_for() {
 fn released_leases_do_not_make_room_seem_short() {
     let (store, _) = store(8);
     for number in 0..20 {
-        let kind = ClaimKind::Lease { token: 1, term: SECOND, body: None };
+        let kind = ClaimKind::Lease { token: 1, term: SECOND, body: None, variant: None };
         let lease = Claim { kind, ..once(1, number, SECOND) };
         assert!(granted(&store, &lease) && settled(&store, &lease, Settlement::Release));
     }
@@ -76,7 +76,7 @@ fn nonces_count_against_the_share_for_ever() {
     let nonce = |id, n| Claim { kind: ClaimKind::Increasing(n), ..once(1, id, SECOND) };
     assert!(granted(&store, &nonce(1, 1)) && granted(&store, &nonce(2, 1)));
     clock.advance(SECOND * 3600);
-    assert_eq!(ask(&store, &nonce(3, 1)), Claimed::Full);
+    assert_eq!(ask(&store, &nonce(3, 1)), Decision::Full);
     assert!(granted(&store, &nonce(1, 2)));
 }
 
@@ -87,18 +87,18 @@ fn expiry_rounds_up_and_ignores_the_calendar() {
     assert!(granted(&store, &once(1, 1, SECOND)));
     clock.jump_to_unix_millis(u64::MAX);
     clock.advance(SECOND);
-    assert_eq!(ask(&store, &once(1, 1, SECOND)), Claimed::Seen);
+    assert_eq!(ask(&store, &once(1, 1, SECOND)), Decision::Seen);
     clock.advance(SECOND / 2);
     assert!(granted(&store, &once(1, 1, SECOND)));
 }
 
 #[test]
 fn extreme_sizes_and_times_fail_closed() {
-    assert_eq!(ask(&store(0).0, &once(1, 1, SECOND)), Claimed::Full);
+    assert_eq!(ask(&store(0).0, &once(1, 1, SECOND)), Decision::Full);
     let (store, clock) = store(usize::MAX);
     assert!(granted(&store, &once(1, 1, Duration::MAX)));
     clock.advance(Duration::MAX);
-    assert_eq!(ask(&store, &once(1, 1, Duration::MAX)), Claimed::Seen);
+    assert_eq!(ask(&store, &once(1, 1, Duration::MAX)), Decision::Seen);
     assert!(!taken(&store, &[]));
 }
 
@@ -124,7 +124,8 @@ fn a_record_takes_at_most_64_bytes_while_growing_and_churning() {
 fn memory_is_given_back_by_later_calls() {
     let (store, clock) = store(30_000);
     for number in 0..5000 {
-        let kind = ClaimKind::Lease { token: 1, term: SECOND, body: Some(Id::numbered(0)) };
+        let kind =
+            ClaimKind::Lease { token: 1, term: SECOND, body: Some(Id::numbered(0)), variant: None };
         assert!(granted(&store, &Claim { kind, ..once(1, number, SECOND) }));
     }
     assert!(granted(&store, &once(1, 5000, SECOND * 3600)));
@@ -145,9 +146,9 @@ fn waiting_spends_nothing() {
 #[test]
 fn a_stale_clock_reading_does_not_shorten_the_burst() {
     let (store, _) = store(0);
-    let slot = store.0.slot(&address(1, Rate::per_hour(2)));
-    assert_eq!(store.0.budgets.charge(slot, 10), Charged::Taken { remaining: 1 });
-    assert_eq!(store.0.budgets.charge(slot, 9), Charged::Taken { remaining: 0 });
+    let slot = store.0.slot(&address(1, Rate::per_hour(2))).unwrap();
+    assert_eq!(store.0.budgets.charge(slot, 10), Ok(Grant { remaining: Some(1), ..Grant::FREE }));
+    assert_eq!(store.0.budgets.charge(slot, 9), Ok(Grant { remaining: Some(0), ..Grant::FREE }));
 }
 
 #[test]
@@ -178,7 +179,10 @@ fn a_flood_of_addresses_is_capped_and_resets_nobody() {
 
     let late: Vec<_> = (1..100).filter(|&number| taken(&store, &daily(number))).collect();
     assert!(!late.is_empty());
-    let key = |number| [Charge { anonymous: false, ..address(number, Rate::per_day(1)) }];
+    let key = |number| {
+        [Budget { name: Id::numbered(number), rate: Rate::per_day(1), anonymous: false }
+            .charge(Id::numbered(0))]
+    };
     assert!((100..1000).all(|number| taken(&store, &key(number))));
 
     // The flood's budgets have refilled, so the latecomers would now find places of their own.
@@ -214,16 +218,20 @@ fn any_sequence_of_claims_and_settlements_agrees_with_a_plain_model() {
                 continue;
             }
             let life = random.u64(1..60);
-            let kind =
-                ClaimKind::Lease { token: step + 1, term: Duration::from_secs(life), body: None };
+            let kind = ClaimKind::Lease {
+                token: step + 1,
+                term: Duration::from_secs(life),
+                body: None,
+                variant: None,
+            };
             let claim = Claim { kind, ..once(random.u64(..3), random.u64(..150), Duration::ZERO) };
             let held = model.iter().filter(|(other, _)| other.owner == claim.owner).count();
             let expected = match model.iter().find(|(other, _)| other.id == claim.id) {
-                Some((_, end)) => Claimed::Leased { wait: Duration::from_secs(end - now) },
-                None if held >= CAPACITY - model.len() => Claimed::Full,
+                Some((_, end)) => Decision::Leased { wait: Duration::from_secs(end - now) },
+                None if held >= CAPACITY - model.len() => Decision::Full,
                 None => {
                     model.push((claim.clone(), now + life));
-                    Claimed::Granted { remaining: None }
+                    Decision::Granted(Grant::FREE)
                 }
             };
             assert_eq!(ask(&store, &claim), expected, "seed {seed}, step {step}");
@@ -260,7 +268,7 @@ fn budgets_that_have_refilled_give_their_memory_back() {
 fn leases_and_records_end_on_time_and_not_with_their_slice() {
     let (store, clock) = store(100);
     let lease = |number, token, keep| Claim {
-        kind: ClaimKind::Lease { token, term: SECOND, body: None },
+        kind: ClaimKind::Lease { token, term: SECOND, body: None, variant: None },
         ..once(1, number, keep)
     };
     assert!(granted(&store, &once(1, 0, SECOND)));
@@ -269,15 +277,16 @@ fn leases_and_records_end_on_time_and_not_with_their_slice() {
     assert!(granted(&store, &lease(2, 1, SECOND * 60)) && granted(&store, &lease(3, 1, SECOND)));
     clock.advance(SECOND);
     assert!(granted(&store, &once(1, 1, SECOND)));
-    assert!(granted(&store, &lease(2, 2, SECOND * 60)));
+    let flagged = Decision::Granted(Grant { may_be_copy: true, ..Grant::FREE });
+    assert_eq!(ask(&store, &lease(2, 2, SECOND * 60)), flagged);
     assert!(!settled(&store, &lease(3, 1, SECOND), Settlement::Commit));
 }
 
 /// Charges the address of this number in the first shard, and in the cell that `cell_bits` picks.
 fn taken_in_one_shard(store: &MemoryStore, number: u64, cell_bits: u64, rate: Rate) -> bool {
     let fingerprint = store.0.hash(&Id::numbered(number)).0;
-    let slot = Slot::new((fingerprint, cell_bits << 32), &address(number, rate));
-    matches!(store.0.budgets.charge(slot, store.0.now()), Charged::Taken { .. })
+    let slot = Slot::new((fingerprint, cell_bits << 32), &address(number, rate).budget.unwrap(), 1);
+    store.0.budgets.charge(slot, store.0.now()).is_ok()
 }
 
 #[test]
@@ -323,7 +332,7 @@ fn a_copy_is_seen_whichever_slice_holds_the_original_and_until_its_own_expiry() 
     for life in lives {
         let copy = once(1, life.into(), SECOND * 7);
         clock.advance(SECOND * (life - 1 - now));
-        assert_eq!(ask(&store, &copy), Claimed::Seen);
+        assert_eq!(ask(&store, &copy), Decision::Seen);
         clock.advance(SECOND);
         assert!(granted(&store, &copy) && !granted(&store, &copy));
         now = life;
@@ -347,7 +356,7 @@ fn slices_are_counted_only_when_room_is_short_and_a_count_lasts_until_a_record_e
         assert!(granted(&store, &once(1, number, SECOND * life)));
     }
     assert_eq!(counts(), [None, None]);
-    assert_eq!(ask(&store, &once(1, 5, SECOND)), Claimed::Full);
+    assert_eq!(ask(&store, &once(1, 5, SECOND)), Decision::Full);
     assert_eq!(counts(), [Some((2, 30)), Some((2, 300))]);
     clock.advance(SECOND * 30);
     // The stale count still leaves room for another owner, so it is not made again.

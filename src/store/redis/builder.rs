@@ -7,6 +7,7 @@ use std::time::Duration;
 use redis::{ClientTlsConfig, TlsCertificates};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
+use tokio::runtime::Handle;
 use zeroize::Zeroizing;
 
 use super::manager::ConnectionManager;
@@ -14,6 +15,7 @@ use super::queue::Queue;
 use super::server::Server;
 use super::store::RedisStore;
 use crate::ConfigError;
+use crate::store::Store;
 
 impl RedisStore {
     /// Makes a store on one server, with the default settings.
@@ -97,7 +99,7 @@ impl RedisStoreBuilder {
         self
     }
 
-    /// Makes the store, without connecting.
+    /// Makes the store. In a Tokio runtime it starts to connect, but it does not wait for that.
     ///
     /// # Errors
     ///
@@ -141,7 +143,12 @@ impl RedisStoreBuilder {
             Server::new(&self.urls, self.cluster, self.certificates)?,
             self.deadline,
         );
-        Ok(RedisStore(Arc::new(Queue::new(manager, self.prefix, self.records_per_key))))
+        let store = RedisStore(Arc::new(Queue::new(manager, self.prefix, self.records_per_key)));
+        // A flush can only be told from a new server by a process that saw the server before it.
+        if let (Ok(runtime), store) = (Handle::try_current(), store.clone()) {
+            runtime.spawn(async move { store.complete_since().await });
+        }
+        Ok(store)
     }
 }
 

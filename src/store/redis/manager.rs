@@ -1,5 +1,6 @@
 //! Keeps a connection open, runs the script on it, and replaces it when it breaks.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -25,6 +26,8 @@ const PROBE_AFTER_IDLE: Duration = Duration::from_secs(5);
 pub(super) struct ConnectionManager {
     pub(super) server: Server,
     pub(super) deadline: Duration,
+    /// A cluster does, and so do some servers that have a single address.
+    enforces_slots: AtomicBool,
     state: Mutex<State>,
 }
 
@@ -44,7 +47,12 @@ struct OpenConnection {
 
 impl ConnectionManager {
     pub(super) fn new(server: Server, deadline: Duration) -> Self {
-        Self { server, deadline, state: Mutex::default() }
+        Self {
+            enforces_slots: server.is_cluster().into(),
+            server,
+            deadline,
+            state: Mutex::default(),
+        }
     }
 
     pub(super) fn timeout_message(&self) -> String {
@@ -55,14 +63,22 @@ impl ConnectionManager {
     ///
     /// It also says whether an earlier try may have run. The last one may then have found that
     /// one's records, which must not make honest requests look like replays.
-    pub(super) async fn run(self: &Arc<Self>, call: &Call) -> Result<(Vec<i64>, bool), String> {
+    ///
+    /// `make_call` is told whether all keys must be in one slot. It is called for each try, once
+    /// there is a connection, so that the times in the call are fresh.
+    pub(super) async fn run(
+        self: &Arc<Self>,
+        probe_key: &str,
+        mut make_call: impl FnMut(bool) -> Call,
+    ) -> Result<(Vec<i64>, bool), String> {
         let end = Instant::now() + self.deadline;
         let (mut with_source, mut may_have_run) = (false, false);
         let mut pauses = RESEND_DELAYS_MS.into_iter().map(Duration::from_millis);
         loop {
-            let connection = timeout_at(end, self.checked_connection(call)).await;
+            let connection = timeout_at(end, self.checked_connection(probe_key)).await;
             let connection = connection.map_err(|_| self.timeout_message())??;
-            let command = call.command(with_source, may_have_run);
+            let enforces_slots = self.enforces_slots.load(Relaxed);
+            let command = make_call(enforces_slots).command(with_source, may_have_run);
             let Ok(result) = timeout_at(end, connection.query(&command)).await else {
                 self.replace_connection(&connection);
                 return Err(self.timeout_message());
@@ -81,6 +97,10 @@ impl ConnectionManager {
                 with_source = true;
                 continue;
             }
+            if trouble == Trouble::CrossSlot && !enforces_slots {
+                self.enforces_slots.store(true, Relaxed);
+                continue;
+            }
             if trouble.needs_new_connection() {
                 self.replace_connection(&connection);
             }
@@ -92,15 +112,17 @@ impl ConnectionManager {
         }
     }
 
-    /// Returns a connection, and probes it first if it has been idle.
-    async fn checked_connection(self: &Arc<Self>, call: &Call) -> Result<Arc<Connection>, String> {
+    /// Returns a connection, and probes it first if it has been idle. The key picks the node.
+    async fn checked_connection(
+        self: &Arc<Self>,
+        probe_key: &str,
+    ) -> Result<Arc<Connection>, String> {
         let (connection, answered) = self.connection().await?;
         if answered.elapsed() < PROBE_AFTER_IDLE {
             return Ok(connection);
         }
         let mut probe = redis::cmd("EXISTS");
-        match timeout(self.deadline / 2, connection.query::<i64>(probe.arg(call.probe_key()))).await
-        {
+        match timeout(self.deadline / 2, connection.query::<i64>(probe.arg(probe_key))).await {
             Ok(Ok(_)) => return Ok(connection),
             Ok(Err(error)) if !Trouble::of(&error).needs_new_connection() => return Ok(connection),
             _ => {}

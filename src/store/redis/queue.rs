@@ -8,7 +8,9 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use super::manager::ConnectionManager;
-use super::script::{Call, Job, Replies, Reply, UNREADABLE};
+use super::reply::{Replies, Reply, UNREADABLE};
+use super::script::{Call, Job, key_prefix};
+use super::witness::{self, Witness};
 use crate::clock;
 use crate::store::pressure::{self, Pressure, PressureLog, is_nearly_full};
 use crate::store::{Id, StoreError};
@@ -37,6 +39,7 @@ pub(super) struct Queue {
     records_per_key: u64,
     partitions: Mutex<HashMap<Id, PartitionQueue>>,
     pressure: PressureLog,
+    witness: Witness,
     /// The owner that was seen to hold the most deliveries, and how many.
     fullest: Mutex<Option<(Id, u64)>>,
     /// The most records that an owner was lately seen to hold, and when.
@@ -52,6 +55,7 @@ impl Queue {
             records_per_key,
             partitions,
             pressure,
+            witness: Witness::new(),
             fullest,
             most_held,
         }
@@ -64,10 +68,11 @@ impl Queue {
         }
     }
 
-    /// Claims a record. If Redis has no memory for a delivery, the owner with the most deliveries
+    /// Asks for a decision. If Redis has no memory for a delivery, the owner with the most deliveries
     /// gives up its oldest. That takes a call of its own, since it is another partition.
-    pub(super) async fn claim(
+    pub(super) async fn decide(
         self: &Arc<Self>,
+        is_delivery: bool,
         job: impl Fn() -> Job,
     ) -> Result<Reply, StoreError> {
         for _ in 0..TRIES_TO_FREE_MEMORY {
@@ -75,7 +80,7 @@ impl Queue {
             if !reply.is_out_of_memory() {
                 return Ok(reply);
             }
-            let Some((owner, _)) = *lock(&self.fullest) else { break };
+            let Some((owner, _)) = lock(&self.fullest).filter(|_| is_delivery) else { break };
             if self.submit(Job::Free(owner)).await?.settled() != Some(true) {
                 break;
             }
@@ -153,21 +158,25 @@ struct Worker {
 impl Worker {
     async fn run(mut self) {
         while let Some(batch) = self.next_batch() {
-            let Queue { manager, prefix, records_per_key, .. } = &*self.queue;
-            let call = Call::new(
-                prefix,
-                self.partition,
-                manager.server.is_cluster(),
-                *records_per_key,
-                batch.iter().map(|(job, _)| job),
-            );
-            let replies = manager.run(&call).await.and_then(|(numbers, is_resent)| {
-                Replies::read(numbers, batch.len(), is_resent).ok_or_else(|| UNREADABLE.into())
-            });
-            let is_out_of_memory = match &replies {
-                Ok(replies) => (0..batch.len()).any(|job| replies.of_job(job).is_out_of_memory()),
-                Err(error) => error.contains("OOM"),
+            let Queue { manager, prefix, records_per_key, witness, .. } = &*self.queue;
+            let (partition, keys, mut now) =
+                (self.partition, key_prefix(prefix, self.partition), 0);
+            let make_call = |enforces_slots| {
+                now = witness::now();
+                let (knowledge, jobs) =
+                    (witness.knowledge(partition, now), batch.iter().map(|it| &it.0));
+                Call::new(&keys, partition, enforces_slots, *records_per_key, knowledge, jobs)
             };
+            let replies = manager.run(&keys, make_call).await.and_then(|(numbers, is_resent)| {
+                Replies::read(&numbers, batch.len(), is_resent).ok_or_else(|| UNREADABLE.into())
+            });
+            match &replies {
+                Ok(replies) => witness.note(partition, replies.learned, now),
+                Err(_) => witness.note_failure(),
+            }
+            let is_out_of_memory = replies.as_ref().is_ok_and(|replies| {
+                (0..batch.len()).any(|job| replies.of_job(job).is_out_of_memory())
+            });
             // No key has any room left then.
             if is_out_of_memory {
                 *lock(&self.queue.most_held) = (*records_per_key, clock::system().elapsed());

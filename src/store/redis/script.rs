@@ -1,4 +1,4 @@
-//! Encodes jobs for `decide.lua`, and decodes its replies.
+//! Encodes jobs for the script.
 
 use std::fmt::Write;
 use std::sync::LazyLock;
@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use sha1::{Digest, Sha1};
 
-use crate::store::{Charge, Charged, Claim, ClaimKind, Claimed, DeliveryName, Id, Settlement};
+use super::reply::{NO, Reply};
+use crate::clock;
+use crate::store::{Charge, Claim, ClaimKind, DeliveryName, Id, Settlement};
 
-const SOURCE: &str = include_str!("decide.lua");
+const SOURCE: &str = concat!(include_str!("state.lua"), include_str!("decide.lua"));
 static DIGEST: LazyLock<String> = LazyLock::new(|| const_hex::encode(Sha1::digest(SOURCE)));
 
 /// The most anonymous budgets that one partition holds. The layer spreads unpaired budgets over 256
@@ -30,6 +32,8 @@ pub(super) enum Job {
     },
     Forget(DeliveryName),
     QuotaUsed(Charge),
+    Label(Id, Option<Id>),
+    CompleteSince,
     /// Forgets some of this owner's oldest deliveries.
     Free(Id),
 }
@@ -41,6 +45,7 @@ impl Job {
             Self::Claim(claim, _) | Self::Settle { claim, .. } => claim.partition,
             Self::Forget(delivery) => delivery.owner(),
             Self::Free(owner) => *owner,
+            Self::Label(..) | Self::CompleteSince => Id::of(&[b"store"]),
         }
     }
 
@@ -54,20 +59,23 @@ impl Job {
 
     /// The reply to believe from a call that may have run twice, or `None` if there is no telling.
     pub(super) fn after_resend(&self, reply: Reply) -> Option<Reply> {
-        match (self, reply) {
+        match (self, reply.code) {
             // The script knows a lease by its token. Any other record may be the first run's own.
-            (Self::Claim(claim, _), Reply(NO, ..)) => {
-                matches!(claim.kind, ClaimKind::Lease { .. }).then_some(reply)
-            }
+            (Self::Claim(claim, _), NO) => claim.is_lease().then_some(reply),
             _ => Some(reply),
         }
     }
 }
 
+/// What the keys of a partition start with.
+pub(super) fn key_prefix(prefix: &str, partition: Id) -> String {
+    format!("{prefix}:v1:{{{partition}}}:")
+}
+
 /// One call of the script.
 pub(super) struct Call {
     key_prefix: String,
-    /// How much of `key_prefix` a quota's key has. Only in a cluster must it have the partition.
+    /// How much of `key_prefix` a quota's key has. It has the partition only where slots are enforced.
     quota_prefix: usize,
     /// All the Redis keys, concatenated. `ends` has the offset at which each one ends.
     keys: String,
@@ -76,6 +84,8 @@ pub(super) struct Call {
     shared: Vec<(char, Option<Id>, usize)>,
     jobs: String,
     records_per_key: u64,
+    /// What this process knows of the server and the partition.
+    knowledge: String,
 }
 
 fn millis(duration: Duration) -> u64 {
@@ -84,27 +94,32 @@ fn millis(duration: Duration) -> u64 {
 
 /// Whether the record is counted in its owner's index, and not in its share.
 fn is_indexed(claim: &Claim) -> bool {
-    claim.keep_when_full.is_some() && matches!(claim.kind, ClaimKind::Lease { .. })
+    claim.keep_when_full.is_some() && claim.is_lease()
 }
 
 impl Call {
     pub(super) fn new<'a>(
-        prefix: &str,
+        key_prefix: &str,
         partition: Id,
-        is_cluster: bool,
+        enforces_slots: bool,
         records_per_key: u64,
+        knowledge: String,
         jobs: impl Iterator<Item = &'a Job>,
     ) -> Self {
-        let key_prefix = format!("{prefix}:v1:{{{partition}}}:");
+        let before_partition = key_prefix.find('{').filter(|_| !enforces_slots);
         let mut call = Self {
-            quota_prefix: if is_cluster { key_prefix.len() } else { prefix.len() + ":v1:".len() },
-            key_prefix,
+            quota_prefix: before_partition.unwrap_or(key_prefix.len()),
+            key_prefix: key_prefix.to_owned(),
             keys: String::new(),
             ends: Vec::new(),
             shared: Vec::new(),
             jobs: String::from("["),
             records_per_key,
+            knowledge,
         };
+        for (kind, name) in [('m', None), ('l', None), ('i', Some(partition)), ('f', None)] {
+            call.shared_key(kind, name);
+        }
         for (index, job) in jobs.enumerate() {
             call.jobs.push_str(if index == 0 { "[" } else { ",[" });
             // Writing to a `String` cannot fail.
@@ -135,33 +150,47 @@ impl Call {
                         self.start_claim("increasing", 'n', claim, charge)?;
                         write!(self.jobs, ",\"{number:020}\"")
                     }
-                    ClaimKind::Lease { token, term, body } => {
+                    ClaimKind::Lease { token, term, body, variant } => {
                         self.start_claim("lease", 'r', claim, charge)?;
                         let body = body.map_or_else(|| "-".into(), |body| body.to_string());
                         let (term, owner) = (millis(term), claim.owner);
-                        write!(self.jobs, r#","{token}",{term},{keep},"{body}","{owner}""#)?;
-                        self.end_delivery(claim)
+                        let (tag, is_strict) =
+                            variant.map_or((0, false), |it| (it.tag.get(), it.is_strict));
+                        write!(
+                            self.jobs,
+                            r#","{token}",{term},{keep},"{body}","{owner}",{tag},{is_strict}"#
+                        )?;
+                        let needed = |keep: Duration| if keep.is_zero() { 0 } else { millis(keep) };
+                        self.number_or_false(claim.keep_when_full.map(needed))?;
+                        self.former_keys(&claim.former_ids)
                     }
                 }
             }
             Job::Settle { claim, token, settlement } => {
-                self.start_claim("settle", 'r', claim, None)?;
+                self.start("settle", 'r', claim)?;
                 let (name, life) = match *settlement {
                     Settlement::Renew(term) => ("renew", millis(term)),
                     Settlement::Commit => ("commit", millis(claim.keep)),
                     Settlement::Release => ("release", 0),
                 };
-                write!(self.jobs, r#","{token}","{name}",{life}"#)?;
-                self.end_delivery(claim)
+                write!(self.jobs, r#","{token}","{name}",{life},{}"#, is_indexed(claim))
             }
             Job::Forget(delivery) => {
                 self.start_in_index("forget", delivery.id(), delivery.owner())?;
-                self.former_key(delivery.former_id())
+                self.former_keys(delivery.former_ids())
             }
             Job::QuotaUsed(charge) => {
                 self.jobs.push_str("\"used\"");
                 self.charge(charge, MAX_UNPAIRED_BUDGETS)
             }
+            Job::Label(name, first) => {
+                let key = self.key('t', Some(*name));
+                match first {
+                    Some(first) => write!(self.jobs, r#""label",{key},"{first}""#),
+                    None => write!(self.jobs, r#""label",{key},false"#),
+                }
+            }
+            Job::CompleteSince => self.jobs.write_str("\"since\""),
             Job::Free(owner) => self.start_in_index("free", *owner, *owner),
         }
     }
@@ -171,16 +200,9 @@ impl Call {
         write!(self.jobs, "\"{name}\",{record},{index}")
     }
 
-    /// Adds how long the delivery's record stops a replay, and the key of its former name.
-    fn end_delivery(&mut self, claim: &Claim) -> std::fmt::Result {
-        let needed = claim.keep_when_full.map(|keep| if keep.is_zero() { 0 } else { millis(keep) });
-        self.number_or_false(needed)?;
-        self.former_key(claim.former_id)
-    }
-
-    fn former_key(&mut self, former_id: Option<Id>) -> std::fmt::Result {
-        let key = former_id.map(|id| self.key('r', Some(id)) as u64);
-        self.number_or_false(key)
+    fn former_keys(&mut self, names: &[Id]) -> std::fmt::Result {
+        let keys: Vec<_> = names.iter().map(|name| self.key('r', Some(*name))).collect();
+        write!(self.jobs, ",{keys:?}")
     }
 
     fn number_or_false(&mut self, number: Option<u64>) -> std::fmt::Result {
@@ -190,6 +212,12 @@ impl Call {
         }
     }
 
+    fn start(&mut self, name: &str, kind: char, claim: &Claim) -> std::fmt::Result {
+        let record = self.key(kind, Some(claim.id));
+        let share = self.shared_key(if is_indexed(claim) { 'i' } else { 's' }, Some(claim.owner));
+        write!(self.jobs, "\"{name}\",{record},{share}")
+    }
+
     fn start_claim(
         &mut self,
         name: &str,
@@ -197,26 +225,29 @@ impl Call {
         claim: &Claim,
         charge: Option<&Charge>,
     ) -> std::fmt::Result {
-        let record = self.key(kind, Some(claim.id));
-        let share = self.shared_key(if is_indexed(claim) { 'i' } else { 's' }, Some(claim.owner));
-        write!(self.jobs, "\"{name}\",{record},{share}")?;
+        self.start(name, kind, claim)?;
         match charge {
-            Some(charge) => self.charge(charge, MAX_UNPAIRED_BUDGETS),
-            None => self.jobs.write_str(",false"),
+            Some(charge) => self.charge(charge, MAX_UNPAIRED_BUDGETS)?,
+            None => self.jobs.write_str(",false")?,
         }
+        self.number_or_false(claim.signed_by.map(|it| clock::unix_millis(it).unsigned_abs()))
     }
 
     fn charge(&mut self, charge: &Charge, cap: usize) -> std::fmt::Result {
-        let (name, burst) = (charge.budget, charge.rate.burst());
-        let interval = charge.rate.interval().as_nanos().div_ceil(1000).max(1);
-        if charge.anonymous {
-            let (key, cells) = (self.shared_key('a', None), self.shared_key('c', None));
-            let [.., high, low] = *name.as_bytes();
-            let cell = u16::from_be_bytes([high, low]) % OVERFLOW_CELLS;
-            write!(self.jobs, r#",[{key},{interval},{burst},"{name}",{cells},"{cell}",{cap}"#)?;
+        if let Some(budget) = &charge.budget {
+            let (name, burst) = (budget.name, budget.rate.burst());
+            let interval = budget.rate.interval().as_nanos().div_ceil(1000).max(1);
+            if budget.anonymous {
+                let (key, cells) = (self.shared_key('a', None), self.shared_key('c', None));
+                let [.., high, low] = *name.as_bytes();
+                let cell = u16::from_be_bytes([high, low]) % OVERFLOW_CELLS;
+                write!(self.jobs, r#",[{key},{interval},{burst},"{name}",{cells},"{cell}",{cap}"#)?;
+            } else {
+                let key = self.shared_key('b', Some(name));
+                write!(self.jobs, ",[{key},{interval},{burst},false,false,false,false")?;
+            }
         } else {
-            let key = self.shared_key('b', Some(name));
-            write!(self.jobs, ",[{key},{interval},{burst},false,false,false,false")?;
+            self.jobs.write_str(",[false,false,false,false,false,false,false")?;
         }
         let Some(quota) = &charge.quota else {
             return write!(self.jobs, ",{},false]", charge.cost);
@@ -249,122 +280,22 @@ impl Call {
         index
     }
 
-    /// A key that is routed to the same cluster node as this call.
-    pub(super) fn probe_key(&self) -> &str {
-        &self.key_prefix
-    }
-
     /// Builds `EVALSHA`, or `EVAL` with the source for a server that has not cached the script.
     pub(super) fn command(&self, with_source: bool, is_resent: bool) -> redis::Cmd {
         let (name, script) = if with_source { ("EVAL", SOURCE) } else { ("EVALSHA", &**DIGEST) };
-        let bytes = script.len() + self.keys.len() + self.jobs.len() + 64;
-        let mut command = redis::Cmd::with_capacity(self.ends.len() + 6, bytes);
+        let bytes = script.len() + self.keys.len() + self.jobs.len() + self.knowledge.len() + 64;
+        let mut command = redis::Cmd::with_capacity(self.ends.len() + 7, bytes);
         command.arg(name).arg(script).arg(self.ends.len());
         let mut start = 0;
         for &end in &self.ends {
             command.arg(&self.keys[start..end]);
             start = end;
         }
-        command.arg(self.records_per_key).arg(&self.jobs).arg(u8::from(is_resent));
         command
-    }
-}
-
-pub(super) const UNREADABLE: &str = "Redis gave a reply that the script cannot have made";
-
-/// The script's reply to a whole call.
-pub(super) struct Replies {
-    /// Three numbers for each job.
-    numbers: Vec<i64>,
-    /// The most records that an owner in the call holds.
-    pub(super) most_held: u64,
-    old_deliveries: i64,
-    /// An earlier run of the same call may have taken effect.
-    pub(super) is_resent: bool,
-}
-
-impl Replies {
-    pub(super) fn read(mut numbers: Vec<i64>, jobs: usize, is_resent: bool) -> Option<Self> {
-        let (old_deliveries, most_held) = (numbers.pop()?, numbers.pop()?.try_into().ok()?);
-        (numbers.len() == 3 * jobs).then_some(Self {
-            numbers,
-            most_held,
-            old_deliveries,
-            is_resent,
-        })
-    }
-
-    pub(super) fn of_job(&self, index: usize) -> Reply {
-        Reply(self.numbers[3 * index], self.numbers[3 * index + 1], self.numbers[3 * index + 2])
-    }
-
-    pub(super) fn forgot_deliveries(&self) -> bool {
-        self.old_deliveries == SOME_FORGOTTEN
-    }
-
-    /// Whether Redis's access rules kept the script from looking for deliveries to forget.
-    pub(super) fn was_forbidden_to_forget(&self) -> bool {
-        self.old_deliveries == FORBIDDEN
-    }
-}
-
-/// The script's reply to one job: a code, a value and a quota's count. Each method returns `None` for a reply that
-/// does not fit its kind of job.
-#[derive(Clone, Copy)]
-pub(super) struct Reply(i64, i64, i64);
-
-const YES: i64 = 1;
-const NO: i64 = 2;
-const LEASED: i64 = 3;
-const OTHER_BODY: i64 = 4;
-const LIMITED: i64 = 5;
-const FULL: i64 = 6;
-const OUT_OF_MEMORY: i64 = 7;
-const OVER_QUOTA: i64 = 8;
-const UNCHARGED: i64 = -1;
-const SOME_FORGOTTEN: i64 = 1;
-const FORBIDDEN: i64 = 2;
-
-impl Reply {
-    pub(super) fn is_full(self) -> bool {
-        self.0 == FULL || self.is_out_of_memory()
-    }
-
-    /// Whether a delivery found Redis at `maxmemory`, and its owner had nothing to forget.
-    pub(super) fn is_out_of_memory(self) -> bool {
-        self.0 == OUT_OF_MEMORY
-    }
-
-    fn wait(self) -> Option<Duration> {
-        self.1.try_into().ok().map(Duration::from_micros)
-    }
-
-    pub(super) fn claimed(self) -> Option<Claimed> {
-        Some(match self {
-            Self(YES, UNCHARGED, _) => Claimed::Granted { remaining: None },
-            Self(NO, ..) => Claimed::Seen,
-            Self(LEASED, ..) => Claimed::Leased { wait: self.wait()? },
-            Self(OTHER_BODY, ..) => Claimed::OtherBody,
-            Self(FULL, ..) => Claimed::Full,
-            _ => Claimed::after(Some(self.charged()?)).unwrap_or_else(|refused| refused),
-        })
-    }
-
-    pub(super) fn charged(self) -> Option<Charged> {
-        Some(match (self.0, self.1.try_into(), self.2.try_into()) {
-            (YES, Ok(remaining), Ok(used)) => Charged::Counted { remaining, used },
-            (YES, Ok(remaining), Err(_)) => Charged::Taken { remaining },
-            (LIMITED, ..) => Charged::Limited { wait: self.wait()? },
-            (OVER_QUOTA, _, Ok(used)) => Charged::OverQuota { used },
-            _ => return None,
-        })
-    }
-
-    pub(super) fn used(self) -> Option<u64> {
-        self.1.try_into().ok().filter(|_| self.0 == YES)
-    }
-
-    pub(super) fn settled(self) -> Option<bool> {
-        matches!(self.0, YES | NO).then_some(self.0 == YES)
+            .arg(self.records_per_key)
+            .arg(&self.jobs)
+            .arg(u8::from(is_resent))
+            .arg(&self.knowledge);
+        command
     }
 }

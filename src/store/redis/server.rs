@@ -166,7 +166,7 @@ impl Server {
                     return tracing::warn!(
                         redis = %self,
                         policy,
-                        "Redis may evict replay records and so let replays through: \
+                        "Redis may evict keys, which resets quotas and gets deliveries flagged: \
                          set maxmemory-policy to noeviction"
                     );
                 }

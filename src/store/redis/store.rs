@@ -1,19 +1,21 @@
-//! `RedisStore`, which turns each call of the store traits into a job for the Lua script.
+//! `RedisStore`, which turns each call of the store into a job for the Lua script.
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use super::queue::Queue;
-use super::script::{Job, Reply, UNREADABLE};
+use super::reply::{Reply, UNREADABLE};
+use super::script::Job;
 use crate::store::contract::ONE_OR_TWO;
-use crate::store::{Answer, Charge, Charged, Claim, ClaimKind, Claimed, RateStore, ReplayStore};
+use crate::store::{Answer, Charge, Claim, ClaimKind, Decision, Id, Store};
 use crate::store::{DeliveryName, Settlement, StoreError};
 
 /// Keeps records, leases and budgets in Redis or Valkey. Clones share one connection.
 ///
-/// It connects on first use and again after any failure, so it can be made while Redis is down.
-/// Until Redis answers, every call fails and the layer refuses with 503. Redis must run with
-/// `maxmemory-policy noeviction`. Each new connection checks that, and warns through `tracing`. The
+/// It connects in the background and again after any failure, so it can be made while Redis is down.
+/// Until Redis answers, every call fails and the layer refuses with 503. It notices when
+/// Redis has lost records, in a crash, a failover, a flush or an eviction. The
 /// manual explains [how to set up replicas](crate::manual::replicas).
 ///
 /// ```
@@ -48,28 +50,18 @@ fn answer<'a, T: Copy + Unpin + Send + 'static>(
     Answer::later(async move { read(reply.await?).ok_or_else(|| StoreError::new(UNREADABLE)) })
 }
 
-impl RateStore for RedisStore {
-    fn charge<'a>(&'a self, charges: &'a [Charge]) -> Answer<'a, Charged> {
-        let job = match charges {
-            [only] => Job::Charge(only.clone(), None),
-            [first, second] => Job::Charge(first.clone(), Some(second.clone())),
-            _ => return Answer::later(async { Err(StoreError::new(ONE_OR_TWO)) }),
+impl Store for RedisStore {
+    fn claim<'a>(&'a self, claim: &'a Claim, charge: Option<&'a Charge>) -> Answer<'a, Decision> {
+        let job = move || Job::Claim(claim.clone(), charge.cloned());
+        answer(self.0.decide(claim.is_lease(), job), Reply::decision)
+    }
+
+    fn charge<'a>(&'a self, charges: &'a [Charge]) -> Answer<'a, Decision> {
+        let ([first] | [first, _]) = charges else {
+            return Answer::later(async { Err(StoreError::new(ONE_OR_TWO)) });
         };
-        self.ask(job, Reply::charged)
-    }
-
-    fn supports_quotas(&self) -> bool {
-        true
-    }
-
-    fn quota_used<'a>(&'a self, charge: &'a Charge) -> Answer<'a, u64> {
-        self.ask(Job::QuotaUsed(charge.clone()), Reply::used)
-    }
-}
-
-impl ReplayStore for RedisStore {
-    fn claim<'a>(&'a self, claim: &'a Claim, charge: Option<&'a Charge>) -> Answer<'a, Claimed> {
-        answer(self.0.claim(move || Job::Claim(claim.clone(), charge.cloned())), Reply::claimed)
+        let job = move || Job::Charge(first.clone(), charges.get(1).cloned());
+        answer(self.0.decide(false, job), Reply::decision)
     }
 
     fn settle<'a>(&'a self, claim: &'a Claim, settlement: Settlement) -> Answer<'a, bool> {
@@ -78,14 +70,26 @@ impl ReplayStore for RedisStore {
     }
 
     fn forget<'a>(&'a self, delivery: &'a DeliveryName) -> Answer<'a, bool> {
-        self.ask(Job::Forget(*delivery), Reply::settled)
+        self.ask(Job::Forget(delivery.clone()), Reply::settled)
+    }
+
+    fn quota_used<'a>(&'a self, charge: &'a Charge) -> Answer<'a, u64> {
+        self.ask(Job::QuotaUsed(charge.clone()), Reply::number)
+    }
+
+    fn label(&self, name: Id, first: Option<Id>) -> Answer<'_, Option<Id>> {
+        self.ask(Job::Label(name, first), Reply::label)
+    }
+
+    /// An eviction can make this later for the one partition that it hit.
+    fn complete_since(&self) -> Answer<'_, Option<SystemTime>> {
+        self.ask(Job::CompleteSince, Reply::time)
     }
 
     /// Redis has no list of the keys' shares, so this goes by those that this process has used.
-    fn fill(&self) -> Answer<'_, Option<f64>> {
-        // This changes nothing, but fails on a read-only replica, as a claim would.
-        let probe = self.0.submit(Job::Forget(DeliveryName::unused()));
-        Answer::later(async { probe.await.map(|_| Some(self.0.fill())) })
+    fn fill(&self) -> Answer<'_, f64> {
+        // The script writes, so it fails on a read-only replica, as a claim would.
+        Answer::later(async { self.complete_since().await.map(|_| self.0.fill()) })
     }
 }
 

@@ -12,6 +12,8 @@ pub(super) enum Trouble {
     WrongServer,
     /// The connection broke, so the script may or may not have run.
     ConnectionLost,
+    /// The script did not run, because the server wants all its keys in one slot.
+    CrossSlot,
     /// The server refused the call, and would again.
     Refused,
 }
@@ -19,10 +21,11 @@ pub(super) enum Trouble {
 impl Trouble {
     pub(super) fn of(error: &RedisError) -> Self {
         use ServerErrorKind::{Ask, BusyLoading, ClusterDown, MasterDown, Moved};
-        use ServerErrorKind::{NoScript, ReadOnly, TryAgain};
+        use ServerErrorKind::{CrossSlot, NoScript, ReadOnly, TryAgain};
 
         match error.kind() {
             ErrorKind::Server(NoScript) => Self::ScriptUnknown,
+            ErrorKind::Server(CrossSlot) => Self::CrossSlot,
             ErrorKind::Server(Moved | Ask | TryAgain | BusyLoading) => Self::NotNow,
             ErrorKind::Server(ReadOnly | ClusterDown | MasterDown) => Self::WrongServer,
             // Before version 7, Redis wraps the error of a script's command in a plain `ERR`.

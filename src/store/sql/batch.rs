@@ -75,8 +75,12 @@ impl<J: Job> Batcher<J> {
         };
         let (jobs, replies) = self.take(MAX_WEIGHT);
         let answers = async {
-            let answers = J::run(&jobs, &mut tx).await?;
-            tx.commit().await.map(|()| answers)
+            let answers = J::run(&jobs, &mut tx).await;
+            let note_commit = J::WRITES.then(|| self.database.witness.on_commit());
+            let answers = answers?;
+            tx.commit().await?;
+            note_commit.into_iter().for_each(|note| note());
+            Ok::<_, crate::error::BoxError>(answers)
         };
         match answers.await {
             Ok(answers) => replies.into_iter().zip(answers).for_each(|(reply, answer)| {

@@ -39,6 +39,7 @@ pub(crate) struct Database {
     keeps_ssl_mode: bool,
     /// The pool may still have connections to a file that was replaced.
     avoids_pool: AtomicBool,
+    pub(super) witness: super::losses::Witness,
     writer: AsyncMutex<Slot>,
     writer_waits_since: Mutex<Option<Instant>>,
     /// Reading has a connection of its own, so that it holds up no acknowledgement.
@@ -62,6 +63,7 @@ impl Database {
             pressure,
             keeps_ssl_mode,
             avoids_pool: AtomicBool::new(false),
+            witness: Default::default(),
             writer,
             writer_waits_since,
             reader,

@@ -8,6 +8,7 @@ mod builder;
 mod database;
 mod driver;
 mod files;
+mod losses;
 mod migrations;
 #[cfg(feature = "postgres")]
 mod postgres;

@@ -1,8 +1,9 @@
 //! The tables `records` and `shares`. A share counts one owner's rows, expired ones included.
 
 use std::collections::HashMap;
+use std::num::NonZeroU32;
 
-use futures_util::future::BoxFuture;
+use bytes::Bytes;
 
 use super::database::Transaction;
 use super::driver::Result;
@@ -60,8 +61,37 @@ fn read(row: &Row) -> Option<(Id, Owned)> {
         COUNTER => State::Counter(number),
         _ => State::Done,
     };
-    let record = Record { state, body: row.id(5), expires: time(6), needed_until: time(7) };
+    let record = Record { needed_until: time(7), ..Record::new(state, time(6)) };
+    let record = read_binding(record, row.bytes(5).map_or(&[], |bytes| bytes));
     Some((row.id(0)?, Owned { owner: row.id(1)?, record }))
+}
+
+const HAS_OTHER_VARIANTS: u8 = 1;
+const MAY_BE_COPY: u8 = 2;
+
+/// The column `body` has the body's 16 bytes if the record is bound to one. A variant's four bytes
+/// and a byte of flags follow, unless all five would be zero.
+fn binding(record: &Record) -> Value {
+    let flags = (u8::from(record.has_other_variants) * HAS_OTHER_VARIANTS)
+        | (u8::from(record.may_be_copy) * MAY_BE_COPY);
+    let mut bytes = record.body.map_or(Vec::new(), |body| body.as_bytes().to_vec());
+    if record.variant.is_some() || flags != 0 {
+        bytes.extend(record.variant.map_or(0, NonZeroU32::get).to_be_bytes());
+        bytes.push(flags);
+    }
+    Value::Bytes((!bytes.is_empty()).then(|| Bytes::from(bytes)))
+}
+
+fn read_binding(mut record: Record, mut bytes: &[u8]) -> Record {
+    if let Some((body, rest)) = bytes.split_first_chunk() {
+        (record.body, bytes) = (Some(Id::from_bytes(*body)), rest);
+    }
+    if let Some((tag, [flags])) = bytes.split_first_chunk() {
+        record.variant = NonZeroU32::new(u32::from_be_bytes(*tag));
+        record.has_other_variants = flags & HAS_OTHER_VARIANTS != 0;
+        record.may_be_copy = flags & MAY_BE_COPY != 0;
+    }
+    record
 }
 
 const COLUMNS: &[&str; 9] = &[
@@ -90,7 +120,7 @@ pub(super) fn insert(rows: Vec<(Id, Owned)>) -> Statement {
             state.into(),
             number.cast_signed().into(),
             time_column(leased_until),
-            record.body.into(),
+            binding(&record),
             time_column(record.expires),
             time_column(record.needed_until),
             time_column(record.dispensable_from()),
@@ -109,21 +139,32 @@ pub(super) fn delete(ids: Vec<Id>) -> Statement {
     delete.input(&["gone"], ids.into_iter().map(|id| [id.into()]))
 }
 
-/// Deletes up to `count` of the owner's oldest rows that stop no replay. It gives their names, and
-/// whether any of them was still live.
+/// Deletes up to `count` of the owner's oldest rows that stop no replay at `now`. It gives the name
+/// and the expiry of each.
 pub(super) async fn drop_oldest(
     tx: &mut Transaction<'_>,
     owner: Id,
+    now: u64,
     count: i64,
-) -> Result<(Vec<Id>, bool)> {
+) -> Result<Vec<(Id, u64)>> {
     let delete = Statement::new(
         "DELETE FROM {p}records WHERE id IN (SELECT id FROM {p}records \
          WHERE owner = ? AND dispensable_from <= ? ORDER BY dispensable_from LIMIT ?) \
          RETURNING id, expires",
     );
-    let rows = tx.run(delete.bind(owner).bind(tx.now).bind(count)).await?;
-    let names = rows.iter().filter_map(|row| row.id(0)).collect();
-    Ok((names, rows.iter().any(|row| row.int(1) > tx.now)))
+    let rows = tx.run(delete.bind(owner).bind(time_column(now)).bind(count)).await?;
+    Ok(rows.iter().filter_map(|row| Some((row.id(0)?, time_from(row.int(1))))).collect())
+}
+
+/// Deletes some of the rows that have expired at `now`. It gives the owner and the expiry of each.
+pub(super) async fn drop_expired(tx: &mut Transaction<'_>, now: u64) -> Result<Vec<(Id, u64)>> {
+    let delete = Statement::new(
+        "DELETE FROM {p}records WHERE id IN \
+         (SELECT id FROM {p}records WHERE expires <= ? ORDER BY expires LIMIT ?) \
+         RETURNING owner, expires",
+    );
+    let rows = tx.run(delete.bind(time_column(now)).bind(SWEEP_ROWS)).await?;
+    Ok(rows.iter().filter_map(|row| Some((row.id(0)?, time_from(row.int(1))))).collect())
 }
 
 pub(super) fn add_to_shares(changes: HashMap<Id, i64>) -> Statement {
@@ -131,21 +172,4 @@ pub(super) fn add_to_shares(changes: HashMap<Id, i64>) -> Statement {
     let rows = changes.map(|(owner, change)| [owner.into(), change.into()]);
     let insert = Statement::insert("shares", &["owner", "held"], rows);
     insert.or_update("owner", "held = {p}shares.held + excluded.held")
-}
-
-pub(super) fn sweep<'a>(tx: &'a mut Transaction<'_>) -> BoxFuture<'a, Result<bool>> {
-    Box::pin(async {
-        let delete = Statement::new(
-            "DELETE FROM {p}records WHERE id IN \
-             (SELECT id FROM {p}records WHERE expires <= ? ORDER BY expires LIMIT ?) \
-             RETURNING owner",
-        );
-        let rows = tx.run(delete.bind(tx.now).bind(SWEEP_ROWS)).await?;
-        let mut changes = HashMap::new();
-        for owner in rows.iter().filter_map(|row| row.id(0)) {
-            *changes.entry(owner).or_default() -= 1;
-        }
-        tx.run(add_to_shares(changes)).await?;
-        Ok(rows.len() as i64 == SWEEP_ROWS)
-    })
 }

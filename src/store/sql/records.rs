@@ -1,28 +1,35 @@
 //! The records and budgets that one batch concerns. They are loaded together, changed in memory by
 //! the `rules`, and saved together.
 //!
-//! A budget is kept as a record that expires when the budget has refilled, and a quota as one
-//! with a count.
+//! A budget is kept as a record that expires when the budget has refilled, and whose number is when
+//! it was last charged. A quota's number is its count.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::LazyLock;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
+
+use futures_util::future::BoxFuture;
 
 use super::database::Transaction;
 use super::driver::Result;
+use super::losses::{BATCHES, COMPLETE_SINCE, SWEPT_TO};
 use super::record_rows::{self as rows, Owned};
 use super::statement::Statement;
-use crate::clock::nanos;
+use super::sweeper::SWEEP_ROWS;
+use crate::clock::{self, NANOS_PER_SECOND, nanos};
 use crate::crypto::Id;
 use crate::rate::Spent;
 use crate::store::pressure::{Pressure, is_nearly_full};
-use crate::store::rules::{self, ALWAYS_NEEDED, Decision, Record, Settled, State};
-use crate::store::{Charge, Charged, Claim, Claimed, Settlement};
+use crate::store::rules::{self, Known, Record, Ruling, Settled, State};
+use crate::store::{Budget, Charge, Claim, Decision, Grant, Settlement, Verdict};
 
-/// The owners of all budgets and quotas. Only those that strangers can create have a limit.
+/// The owners of all rows that are not requests. Only those that strangers can create have a limit.
 static ANONYMOUS: LazyLock<Id> = LazyLock::new(|| Id::of(&[b"anonymous budgets"]));
-static UNLIMITED: LazyLock<Id> = LazyLock::new(|| Id::of(&[b"budgets"]));
+pub(super) static UNLIMITED: LazyLock<Id> = LazyLock::new(|| Id::of(&[b"budgets"]));
 const MAX_ANONYMOUS_BUDGETS: i64 = 1_000_000;
+const NEVER: u64 = u64::MAX;
+/// The clocks of replicas differ by less than this.
+const SKEW: Duration = Duration::from_secs(5);
 
 /// What the jobs of a batch may look at.
 #[derive(Default)]
@@ -30,6 +37,7 @@ pub(crate) struct Wanted {
     names: HashSet<Id>,
     /// The records that each owner may add.
     claimed: HashMap<Id, HashSet<Id>>,
+    looks_for_losses: bool,
 }
 
 impl Wanted {
@@ -37,33 +45,42 @@ impl Wanted {
         self.names.insert(name);
     }
 
+    pub(super) fn complete_since(&mut self) {
+        self.looks_for_losses = true;
+    }
+
     pub(crate) fn claim(&mut self, claim: &Claim) {
-        self.names.extend([claim.id].into_iter().chain(claim.former_id));
+        self.names.insert(claim.id);
+        self.names.extend(&claim.former_ids);
+        self.names.extend(claim.keep_when_full.map(|_| forgotten_cell(claim.owner, claim.id)));
         self.claimed.entry(claim.owner).or_default().insert(claim.id);
+        self.complete_since();
     }
 
     pub(crate) fn charge(&mut self, charge: &Charge) {
-        self.names.insert(charge.budget);
+        self.names.extend(charge.budget.map(|budget| budget.name));
         self.names.extend(charge.quota.iter().map(|quota| quota.counter));
-        if charge.anonymous {
-            self.names.insert(overflow_cell(charge));
+        if let Some(budget) = charge.budget.filter(|budget| budget.anonymous) {
+            self.names.insert(overflow_cell(charge, &budget));
             self.claimed.entry(*ANONYMOUS).or_default();
         }
     }
 }
 
 /// The budget that stands in for this one, and for others, while there is no room for it.
-fn overflow_cell(charge: &Charge) -> Id {
-    let [first, second, ..] = *charge.budget.as_bytes();
+fn overflow_cell(charge: &Charge, budget: &Budget) -> Id {
+    let [first, second, ..] = *budget.name.as_bytes();
     Id::of(&[b"cell", charge.partition.as_bytes(), &[first, second & 15]])
 }
 
-/// The record of a budget or a quota.
-fn count(state: State, expires: u64) -> Record {
-    Record { state, body: None, expires, needed_until: ALWAYS_NEEDED }
+/// The record that stands in for this delivery, and for others, once it was forgotten early.
+fn forgotten_cell(owner: Id, delivery: Id) -> Id {
+    Id::of(&[b"forgotten", owner.as_bytes(), &delivery.as_bytes()[..2]])
 }
 
 pub(crate) struct Records {
+    /// The time by the database's clock, and the same without its jumps.
+    calendar: u64,
     now: u64,
     records_per_key: i64,
     /// The rows as they will be saved. Some may have expired.
@@ -75,19 +92,51 @@ pub(crate) struct Records {
     added: HashMap<Id, i64>,
 }
 
+/// Deletes some rows that have expired, and says whether there may be more.
+pub(super) fn sweep<'a>(tx: &'a mut Transaction<'_>) -> BoxFuture<'a, Result<bool>> {
+    Box::pin(async {
+        let mut records = Records::new(tx);
+        let gone = rows::drop_expired(tx, records.earlier_time()).await?;
+        gone.iter().for_each(|(owner, _)| *records.added.entry(*owner).or_default() -= 1);
+        let requests = gone.iter().filter(|(owner, _)| ![*ANONYMOUS, *UNLIMITED].contains(owner));
+        if let Some(latest) = requests.map(|(_, expires)| *expires).max() {
+            records.load_more(tx, [*SWEPT_TO]).await?;
+            records.set_number(*SWEPT_TO, latest.max(records.number(*SWEPT_TO)));
+        }
+        tx.change(records.changes()).await?;
+        Ok(gone.len() as i64 == SWEEP_ROWS)
+    })
+}
+
 impl Records {
+    fn new(tx: &Transaction<'_>) -> Self {
+        let (database, calendar) = (tx.database, tx.now.try_into().unwrap_or(0));
+        let (rows, changed, held, added) = Default::default();
+        let now = database.witness.clock.read(calendar, database.elapsed());
+        Self {
+            calendar,
+            now,
+            records_per_key: database.records_per_key,
+            rows,
+            changed,
+            held,
+            added,
+        }
+    }
+
     /// Loads what is wanted, and makes room for the new records where that is needed and allowed.
     pub(crate) async fn load(tx: &mut Transaction<'_>, wanted: Wanted) -> Result<Self> {
-        let (names, owners) = (wanted.names.into_iter().collect(), wanted.claimed.keys().copied());
-        let (rows, held) = rows::load(tx, names, owners.collect()).await?;
-        let mut records = Self {
-            now: tx.now.try_into().unwrap_or(0),
-            records_per_key: tx.database.records_per_key,
-            rows,
-            held,
-            changed: HashMap::new(),
-            added: HashMap::new(),
-        };
+        let mut names: Vec<_> = wanted.names.into_iter().collect();
+        let mut owners: Vec<_> = wanted.claimed.keys().copied().collect();
+        if wanted.looks_for_losses {
+            names.extend([*COMPLETE_SINCE, *SWEPT_TO]);
+            owners.push(*BATCHES);
+        }
+        let mut records = Self::new(tx);
+        (records.rows, records.held) = rows::load(tx, names, owners).await?;
+        if wanted.looks_for_losses {
+            records.look_for_losses(tx);
+        }
         for (owner, names) in wanted.claimed {
             if names.iter().any(|name| records.live(*name).is_none()) {
                 records.make_room(tx, owner, names.len() as i64).await?;
@@ -96,24 +145,72 @@ impl Records {
         Ok(records)
     }
 
+    async fn load_more(
+        &mut self,
+        tx: &mut Transaction<'_>,
+        names: impl IntoIterator<Item = Id>,
+    ) -> Result<()> {
+        let names = names.into_iter().filter(|name| !self.changed.contains_key(name));
+        let (rows, _) = rows::load(tx, names.collect(), Vec::new()).await?;
+        self.rows.extend(rows);
+        Ok(())
+    }
+
+    fn look_for_losses(&mut self, tx: &Transaction<'_>) {
+        let has_gone_back = tx.database.witness.has_gone_back(-self.held_by(*BATCHES));
+        self.added.insert(*BATCHES, -1);
+        let was_swept_early = self.number(*SWEPT_TO) > self.calendar + NANOS_PER_SECOND;
+        if was_swept_early {
+            self.remove(*SWEPT_TO);
+        }
+        if has_gone_back || was_swept_early {
+            tracing::warn!(
+                "the database or its clock has gone back, so it may have lost records. Requests \
+                 that were signed before now are refused, and such deliveries pass flagged."
+            );
+        }
+        // Timestamps are checked by this host's clock. A moment that was noted while that was
+        // ahead must not keep fresh requests out.
+        let now = SystemTime::now();
+        if has_gone_back || was_swept_early || self.complete_since() > Some(now + SKEW) {
+            self.set_number(*COMPLETE_SINCE, clock::unix_millis(now).unsigned_abs());
+        }
+    }
+
+    pub(super) fn complete_since(&self) -> Option<SystemTime> {
+        Some(self.number(*COMPLETE_SINCE)).filter(|it| *it > 0).map(clock::from_unix_millis)
+    }
+
     async fn make_room(&mut self, tx: &mut Transaction<'_>, owner: Id, new: i64) -> Result<()> {
-        let (database, now) = (tx.database, Duration::from_nanos(self.now));
-        let warn = |it| database.pressure.report(it, now, "the SQL store's `records_per_key`");
+        let (database, now) = (tx.database, self.earlier_time());
+        let setting = "the SQL store's `records_per_key`";
+        let warn = |it| database.pressure.report(it, database.elapsed(), setting);
         let excess = self.held_by(owner) + new - self.records_per_key;
         if is_nearly_full(self.held_by(owner).unsigned_abs(), self.records_per_key.unsigned_abs()) {
             warn(Pressure::NearlyFull);
         }
-        if excess > 0 {
-            // After the limit was lowered, this catches up a few hundred rows at a time.
-            let (gone, was_any_live) = rows::drop_oldest(tx, owner, excess.min(new + 500)).await?;
-            *self.added.entry(owner).or_default() -= gone.len() as i64;
-            // A record that this batch asks about is put back, so that its copy is still refused.
-            for name in gone {
-                let asked_about = self.live(name);
-                self.rows.remove(&name);
-                asked_about.inspect(|record| self.write(name, owner, *record));
+        if excess <= 0 {
+            return Ok(());
+        }
+        // After the limit was lowered, this catches up a few hundred rows at a time.
+        let gone = rows::drop_oldest(tx, owner, now, excess.min(new + 500)).await?;
+        *self.added.entry(owner).or_default() -= gone.len() as i64;
+        let mut forgotten = Vec::new();
+        for (name, expires) in gone {
+            let asked_about = self.live(name);
+            self.rows.remove(&name);
+            match asked_about {
+                // It is put back, so that the copy in this batch is still refused.
+                Some(record) => self.write(name, owner, record),
+                None => forgotten
+                    .extend((expires > now).then(|| (forgotten_cell(owner, name), expires))),
             }
-            was_any_live.then(|| warn(Pressure::Forgetting));
+        }
+        self.load_more(tx, forgotten.iter().map(|(cell, _)| *cell)).await?;
+        for (cell, expires) in forgotten {
+            let expires = expires.max(self.live(cell).map_or(0, |cell| cell.expires));
+            self.write(cell, *UNLIMITED, Record::new(State::Done, expires));
+            warn(Pressure::Forgetting);
         }
         Ok(())
     }
@@ -130,24 +227,43 @@ impl Records {
         [rows::insert(new), rows::replace(replaced), rows::delete(deleted), shares]
     }
 
-    /// Whether the claim's record is there, in any state.
-    pub(crate) fn has(&self, claim: &Claim) -> bool {
-        self.live(claim.id).is_some()
+    /// The refusal that the claim would get for its record alone. It changes nothing.
+    pub(crate) fn refusal(&self, claim: &Claim) -> Option<Decision> {
+        let former = self.former(claim);
+        let known = self.known(claim, &former);
+        rules::decide(known, claim, self.now, || true, || Ok(Grant::FREE)).verdict.err()
     }
 
-    /// As [`ReplayStore::claim`](crate::store::ReplayStore::claim). `last_check` may refuse the
-    /// claim, and otherwise charges for it.
-    pub(crate) fn claim<T>(
+    /// As [`Store::claim`](crate::store::Store::claim). `last_check` may refuse the claim, and
+    /// otherwise charges for it.
+    pub(crate) fn claim(
         &mut self,
         claim: &Claim,
-        last_check: impl FnOnce(&mut Self) -> std::result::Result<T, Claimed>,
-    ) -> std::result::Result<T, Claimed> {
-        let found = [self.live(claim.id), claim.former_id.and_then(|name| self.live(name))];
+        last_check: impl FnOnce(&mut Self) -> Verdict,
+    ) -> Verdict {
+        let former = self.former(claim);
+        let known = self.known(claim, &former);
         let (now, has_room) = (self.now, self.held_by(claim.owner) < self.records_per_key);
-        let Decision { write, answer } =
-            rules::decide(found, claim, now, || has_room, || last_check(self));
-        write.inspect(|record| self.write(claim.id, claim.owner, *record));
-        answer
+        let Ruling { write, verdict } =
+            rules::decide(known, claim, now, || has_room, || last_check(self));
+        if let Some(mut record) = write {
+            // Another process may go by the calendar already.
+            record.expires = record.expires.saturating_add(self.calendar.saturating_sub(now));
+            self.write(claim.id, claim.owner, record);
+        }
+        verdict
+    }
+
+    fn former(&self, claim: &Claim) -> Vec<Record> {
+        claim.former_ids.iter().filter_map(|name| self.live(*name)).collect()
+    }
+
+    fn known<'a>(&self, claim: &Claim, former: &'a [Record]) -> Known<'a> {
+        let record = self.live(claim.id);
+        let was_forgotten = || self.live(forgotten_cell(claim.owner, claim.id)).is_some();
+        let may_be_lost = self.complete_since().is_some_and(|since| claim.predates(since))
+            || record.is_none() && claim.keep_when_full.is_some() && was_forgotten();
+        Known { record, former, may_be_lost }
     }
 
     pub(crate) fn settle(&mut self, claim: &Claim, settlement: Settlement) -> bool {
@@ -164,71 +280,93 @@ impl Records {
         self.live(name).inspect(|_| self.remove(name)).is_some()
     }
 
-    /// Makes the charge, if there is one, for a claim that nothing else can refuse.
-    pub(crate) fn spend(
-        &mut self,
-        charge: Option<&Charge>,
-    ) -> std::result::Result<Claimed, Claimed> {
-        Claimed::after(charge.map(|charge| self.charge(std::slice::from_ref(charge))))
-    }
-
-    pub(super) fn charge(&mut self, charges: &[Charge]) -> Charged {
-        let [charge @ Charge { quota: Some(quota), cost, .. }] = charges else {
-            return self.charge_rates(charges);
-        };
-        let used = self.quota_used(charge);
-        let charged = rules::charge_quota(quota, used, *cost, || self.charge_rates(charges));
-        if let Charged::Counted { used, .. } = charged {
-            let expires = self.now.saturating_add(nanos(quota.keep));
-            self.write(quota.counter, *UNLIMITED, count(State::Counter(used), expires));
+    pub(super) fn label(&mut self, name: Id, first: Option<Id>) -> Option<Id> {
+        if first.is_some() && self.live(name).is_none() {
+            self.write(name, *UNLIMITED, Record { body: first, ..Record::new(State::Done, NEVER) });
         }
-        charged
+        self.live(name)?.body
     }
 
-    pub(super) fn quota_used(&self, charge: &Charge) -> u64 {
-        match charge.quota.as_ref().and_then(|quota| self.live(quota.counter)) {
-            Some(Record { state: State::Counter(used), .. }) => used,
+    /// Makes none, one or two charges.
+    pub(crate) fn charge(&mut self, charges: &[Charge]) -> Verdict {
+        let [Charge { quota: Some(quota), cost, .. }] = charges else {
+            return self.charge_budgets(charges);
+        };
+        let used = self.number(quota.counter);
+        let verdict = rules::charge_quota(quota, used, *cost, || self.charge_budgets(charges));
+        if let Ok(Grant { used: Some(used), .. }) = verdict {
+            let expires = self.now.max(self.calendar).saturating_add(nanos(quota.keep));
+            self.write(quota.counter, *UNLIMITED, Record::new(State::Counter(used), expires));
+        }
+        verdict
+    }
+
+    fn charge_budgets(&mut self, charges: &[Charge]) -> Verdict {
+        let mut spent = Vec::new();
+        for (charge, budget) in charges.iter().filter_map(|it| Some((it, it.budget?))) {
+            // A budget with no row may have been spent in its cell, so it starts there.
+            let refilled_at = match self.refilled_at(budget.name) {
+                None if budget.anonymous => self.refilled_at(overflow_cell(charge, &budget)),
+                refilled_at => refilled_at,
+            };
+            let result = budget.rate.spend(refilled_at.unwrap_or(0), self.now, charge.cost);
+            spent.push(result.map(|spent| (charge, budget, spent)));
+        }
+        if let Some(wait) = spent.iter().filter_map(|it| it.err()).max() {
+            return Err(Decision::Limited { wait });
+        }
+        for (charge, budget, Spent { refilled_at, .. }) in spent.iter().flatten() {
+            self.save_budget(charge, budget, *refilled_at);
+        }
+        let remaining = spent.iter().flatten().map(|(.., spent)| spent.remaining).min();
+        Ok(Grant { remaining, ..Grant::FREE })
+    }
+
+    /// A budget that was charged by a later clock is moved back to this one.
+    fn refilled_at(&mut self, name: Id) -> Option<u64> {
+        let Record { expires, .. } = self.live(name)?;
+        let ahead = self.number(name).saturating_sub(self.now);
+        let refilled_at = expires.saturating_sub(ahead);
+        if ahead > 0 {
+            self.write(name, *UNLIMITED, Record::new(State::Counter(self.now), refilled_at));
+        }
+        Some(refilled_at)
+    }
+
+    fn save_budget(&mut self, charge: &Charge, budget: &Budget, refilled_at: u64) {
+        let has_room = self.rows.contains_key(&budget.name)
+            || self.held_by(*ANONYMOUS) < MAX_ANONYMOUS_BUDGETS.min(self.records_per_key);
+        let (name, owner) = if !budget.anonymous {
+            (budget.name, *UNLIMITED)
+        } else if has_room {
+            (budget.name, *ANONYMOUS)
+        } else {
+            (overflow_cell(charge, budget), *UNLIMITED)
+        };
+        let expires = refilled_at.max(self.refilled_at(name).unwrap_or(0));
+        self.write(name, owner, Record::new(State::Counter(self.now), expires));
+    }
+
+    /// The number in the record of this name, or zero.
+    pub(super) fn number(&self, name: Id) -> u64 {
+        match self.live(name) {
+            Some(Record { state: State::Counter(number), .. }) => number,
             _ => 0,
         }
     }
 
-    fn charge_rates(&mut self, charges: &[Charge]) -> Charged {
-        let spent: Vec<_> = charges
-            .iter()
-            .map(|it| it.rate.spend(self.refilled_at(it), self.now, it.cost))
-            .collect();
-        if let Some(wait) = spent.iter().filter_map(|it| it.err()).max() {
-            return Charged::Limited { wait };
-        }
-        let mut least = u32::MAX;
-        for (charge, Spent { remaining, refilled_at }) in charges.iter().zip(spent.iter().flatten())
-        {
-            self.save_budget(charge, *refilled_at);
-            least = least.min(*remaining);
-        }
-        Charged::Taken { remaining: least }
+    fn set_number(&mut self, name: Id, number: u64) {
+        self.write(name, *UNLIMITED, Record::new(State::Counter(number), NEVER));
     }
 
-    fn refilled_at(&self, charge: &Charge) -> u64 {
-        // A budget with no row may have been spent in its cell, so it starts there.
-        let in_cell = || charge.anonymous.then(|| self.live(overflow_cell(charge))).flatten();
-        self.live(charge.budget).or_else(in_cell).map_or(0, |budget| budget.expires)
-    }
-
-    fn save_budget(&mut self, charge: &Charge, refilled_at: u64) {
-        let has_room = self.rows.contains_key(&charge.budget)
-            || self.held_by(*ANONYMOUS) < MAX_ANONYMOUS_BUDGETS.min(self.records_per_key);
-        let (name, owner) = match charge.anonymous {
-            false => (charge.budget, *UNLIMITED),
-            true if has_room => (charge.budget, *ANONYMOUS),
-            true => (overflow_cell(charge), *UNLIMITED),
-        };
-        let expires = refilled_at.max(self.live(name).map_or(0, |budget| budget.expires));
-        self.write(name, owner, count(State::Done, expires));
+    /// A record is live until it has expired by both clocks.
+    fn earlier_time(&self) -> u64 {
+        self.now.min(self.calendar)
     }
 
     fn live(&self, name: Id) -> Option<Record> {
-        self.rows.get(&name).map(|row| row.record).filter(|record| record.expires > self.now)
+        let record = self.rows.get(&name).map(|row| row.record);
+        record.filter(|record| record.expires > self.earlier_time())
     }
 
     fn held_by(&self, owner: Id) -> i64 {

@@ -1,17 +1,17 @@
-//! `SqlStore`, which turns each call of the store traits into a job for a batch.
+//! `SqlStore`, which turns each call of the store into a job for a batch.
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use super::batch::{Batcher, Job};
 use super::database::{Database, Transaction};
 use super::driver::Result;
-use super::record_rows;
-use super::records::{Records, Wanted};
+use super::records::{self, Records, Wanted};
 use super::statement::Statement;
 use super::sweeper::Sweeper;
-use crate::store::contract::ONE_OR_TWO;
-use crate::store::{Answer, Charge, Charged, Claim, Claimed, RateStore, ReplayStore};
+use crate::store::contract::{ONE_OR_TWO, decision};
+use crate::store::{Answer, Charge, Claim, Decision, Id, Store};
 use crate::store::{DeliveryName, Settlement, StoreError, pressure};
 
 /// Keeps records, leases and budgets in PostgreSQL or SQLite, on a pool of sqlx 0.9. Clones share
@@ -44,7 +44,7 @@ pub struct SqlStore {
 impl SqlStore {
     pub(super) fn on(database: Database) -> Self {
         let database = Arc::new(database);
-        let sweeper = Sweeper::new(database.clone(), record_rows::sweep);
+        let sweeper = Sweeper::new(database.clone(), records::sweep);
         Self { calls: Batcher::new(database.clone()), sweeper, database }
     }
 
@@ -82,17 +82,24 @@ enum Call {
     Claim(Claim, Option<Charge>),
     Settle(Claim, Settlement),
     Forget(DeliveryName),
-    QuotaUsed(Charge),
+    QuotaUsed(Id),
+    Label(Id, Option<Id>),
+    CompleteSince,
 }
 
 enum Reply {
-    Charged(Charged),
-    Claimed(Claimed),
+    Decided(Decision),
     Changed(bool),
     Used(u64),
+    Label(Option<Id>),
+    Since(Option<SystemTime>),
 }
 
 impl Reply {
+    fn decided(self) -> Option<Decision> {
+        if let Self::Decided(decision) = self { Some(decision) } else { None }
+    }
+
     fn changed(self) -> Option<bool> {
         if let Self::Changed(changed) = self { Some(changed) } else { None }
     }
@@ -118,57 +125,44 @@ impl Call {
                 wanted.claim(claim);
                 charge.iter().for_each(|charge| wanted.charge(charge));
             }
-            Self::QuotaUsed(charge) => wanted.charge(charge),
+            Self::QuotaUsed(name) | Self::Label(name, _) => wanted.record(*name),
             Self::Settle(claim, _) => wanted.record(claim.id),
             Self::Forget(delivery) => {
-                [delivery.id()]
-                    .into_iter()
-                    .chain(delivery.former_id())
-                    .for_each(|it| wanted.record(it));
+                wanted.record(delivery.id());
+                delivery.former_ids().iter().for_each(|name| wanted.record(*name));
             }
+            Self::CompleteSince => wanted.complete_since(),
         }
     }
 
     fn answer(&self, records: &mut Records) -> Reply {
         match self {
-            Self::Charge(charges) => Reply::Charged(records.charge(charges)),
+            Self::Charge(charges) => Reply::Decided(decision(records.charge(charges))),
             Self::Claim(claim, charge) => {
-                let granted = records.claim(claim, |records| records.spend(charge.as_ref()));
-                Reply::Claimed(granted.unwrap_or_else(|refused| refused))
+                Reply::Decided(decision(records.claim(claim, |it| it.charge(charge.as_slice()))))
             }
-            Self::QuotaUsed(charge) => Reply::Used(records.quota_used(charge)),
+            Self::QuotaUsed(counter) => Reply::Used(records.number(*counter)),
             Self::Settle(claim, settlement) => Reply::Changed(records.settle(claim, *settlement)),
             Self::Forget(delivery) => {
-                let had_former = delivery.former_id().is_some_and(|name| records.forget(name));
-                Reply::Changed(records.forget(delivery.id()) || had_former)
+                let names = delivery.former_ids().iter().copied().chain([delivery.id()]);
+                Reply::Changed(names.filter(|name| records.forget(*name)).count() > 0)
             }
+            Self::Label(name, first) => Reply::Label(records.label(*name, *first)),
+            Self::CompleteSince => Reply::Since(records.complete_since()),
         }
     }
 }
 
-impl RateStore for SqlStore {
-    fn charge<'a>(&'a self, charges: &'a [Charge]) -> Answer<'a, Charged> {
+impl Store for SqlStore {
+    fn claim<'a>(&'a self, claim: &'a Claim, charge: Option<&'a Charge>) -> Answer<'a, Decision> {
+        self.ask(Call::Claim(claim.clone(), charge.cloned()), Reply::decided)
+    }
+
+    fn charge<'a>(&'a self, charges: &'a [Charge]) -> Answer<'a, Decision> {
         if !(1..=2).contains(&charges.len()) {
             return Answer::later(async { Err(StoreError::new(ONE_OR_TWO)) });
         }
-        let read = |reply| if let Reply::Charged(it) = reply { Some(it) } else { None };
-        self.ask(Call::Charge(charges.to_vec()), read)
-    }
-
-    fn supports_quotas(&self) -> bool {
-        true
-    }
-
-    fn quota_used<'a>(&'a self, charge: &'a Charge) -> Answer<'a, u64> {
-        let read = |reply| if let Reply::Used(it) = reply { Some(it) } else { None };
-        self.ask(Call::QuotaUsed(charge.clone()), read)
-    }
-}
-
-impl ReplayStore for SqlStore {
-    fn claim<'a>(&'a self, claim: &'a Claim, charge: Option<&'a Charge>) -> Answer<'a, Claimed> {
-        let read = |reply| if let Reply::Claimed(it) = reply { Some(it) } else { None };
-        self.ask(Call::Claim(claim.clone(), charge.cloned()), read)
+        self.ask(Call::Charge(charges.to_vec()), Reply::decided)
     }
 
     fn settle<'a>(&'a self, claim: &'a Claim, settlement: Settlement) -> Answer<'a, bool> {
@@ -176,10 +170,26 @@ impl ReplayStore for SqlStore {
     }
 
     fn forget<'a>(&'a self, delivery: &'a DeliveryName) -> Answer<'a, bool> {
-        self.ask(Call::Forget(*delivery), Reply::changed)
+        self.ask(Call::Forget(delivery.clone()), Reply::changed)
     }
 
-    fn fill(&self) -> Answer<'_, Option<f64>> {
+    fn quota_used<'a>(&'a self, charge: &'a Charge) -> Answer<'a, u64> {
+        let Some(quota) = &charge.quota else { return Answer::ready(0) };
+        let read = |reply| if let Reply::Used(it) = reply { Some(it) } else { None };
+        self.ask(Call::QuotaUsed(quota.counter), read)
+    }
+
+    fn label(&self, name: Id, first: Option<Id>) -> Answer<'_, Option<Id>> {
+        let read = |reply| if let Reply::Label(it) = reply { Some(it) } else { None };
+        self.ask(Call::Label(name, first), read)
+    }
+
+    fn complete_since(&self) -> Answer<'_, Option<SystemTime>> {
+        let read = |reply| if let Reply::Since(it) = reply { Some(it) } else { None };
+        self.ask(Call::CompleteSince, read)
+    }
+
+    fn fill(&self) -> Answer<'_, f64> {
         Answer::later(async {
             self.connect().await?;
             let select = async {
@@ -187,13 +197,12 @@ impl ReplayStore for SqlStore {
                 let mut tx = self.database.write().await?;
                 tx.run(Statement::new("UPDATE {p}shares SET held = held WHERE 1 = 0")).await?;
                 tx.commit().await?;
-                self.database.select(Statement::new("SELECT max(held) FROM {p}shares")).await
+                let most = Statement::new("SELECT max(held) FROM {p}shares WHERE owner <> ?");
+                self.database.select(most.bind(*records::UNLIMITED)).await
             };
             let held = select.await.map_err(StoreError::new)?.pop().map_or(0, |row| row.int(0));
-            Ok(Some(pressure::fill(
-                held.unsigned_abs(),
-                self.database.records_per_key.unsigned_abs(),
-            )))
+            let room = self.database.records_per_key;
+            Ok(pressure::fill(held.max(0).unsigned_abs(), room.unsigned_abs()))
         })
     }
 }

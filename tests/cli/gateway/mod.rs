@@ -15,6 +15,7 @@ mod privacy;
 mod published;
 mod real_servers;
 mod released;
+mod restarts;
 mod revocation;
 mod routes;
 mod signals;

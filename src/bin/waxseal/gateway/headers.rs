@@ -23,6 +23,7 @@ const MAX_CLAIMS: usize = 4096;
 const SCHEME: HeaderName = HeaderName::from_static("waxseal-scheme");
 const SEEN_BEFORE: HeaderName = HeaderName::from_static("waxseal-seen-before");
 const REFUSAL: HeaderName = HeaderName::from_static("waxseal-refusal");
+const COPY_OF: HeaderName = HeaderName::from_static("waxseal-copy-of");
 const DELIVERY_ID: HeaderName = HeaderName::from_static("waxseal-delivery-id");
 const ATTEMPT: HeaderName = HeaderName::from_static("waxseal-attempt");
 
@@ -173,7 +174,8 @@ fn set_target_and_host(head: &mut Parts, route: &Route) {
 fn add_verdict(head: &mut Parts, route: &Route) {
     let verified = head.extensions.get::<Verified>();
     let attempt = head.extensions.get::<Attempt>().map(|attempt| attempt.0.to_string());
-    let delivery_id = verified.filter(|_| attempt.is_some()).and_then(Verified::delivery_id);
+    let delivery_id = verified.and_then(Verified::delivery_id);
+    let copy_of = verified.and_then(Verified::copy_of);
     let scopes = verified.map(|it| it.scopes().join(" ")).filter(|scopes| !scopes.is_empty());
     let claims = verified.and_then(Verified::claims).filter(|claims| claims.len() <= MAX_CLAIMS);
     let claims =
@@ -182,6 +184,7 @@ fn add_verdict(head: &mut Parts, route: &Route) {
         (CLAIMS, claims.as_deref()),
         (SCOPES, scopes.as_deref()),
         (DELIVERY_ID, delivery_id.as_deref()),
+        (COPY_OF, copy_of.as_deref()),
         (ATTEMPT, attempt.as_deref()),
         (KEY_ID, verified.map(Verified::key_id)),
         (TIER, verified.and_then(Verified::tier)),

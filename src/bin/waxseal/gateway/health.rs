@@ -31,22 +31,21 @@ impl Health {
     /// A store's failure and its recovery are each logged once.
     pub async fn stores(&self, store: &Store) -> Vec<StoreHealth> {
         let ask = async |before: Vec<StoreHealth>| {
-            let ask_one =
-                async |(name, store): (&'static str, &dyn waxseal::store::ReplayStore)| {
-                    let fill = match timeout(TIMEOUT, store.fill()).await {
-                        Ok(answer) => answer.map_err(|error| error.to_string()),
-                        Err(_) => Err(format!("no answer in {TIMEOUT:?}")),
-                    };
-                    let was_down = before.iter().any(|it| it.name == name && it.fill.is_none());
-                    match &fill {
-                        Err(cause) if !was_down => {
-                            tracing::warn!(store = name, cause, "the store is down")
-                        }
-                        Ok(_) if was_down => tracing::info!(store = name, "the store is back"),
-                        _ => {}
-                    }
-                    StoreHealth { name, fill: fill.ok().map(Option::unwrap_or_default) }
+            let ask_one = async |(name, store): (&'static str, &dyn waxseal::store::Store)| {
+                let fill = match timeout(TIMEOUT, store.fill()).await {
+                    Ok(answer) => answer.map_err(|error| error.to_string()),
+                    Err(_) => Err(format!("no answer in {TIMEOUT:?}")),
                 };
+                let was_down = before.iter().any(|it| it.name == name && it.fill.is_none());
+                match &fill {
+                    Err(cause) if !was_down => {
+                        tracing::warn!(store = name, cause, "the store is down")
+                    }
+                    Ok(_) if was_down => tracing::info!(store = name, "the store is back"),
+                    _ => {}
+                }
+                StoreHealth { name, fill: fill.ok() }
+            };
             join_all(store.all().into_iter().map(ask_one)).await
         };
         self.stores.get(ask).await

@@ -3,12 +3,14 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
+use tokio::sync::oneshot;
 use tokio::task::JoinSet;
-use waxseal::inbox::Workers;
+use waxseal::inbox::Endpoint;
 
 use super::config::{Config, Database};
 use super::database_thread::DatabaseThread;
 use super::redeliver::redeliver;
+use super::registration;
 use super::route::Route;
 use super::sync::lock;
 use crate::failure::Failure;
@@ -17,11 +19,13 @@ use crate::failure::Failure;
 pub struct InboxWorkers {
     thread: DatabaseThread,
     running: HashMap<String, Running>,
-    stopping: JoinSet<()>,
+    /// One for each set of workers, those that are stopping included.
+    tasks: JoinSet<()>,
 }
 
 struct Running {
-    workers: Workers,
+    /// Dropping it stops the workers.
+    _stop: oneshot::Sender<()>,
     /// A reload replaces this, so that the next attempt goes to the route's new upstream.
     route: Arc<Mutex<Arc<Route>>>,
 }
@@ -43,26 +47,40 @@ impl InboxWorkers {
             let running = match kept.flatten() {
                 Some(running) => running,
                 None => {
-                    let (_on_thread, shared) =
-                        (thread.enter(), Arc::new(Mutex::new(route.clone())));
-                    let current = shared.clone();
-                    let handler = move |delivery| redeliver(delivery, lock(&current).clone());
-                    Running { workers: inbox.endpoint.start_workers(handler)?, route: shared }
+                    let (_stop, stopped) = oneshot::channel();
+                    let route = Arc::new(Mutex::new(route.clone()));
+                    self.tasks
+                        .spawn_on(work(inbox.endpoint.clone(), route.clone(), stopped), &thread);
+                    Running { _stop, route }
                 }
             };
             *lock(&running.route) = route.clone();
             self.running.insert(inbox.name.clone(), running);
         }
-        while self.stopping.try_join_next().is_some() {}
-        old.into_values().for_each(|it| drop(self.stopping.spawn(it.workers.shutdown())));
+        while self.tasks.try_join_next().is_some() {}
         thread.spawn(warn_of_orphans(database.clone(), self.running.keys().cloned().collect()));
         Ok(())
     }
 
     /// Waits until the attempts in progress have ended, and are recorded.
-    pub async fn shutdown(mut self) {
-        self.running.into_values().for_each(|it| drop(self.stopping.spawn(it.workers.shutdown())));
-        self.stopping.join_all().await;
+    pub async fn shutdown(self) {
+        drop(self.running);
+        self.tasks.join_all().await;
+    }
+}
+
+async fn work(endpoint: Endpoint, route: Arc<Mutex<Arc<Route>>>, mut stop: oneshot::Receiver<()>) {
+    // Until then, the endpoint's deliveries may be another service's.
+    tokio::select! {
+        () = registration::wait(|| lock(&route).clone()) => {}
+        _ = &mut stop => return,
+    }
+    match endpoint.start_workers(move |delivery| redeliver(delivery, lock(&route).clone())) {
+        Ok(workers) => {
+            let _ = stop.await;
+            workers.shutdown().await;
+        }
+        Err(error) => tracing::error!(%error, "the workers did not start"),
     }
 }
 

@@ -33,6 +33,7 @@ mod pool;
 mod problem;
 mod proxies;
 mod redeliver;
+mod registration;
 mod revocation;
 mod room;
 mod route;

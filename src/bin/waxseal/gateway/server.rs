@@ -2,7 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use metrics_exporter_prometheus::PrometheusHandle;
 
@@ -34,6 +34,7 @@ pub fn check(path: &Path, has_secrets: bool) -> Result<(), Failure> {
 }
 
 pub fn run(path: &Path) -> Result<(), Failure> {
+    wait_for_next_second();
     let exporter = metrics::start()?;
     let (config, warnings) = Config::load(path, None, true)?;
     log::start(&config.process)?;
@@ -45,6 +46,13 @@ pub fn run(path: &Path) -> Result<(), Failure> {
     runtime.shutdown_background();
     log_queue::flush();
     outcome
+}
+
+/// Many timestamps are whole seconds. The last process may have taken a request with this second's,
+/// which the memory store could not tell from a fresh one.
+fn wait_for_next_second() {
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    std::thread::sleep(Duration::from_secs(1) - Duration::from_nanos(now.subsec_nanos().into()));
 }
 
 /// Every load of the file runs on this thread. Allocators keep freed memory for the thread that

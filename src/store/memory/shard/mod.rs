@@ -8,11 +8,13 @@ use smallvec::SmallVec;
 
 use super::cache::SliceCache;
 use super::entry::{Entry, Fingerprint, Second, second_of};
+use super::forgotten::Forgotten;
 use super::shares::Shares;
 use super::slice::Slice;
-use crate::store::contract::{Claim, ClaimKind, Claimed, Settlement};
+use crate::store::contract::Verdict;
 use crate::store::pressure::Pressure;
-use crate::store::rules::{self, Decision, Settled};
+use crate::store::rules::{self, Known, Ruling, Settled};
+use crate::store::{Claim, Settlement};
 use crate::sync::lock;
 
 /// A slice outlives a record by at most the record's lifetime divided by this. Wider slices keep
@@ -26,6 +28,7 @@ pub(super) struct Shard {
     /// The slices that have not ended, oldest first.
     slices: SmallVec<[SliceHandle; 5]>,
     pub(super) capacity: usize,
+    forgotten: Forgotten,
     /// The latest time that any caller has read, so that time never runs backwards in a shard.
     now: u64,
     /// From 0 to 255. It makes the shards' slices end at different times, so that no single
@@ -64,7 +67,8 @@ struct Found {
 
 impl Shard {
     pub(super) fn new(capacity: usize, stagger: u8) -> Self {
-        Self { slices: SmallVec::new(), capacity, now: 0, stagger, pressure: None, next_warning: 0 }
+        let (slices, forgotten) = Default::default();
+        Self { slices, capacity, forgotten, now: 0, stagger, pressure: None, next_warning: 0 }
     }
 
     /// Moves the shard's time on, and lets go of the slices that have ended.
@@ -74,19 +78,25 @@ impl Shard {
         self.slices.retain(|handle| handle.end > second);
     }
 
-    /// Decides on the claim. `charge` spends the budget, and its result is passed on.
-    pub(super) fn claim<T>(
+    /// Decides on the claim. `charge` spends the budget.
+    pub(super) fn claim(
         &mut self,
         cache: &SliceCache,
         (name, owner): (Fingerprint, u32),
         claim: &Claim,
-        charge: impl FnOnce() -> Result<T, Claimed>,
-    ) -> Result<T, Claimed> {
+        predates_store: bool,
+        charge: impl FnOnce() -> Verdict,
+    ) -> Verdict {
         let (found, now) = (self.find(name), self.now);
+        let may_be_lost = predates_store
+            || found.is_none()
+                && claim.keep_when_full.is_some()
+                && self.forgotten.may_have(name, second_of(now));
         // No record here outlives a release, so none has a former name.
-        let records = [found.as_ref().map(|found| found.entry.record), None];
-        let has_room = || self.make_room(owner, matches!(claim.kind, ClaimKind::Lease { .. }));
-        let Decision { write, answer } = rules::decide(records, claim, now, has_room, charge);
+        let known =
+            Known { record: found.as_ref().map(|it| it.entry.record), former: &[], may_be_lost };
+        let has_room = || self.make_room(owner, claim.is_lease());
+        let Ruling { write, verdict } = rules::decide(known, claim, now, has_room, charge);
         match (write, found) {
             (Some(record), Some(found)) => {
                 self.update(cache, Entry { record, ..found.entry }, &found);
@@ -94,7 +104,7 @@ impl Shard {
             (Some(record), None) => self.insert(cache, Entry { name, owner, record }),
             (None, _) => {}
         }
-        answer
+        verdict
     }
 
     /// Says whether the claim's token held the lease.

@@ -91,8 +91,10 @@ impl Shard {
             let Some(slice) = handle.slice.upgrade() else { return false };
             let forgotten = lock(&slice).forget_oldest(owner, self.now);
             handle.len -= forgotten.len() as u32;
-            if let Some(shares) = &mut handle.shares {
-                forgotten.iter().for_each(|owner| shares.remove(*owner));
+            for entry in &forgotten {
+                handle.shares.iter_mut().for_each(|shares| shares.remove(entry.owner));
+                let now = second_of(self.now);
+                self.forgotten.add(entry.name, entry.expires(), now, self.capacity);
             }
             !forgotten.is_empty()
         })

@@ -8,7 +8,7 @@ use tokio::net::{TcpListener, TcpStream};
 
 use super::*;
 
-async fn once_recovered(store: &RedisStore, claim: &Claim) -> Claimed {
+async fn once_recovered(store: &RedisStore, claim: &Claim) -> Decision {
     for _ in 0..300 {
         match store.claim(claim, None).await {
             Ok(answer) => return answer,
@@ -19,7 +19,10 @@ async fn once_recovered(store: &RedisStore, claim: &Claim) -> Claimed {
 }
 
 fn lease(number: u64) -> Claim {
-    Claim { kind: ClaimKind::Lease { token: number, term: HOUR, body: None }, ..once(number) }
+    Claim {
+        kind: ClaimKind::Lease { token: number, term: HOUR, body: None, variant: None },
+        ..once(number)
+    }
 }
 
 fn spread(number: u64) -> Claim {
@@ -37,7 +40,7 @@ async fn it_fails_while_redis_is_down_and_recovers_by_itself() {
         store.charge(&[budget(1, Rate::per_hour(1), true)]).await.unwrap_err();
         server.restart();
         assert_eq!(store.claim(&once(number), None).await.unwrap(), GRANTED);
-        assert_eq!(store.claim(&once(1), None).await.unwrap(), Claimed::Seen);
+        assert_eq!(store.claim(&once(1), None).await.unwrap(), Decision::Seen);
         server.kill();
     }
 }
@@ -56,7 +59,7 @@ async fn a_dead_node_fails_only_its_own_partitions_until_it_is_back() {
     let mut failed = Vec::new();
     for number in 0..30 {
         match store.claim(&spread(number), None).await {
-            Ok(answer) => assert_eq!(answer, Claimed::Seen),
+            Ok(answer) => assert_eq!(answer, Decision::Seen),
             Err(_) => failed.push(number),
         }
     }
@@ -74,7 +77,6 @@ async fn a_moved_slot_is_followed() {
     assert_eq!(store.claim(&spread(1), None).await.unwrap(), GRANTED);
     let slot = nodes[0].cli(&format!("CLUSTER KEYSLOT {}", once(1).partition));
     let successor = &nodes[if slot.parse::<u16>().unwrap() <= 5460 { 1 } else { 0 }];
-    let before: usize = successor.cli("DBSIZE").parse().unwrap();
     successor.cli("CLUSTER BUMPEPOCH");
     for node in [successor].into_iter().chain(&nodes) {
         assert_eq!(
@@ -83,7 +85,7 @@ async fn a_moved_slot_is_followed() {
         );
     }
     assert_eq!(store.claim(&once(1), None).await.unwrap(), GRANTED);
-    assert_eq!(successor.cli("DBSIZE"), (before + 2).to_string());
+    assert_eq!(successor.cli(&format!("KEYS *{}*:r:*", once(1).partition)).lines().count(), 1);
 }
 
 #[tokio::test]
@@ -92,7 +94,7 @@ async fn the_successor_of_a_dead_node_is_found() {
     let mut nodes = RedisServer::start_cluster();
     let store = with_long_deadline(RedisStore::cluster_builder(nodes.iter().map(RedisServer::url)));
     assert_eq!(store.claim(&once(1), None).await.unwrap(), GRANTED);
-    nodes.sort_by_key(|node| node.cli("DBSIZE") == "0");
+    nodes.sort_by_key(|node| node.cli("KEYS *:r:*").is_empty());
     let [dead, successor, other] = &mut nodes;
     dead.kill();
     store.claim(&once(2), None).await.unwrap_err();
@@ -117,7 +119,7 @@ async fn relay(port: u16, cut: Arc<AtomicBool>) -> u16 {
             tokio::spawn(async move {
                 let mut reply = [0; 4096];
                 while let Ok(length @ 1..) = from_server.read(&mut reply).await {
-                    let decision = reply[..length].starts_with(b"*5\r\n:1\r\n:-1");
+                    let decision = reply[..length].starts_with(b"*8\r\n:1\r\n:-1");
                     if decision && cut.swap(false, Ordering::SeqCst) {
                         break;
                     }
@@ -156,7 +158,7 @@ async fn a_lost_reply_costs_no_delivery_and_never_looks_like_a_replay() {
     for store in builders.map(with_long_deadline) {
         cut.store(true, Ordering::SeqCst);
         store.claim(&once(1), None).await.unwrap_err();
-        assert_eq!(once_recovered(&store, &once(1)).await, Claimed::Seen);
+        assert_eq!(once_recovered(&store, &once(1)).await, Decision::Seen);
         cut.store(true, Ordering::SeqCst);
         assert_eq!(store.claim(&lease(2), None).await.unwrap(), GRANTED);
         assert!(!cut.load(Ordering::SeqCst));
@@ -175,7 +177,7 @@ async fn a_restart_or_a_killed_connection_costs_no_commit() {
             _ => server.restart(),
         }
         assert!(store.settle(&lease(number), Settlement::Commit).await.unwrap());
-        assert_eq!(store.claim(&lease(number), None).await.unwrap(), Claimed::Seen);
+        assert_eq!(store.claim(&lease(number), None).await.unwrap(), Decision::Seen);
     }
 }
 
@@ -221,7 +223,7 @@ async fn a_stalled_server_is_given_up_at_the_deadline() {
     let error = store.claim(&once(2), None).await.unwrap_err().to_string();
     assert!(error.ends_with("gave no answer in 250ms"), "{error}");
     server.cli("CLIENT UNPAUSE");
-    assert_eq!(once_recovered(&store, &once(1)).await, Claimed::Seen);
+    assert_eq!(once_recovered(&store, &once(1)).await, Decision::Seen);
 }
 
 #[tokio::test]
@@ -267,7 +269,7 @@ async fn a_server_out_of_memory_grants_nothing() {
     let error = store.claim(&once(2), None).await.unwrap_err().to_string();
     assert!(error.contains("maxmemory"), "{error}");
     server.cli("CONFIG SET maxmemory 0");
-    assert_eq!(store.claim(&once(1), None).await.unwrap(), Claimed::Seen);
+    assert_eq!(store.claim(&once(1), None).await.unwrap(), Decision::Seen);
     assert_eq!(store.claim(&once(2), None).await.unwrap(), GRANTED);
 }
 
@@ -278,14 +280,14 @@ async fn a_flood_of_addresses_is_capped_and_resets_nobody() {
     let store = connect(&server);
     let taken = async |number| {
         let answer = store.charge(&[budget(number, Rate::per_hour(1), true)]).await.unwrap();
-        matches!(answer, Charged::Taken { .. })
+        matches!(answer, Decision::Granted(_))
     };
     let admitted = join_all((0..5000).map(taken)).await.into_iter().filter(|&it| it).count();
     assert_eq!(admitted, 2048 + 1024);
     let key_prefix = format!("waxseal:v1:{{{}}}", once(0).partition);
     assert_eq!(server.cli(&format!("ZCARD {key_prefix}:a")), "2048");
     assert_eq!(server.cli(&format!("HLEN {key_prefix}:c")), "1024");
-    assert_eq!(server.cli("DBSIZE"), "2");
+    assert_eq!(server.cli(&format!("KEYS {key_prefix}:*")).lines().count(), 3);
 
     // Even when entries are free again, an address that used up an overflow cell stays limited.
     server.cli(&format!("DEL {key_prefix}:a"));

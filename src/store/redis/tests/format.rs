@@ -1,5 +1,5 @@
-//! Pins what version 1 stores. Replicas of two releases share a server during a deployment, so a
-//! change here needs a new version in the keys.
+//! Pins what version 1 stores. Replicas of two releases share a server during a deployment, so
+//! what the older one reads here must not change.
 
 use std::collections::BTreeMap;
 
@@ -8,8 +8,21 @@ use super::*;
 const KEY_PREFIX: &str = "shop:v1:{0000000000000000000000000000000a}";
 
 fn lease(number: u64, body: Option<u64>) -> Claim {
-    let kind = ClaimKind::Lease { token: u64::MAX, term: HOUR, body: body.map(Id::numbered) };
+    let kind = ClaimKind::Lease {
+        token: u64::MAX,
+        term: HOUR,
+        body: body.map(Id::numbered),
+        variant: None,
+    };
     Claim { kind, keep: HOUR * 2, ..once(number) }
+}
+
+fn of_variant(number: u64) -> Claim {
+    let variant = Some(crate::store::Variant { tag: 5.try_into().unwrap(), is_strict: false });
+    Claim {
+        kind: ClaimKind::Lease { token: u64::MAX, term: HOUR, body: None, variant },
+        ..lease(number, None)
+    }
 }
 
 /// Returns every key with its value and time to live. Leading zeros are cut from names, and times
@@ -20,6 +33,7 @@ fn dump(server: &RedisServer) -> BTreeMap<String, String> {
     let word = |word: &str| match (word.len(), word.parse::<f64>()) {
         (32, _) => format!("#{}", word.trim_start_matches('0')),
         (10, Ok(time)) => format!("s+{}h", hours(time - now)),
+        (13, Ok(time)) if time > 1.5e12 => format!("ms+{}h", hours(time / 1e3 - now)),
         (16, Ok(time)) => format!("us+{}h", hours(time / 1e6 - now)),
         _ => word.to_owned(),
     };
@@ -37,7 +51,7 @@ fn dump(server: &RedisServer) -> BTreeMap<String, String> {
         let value: Vec<_> = value.split_whitespace().map(word).collect();
         (name.join(":"), format!("{} {life}", value.join(" ")))
     };
-    server.cli("KEYS *").lines().map(entry).collect()
+    server.cli(&format!("KEYS {KEY_PREFIX}*")).lines().map(entry).collect()
 }
 
 #[tokio::test]
@@ -54,6 +68,8 @@ async fn version_1_writes_these_keys_and_values() {
         (lease(5, None), Some(Settlement::Release)),
         (lease(6, Some(0xd)), Some(Settlement::Commit)),
         (lease(7, Some(0xd)), Some(Settlement::Release)),
+        (of_variant(0xa1), Some(Settlement::Commit)),
+        (of_variant(0xa2), None),
     ];
     for (claim, settlement) in steps {
         assert_eq!(store.claim(&claim, None).await.unwrap(), GRANTED);
@@ -67,8 +83,16 @@ async fn version_1_writes_these_keys_and_values() {
     let mut found = dump(&server);
     // The leases may expire under one field of the share or under two, so only its totals are
     // checked.
-    assert!(found.remove(":s:#b").unwrap().contains(" held 4 first s+2h last s+2h "));
+    assert!(found.remove(":s:#b").unwrap().contains(" held 6 first s+2h last s+2h "));
+    let state = found.remove(":m").unwrap();
+    assert!(
+        state.starts_with("last us+0h offset 0 server ") && state.ends_with(" for good"),
+        "{state}"
+    );
     let wanted = [
+        (":l", "#1 ms+1h #3 ms+2h #4 ms+2h #6 ms+2h #7 ms+2h #a1 ms+2h #a2 ms+2h for 2h"),
+        (":r:#a1", "1 5 for 2h"),
+        (":r:#a2", "18446744073709551615 us+1h - 0000000000000000000000000000000b/5/0 s+2h for 2h"),
         (":a", "#9 us+24h for 24h"),
         (":b:#8", "us+1h for 1h"),
         (":n:#2", "00000000000000000042 for good"),
@@ -91,7 +115,7 @@ async fn a_share_frees_what_has_ended_and_keeps_the_rest() {
         with_long_deadline(RedisStore::builder(server.url()).prefix("shop").records_per_key(3));
     let share = format!("{KEY_PREFIX}:s:{}", once(0).owner);
     server.cli(&format!("HSET {share} 1000 2 9000000000 1 held 3 first 1000 last 9000000000"));
-    for (number, wanted) in [(1, GRANTED), (2, GRANTED), (3, Claimed::Full)] {
+    for (number, wanted) in [(1, GRANTED), (2, GRANTED), (3, Decision::Full)] {
         assert_eq!(store.claim(&once(number), None).await.unwrap(), wanted);
     }
     assert_eq!(server.cli(&format!("HEXISTS {share} 1000")), "0");
@@ -103,13 +127,13 @@ async fn the_longest_and_shortest_times_are_stored() {
     let server = RedisServer::start("");
     let store = connect(&server);
     for (number, time) in [(1, Duration::ZERO), (3, Duration::MAX)] {
-        let kind = ClaimKind::Lease { token: 1, term: time, body: None };
+        let kind = ClaimKind::Lease { token: 1, term: time, body: None, variant: None };
         let plain = Claim { keep: time, ..once(number) };
         for claim in [Claim { kind, id: Id::numbered(number + 1), ..plain.clone() }, plain] {
             assert_eq!(store.claim(&claim, None).await.unwrap(), GRANTED);
         }
     }
-    assert_eq!(store.claim(&once(3), None).await.unwrap(), Claimed::Seen);
+    assert_eq!(store.claim(&once(3), None).await.unwrap(), Decision::Seen);
     let charged = store.charge(&[budget(1, Rate::per_second(u32::MAX), false)]).await.unwrap();
-    assert_eq!(charged, Charged::Taken { remaining: u32::MAX - 1 });
+    assert_eq!(charged, Decision::Granted(Grant { remaining: Some(u32::MAX - 1), ..Grant::FREE }));
 }

@@ -12,12 +12,12 @@ use test_redis_server::RedisServer;
 
 use super::*;
 use crate::Rate;
-use crate::store::{Charge, Charged, Claim, ClaimKind, Claimed, Id, RateStore, ReplayStore};
-use crate::store::{Settlement, conformance};
+use crate::store::{Budget, Settlement, conformance};
+use crate::store::{Charge, Claim, ClaimKind, Decision, Grant, Id, Store};
 
 const SECOND: Duration = Duration::from_secs(1);
 const HOUR: Duration = Duration::from_secs(3600);
-const GRANTED: Claimed = Claimed::Granted { remaining: None };
+const GRANTED: Decision = Decision::Granted(Grant::FREE);
 
 fn once(number: u64) -> Claim {
     let (partition, owner) = (Id::numbered(0xa), Id::numbered(0xb));
@@ -25,7 +25,7 @@ fn once(number: u64) -> Claim {
 }
 
 fn budget(number: u64, rate: Rate, anonymous: bool) -> Charge {
-    Charge { anonymous, ..Charge::at(rate, Id::numbered(0xa), Id::numbered(number)) }
+    Budget { name: Id::numbered(number), rate, anonymous }.charge(Id::numbered(0xa))
 }
 
 /// Builds the store with a deadline that is long enough for a busy machine.

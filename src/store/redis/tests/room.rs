@@ -5,7 +5,7 @@ use crate::store::DeliveryName;
 
 /// A delivery that stops a replay for `needed`.
 fn delivery(number: u64, needed: Duration) -> Claim {
-    let kind = ClaimKind::Lease { token: number + 1, term: HOUR, body: None };
+    let kind = ClaimKind::Lease { token: number + 1, term: HOUR, body: None, variant: None };
     let claim = Claim { kind, keep: HOUR * 96, keep_when_full: Some(needed), ..once(number) };
     Claim { owner: claim.partition, ..claim }
 }
@@ -14,7 +14,7 @@ fn old(number: u64) -> Claim {
     delivery(number, Duration::ZERO)
 }
 
-async fn handle(store: &RedisStore, claim: &Claim) -> Claimed {
+async fn handle(store: &RedisStore, claim: &Claim) -> Decision {
     let answer = store.claim(claim, None).await.unwrap();
     if answer == GRANTED {
         assert!(store.settle(claim, Settlement::Commit).await.unwrap());
@@ -35,16 +35,16 @@ async fn the_oldest_deliveries_make_room_unless_they_are_needed_or_leased() {
     assert_eq!(handle(&store, &delivery(1, HOUR)).await, GRANTED);
     // A late retry makes an old record needed again.
     assert_eq!(handle(&store, &old(2)).await, GRANTED);
-    assert_eq!(handle(&store, &delivery(2, HOUR)).await, Claimed::Seen);
+    assert_eq!(handle(&store, &delivery(2, HOUR)).await, Decision::Seen);
     for number in 3..50 {
         assert_eq!(handle(&store, &old(number)).await, GRANTED);
     }
     assert_eq!(server.cli("KEYS *:r:*").lines().count(), 5);
-    assert!(matches!(handle(&store, &old(0)).await, Claimed::Leased { .. }));
+    assert!(matches!(handle(&store, &old(0)).await, Decision::Leased { .. }));
     for kept in [1, 2, 48, 49] {
-        assert_eq!(handle(&store, &old(kept)).await, Claimed::Seen, "{kept}");
+        assert_eq!(handle(&store, &old(kept)).await, Decision::Seen, "{kept}");
     }
-    for (number, wanted) in [(50, GRANTED), (51, GRANTED), (52, Claimed::Full)] {
+    for (number, wanted) in [(50, GRANTED), (51, GRANTED), (52, Decision::Full)] {
         assert_eq!(handle(&store, &delivery(number, HOUR)).await, wanted);
     }
     assert!(store.settle(&old(0), Settlement::Release).await.unwrap());
@@ -60,15 +60,15 @@ async fn a_share_that_an_earlier_release_filled_keeps_no_delivery_out_and_still_
     let server = RedisServer::start("");
     let store = with_room(&server, 2);
     let as_released = |number| Claim { keep_when_full: None, ..old(number) };
-    for (number, wanted) in [(1, GRANTED), (2, GRANTED), (3, Claimed::Full)] {
+    for (number, wanted) in [(1, GRANTED), (2, GRANTED), (3, Decision::Full)] {
         assert_eq!(handle(&store, &as_released(number)).await, wanted);
     }
     for number in 3..10 {
         assert_eq!(handle(&store, &old(number)).await, GRANTED);
     }
-    let renamed = Claim { former_id: Some(old(2).id), ..old(20) };
+    let renamed = Claim { former_ids: vec![old(2).id], ..old(20) };
     for copy in [old(1), renamed.clone()] {
-        assert_eq!(handle(&store, &copy).await, Claimed::Seen);
+        assert_eq!(handle(&store, &copy).await, Decision::Seen);
     }
     let name = DeliveryName::of(&renamed).to_string().parse().unwrap();
     assert!(store.forget(&name).await.unwrap());
@@ -77,15 +77,12 @@ async fn a_share_that_an_earlier_release_filled_keeps_no_delivery_out_and_still_
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn a_former_name_keeps_replays_from_an_earlier_release_and_no_delivery_from_this_one() {
+async fn the_mark_that_a_release_left_under_a_former_name_keeps_no_delivery_out() {
     let server = RedisServer::start("");
     let store = connect(&server);
-    let fresh = |number| Claim { former_id: Some(Id::numbered(99)), ..delivery(number, HOUR) };
+    server.cli(&format!("SET waxseal:v1:{{{}}}:r:{} renamed", old(0).owner, Id::numbered(99)));
+    let fresh = |number| Claim { former_ids: vec![Id::numbered(99)], ..delivery(number, HOUR) };
     assert_eq!([handle(&store, &fresh(21)).await, handle(&store, &fresh(22)).await], [GRANTED; 2]);
-    // The release takes any value that is not a lease for a delivery that is done.
-    let former = format!("waxseal:v1:{{{}}}:r:{}", old(0).owner, Id::numbered(99));
-    assert_eq!(server.cli(&format!("GET {former}")), "renamed");
-    assert!((3000..=3600).contains(&server.cli(&format!("TTL {former}")).parse::<u32>().unwrap()));
 }
 
 #[tokio::test]
@@ -104,7 +101,7 @@ async fn a_server_out_of_memory_trades_one_keys_old_deliveries_for_anothers_new_
         let claim = Claim { partition: other, owner: other, ..delivery(number, HOUR) };
         assert_eq!(handle(&store, &claim).await, GRANTED);
     }
-    assert_eq!(handle(&store, &old(2999)).await, Claimed::Seen);
+    assert_eq!(handle(&store, &old(2999)).await, Decision::Seen);
 }
 
 #[tokio::test]
@@ -116,12 +113,12 @@ async fn a_server_out_of_memory_trades_old_deliveries_for_new_ones() {
         assert_eq!(handle(&store, &old(number)).await, GRANTED);
     }
     server.cli("CONFIG SET maxmemory 1");
-    for (number, wanted) in [(20, GRANTED), (21, GRANTED), (20, Claimed::Seen)] {
+    for (number, wanted) in [(20, GRANTED), (21, GRANTED), (20, Decision::Seen)] {
         assert_eq!(handle(&store, &delivery(number, HOUR)).await, wanted);
     }
     let error = store.claim(&delivery(22, HOUR), None).await.unwrap_err().to_string();
     assert!(error.contains("maxmemory"), "{error}");
-    assert_eq!(server.cli("DBSIZE"), "3");
+    assert_eq!(server.cli("KEYS *:r:*").lines().count(), 2);
 }
 
 #[tokio::test]

@@ -40,8 +40,9 @@ impl Database {
         }
         let mut routes = file.route.iter().filter_map(|route| route.get());
         let default = || Self::at(DEFAULT_URL, &DatabaseTable::default(), environment);
-        let database =
-            routes.any(|route| route.inbox().is_some() || route.has_issued_keys()).then(default);
+        let database = (routes.any(|route| route.inbox().is_some() || route.has_issued_keys())
+            || file.has_quota_without_redis())
+        .then(default);
         database.transpose().map_err(|error| FileError::new(0, error))
     }
 

@@ -47,6 +47,16 @@ pub struct File<'a> {
     pub route: Vec<Part<RouteTable>>,
 }
 
+impl File<'_> {
+    /// Whether a quota's count would be lost at each restart, were it not for the embedded database.
+    pub fn has_quota_without_redis(&self) -> bool {
+        let mut tiers = self.tiers.get().into_iter().flatten().filter_map(|(_, tier)| tier.get());
+        let has_quota = tiers.any(|tier| tier.0.quota.is_some())
+            || self.route.iter().filter_map(Part::get).any(RouteTable::has_quota);
+        has_quota && self.redis.is_absent()
+    }
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct TlsTable {
@@ -166,6 +176,7 @@ pub struct RouteTable {
     pub diagnose: Option<RateField>,
     pub report_only: bool,
     pub endpoint: Option<String>,
+    pub share_endpoint: bool,
     pub retention: Option<Time>,
     pub offered_secret_file: Option<Spanned<PathBuf>>,
     pub store_timeout: Option<Time>,
@@ -196,6 +207,14 @@ pub enum KeysField {
 impl RouteTable {
     pub fn has_issued_keys(&self) -> bool {
         self.keys.as_ref().is_some_and(|keys| matches!(keys.get_ref(), KeysField::Database))
+    }
+
+    fn has_quota(&self) -> bool {
+        let keys = match self.keys.as_ref().map(Spanned::get_ref) {
+            Some(KeysField::List(keys)) => &keys[..],
+            _ => &[],
+        };
+        self.signed_quota.is_some() || keys.iter().any(|key| key.get_ref().quota.is_some())
     }
 
     /// The entries for keys that their sender publishes, if the route has such keys.

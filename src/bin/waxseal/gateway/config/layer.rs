@@ -12,6 +12,7 @@ use super::document::Node;
 use super::error::{FileError, Located, Result};
 use super::format::{Envelope, Params, RouteTable, SchemeTable};
 use super::keys::RouteKeys;
+use super::origin::Origin;
 use super::shared::Shared;
 use super::values::Header;
 use super::{inbox, published, warnings};
@@ -54,6 +55,13 @@ pub fn build(
         let builder = VerifyLayer::builder(first.clone()).endpoint(path);
         let builder = others.iter().cloned().fold(builder, VerifyLayerBuilder::add_scheme);
         let builder = apply_route(apply_shared(builder, shared), table, shared);
+        let upstream = table.upstream.as_ref().map(|field| &field.get_ref().0.url);
+        let has_shared_store = table.inbox().is_some() || !shared.lasting.store.is_in_memory();
+        let destination = upstream.or(shared.upstream_url);
+        let builder =
+            builder.set(destination.map(Origin::name), |it, to: String| it.destination(to));
+        let builder = builder
+            .enable(table.share_endpoint || !has_shared_store, VerifyLayerBuilder::share_endpoint);
         guard(keys.add_to(builder), table, node, path, shared)
             .map_err(|it| locate(&it, node, &keys))
     })?;

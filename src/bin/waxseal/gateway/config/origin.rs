@@ -18,6 +18,16 @@ pub struct Origin {
     pub address: Address,
 }
 
+impl Origin {
+    /// The same text for each way of spelling one address.
+    pub fn name(&self) -> String {
+        match &self.address {
+            Address::Tcp(host, port) => format!("{}:{port}", host.to_str().to_lowercase()),
+            Address::Unix(path) => path.display().to_string(),
+        }
+    }
+}
+
 impl<'de> Deserialize<'de> for Origin {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let not_a_url =

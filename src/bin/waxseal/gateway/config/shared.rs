@@ -11,6 +11,7 @@ use super::environment::Environment;
 use super::error::{Errors, Located};
 use super::format::File;
 use super::issued::Issued;
+use super::origin::Origin;
 use super::store::Store;
 use super::upstream::Upstreams;
 use crate::gateway::proxies::{TrustedProxies, X_FORWARDED_FOR};
@@ -23,6 +24,7 @@ pub struct Shared<'a> {
     pub has_upstream: bool,
     pub has_tls: bool,
     pub upstream: Option<Arc<Upstream>>,
+    pub upstream_url: Option<&'a Origin>,
     pub proxies: TrustedProxies,
     pub ipv6_prefix: Option<u8>,
     pub tiers: Vec<(&'a str, Option<Rate>, Option<Quota>)>,
@@ -82,6 +84,7 @@ impl<'a> Shared<'a> {
             has_tls: !file.tls.is_absent(),
             has_upstream: !file.upstream.is_absent(),
             upstream: upstream.and_then(|upstream| errors.record(upstream)),
+            upstream_url: file.upstream.get().map(|it| &it.0.url),
             proxies: TrustedProxies {
                 ranges: file.trusted_proxies.get().into_iter().flatten().map(|it| it.0).collect(),
                 header: file.forwarding_header.get().map_or(X_FORWARDED_FOR, |it| it.0.clone()),

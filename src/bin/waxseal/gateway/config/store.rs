@@ -4,7 +4,9 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use toml::Spanned;
 use waxseal::VerifyLayerBuilder;
-use waxseal::store::{DeliveryName, MemoryStore, RedisStore, ReplayStore, SqlStore, StoreError};
+use waxseal::store::{
+    DeliveryName, MemoryStore, RedisStore, SqlStore, Store as Records, StoreError,
+};
 
 use super::database::Database;
 use super::deserializer::Shorthand;
@@ -55,6 +57,11 @@ impl Store {
                 return Err(
                     records.error("`memory_records` must be left out when `database` is set")
                 );
+            }
+            (None, Some(records), _) if file.has_quota_without_redis() => {
+                return Err(records.error(
+                    "`memory_records` must be left out, since a quota is kept in the database",
+                ));
             }
             (None, Some(records), _) => {
                 (Backend::in_memory(MemoryStore::with_capacity(records.get_ref().0)), 0)
@@ -111,14 +118,21 @@ impl Store {
     }
 
     /// Each store that is in use, with its name.
-    pub fn all(&self) -> Vec<(&'static str, &dyn ReplayStore)> {
-        let backend: Option<(_, &dyn ReplayStore)> = match &self.backend {
+    pub fn all(&self) -> Vec<(&'static str, &dyn Records)> {
+        let backend: Option<(_, &dyn Records)> = match &self.backend {
             Backend::Memory(store, _) => Some(("memory", store)),
             Backend::Redis(store, _) => Some(("redis", store)),
             Backend::Sql(_) => None,
         };
-        let database = self.database.iter().map(|it| ("database", &it.store as &dyn ReplayStore));
+        let database = self.database.iter().map(|it| ("database", &it.store as &dyn Records));
         backend.into_iter().chain(database).collect()
+    }
+
+    /// A flush of Redis can only be told from a new server by a process that saw it before.
+    pub async fn meet_redis(&self) {
+        if let Backend::Redis(store, _) = &self.backend {
+            let _reported_by_requests = store.complete_since().await;
+        }
     }
 
     pub fn is_in_memory(&self) -> bool {

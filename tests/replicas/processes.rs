@@ -1,7 +1,5 @@
 //! Two server processes on one Redis.
 
-mod support;
-
 use std::collections::HashMap;
 use std::process::Stdio;
 use std::sync::Arc;
@@ -154,7 +152,7 @@ async fn a_dead_replica_blocks_a_delivery_only_until_its_lease_ends() {
         (Replica::start(&redis).await, Replica::start(&redis).await);
     let delivery = signed(schemes::stripe(), key(), "/stripe");
     tokio::spawn(doomed.send(with_header(delivery.clone(), "do", "wait")));
-    until(async || redis.cli("DBSIZE") != "0").await;
+    until(async || !redis.cli("KEYS *:r:*").is_empty()).await;
     assert_eq!(survivor.clone().send(delivery.clone()).await, "503 delivery-in-progress");
     process.kill().await.unwrap();
     until(async || survivor.clone().send(delivery.clone()).await == "200 handled").await;
@@ -184,6 +182,7 @@ async fn nothing_passes_unchecked_while_redis_is_killed_and_restarted() {
                         handled.push(request.clone());
                     }
                     ("503 store-unavailable", _) => drop(unavailable.fetch_add(count, SeqCst)),
+                    ("401 signed-before-start", _) => {}
                     other => assert_eq!(other, ("409 replayed", 1)),
                 }
             }
