@@ -1,9 +1,28 @@
 //! Bodies that resemble each sender's, as far as a delivery's identity depends on them.
 
+use axum::Router;
 use axum::body::Bytes;
 use http::Request;
 
 use crate::support::*;
+
+/// What became of a delivery that was not refused.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Fate {
+    New,
+    Flagged,
+    Duplicate,
+}
+
+pub async fn fate(app: &Router, request: &Request<Bytes>) -> Fate {
+    let reply = send(app, request).await;
+    match (reply.code(), reply.header("seen")) {
+        ("ok", "false") => Fate::New,
+        ("ok", "true") => Fate::Flagged,
+        ("duplicate-delivery", _) => Fate::Duplicate,
+        _ => panic!("{reply:?}"),
+    }
+}
 
 /// An unsigned delivery. The event's number stands for `@`, and the attempt's for `#`.
 pub fn delivery(scheme: &str, event: usize, attempt: usize) -> Request<Bytes> {
@@ -15,6 +34,13 @@ pub fn delivery(scheme: &str, event: usize, attempt: usize) -> Request<Bytes> {
             let claims = serde_json::json!({ "notificationUUID": event.to_string() });
             &pki::unsigned_notification(&pki::APPLE[..2], &claims)
         }
+        "adyen-header" => r#"{"type":"transfer.updated","timestamp":"2023","data":{"id":"@"}}"#,
+        "aws-sns" => r#"{"MessageId":"@"}"#,
+        "bitpay" => r#"{"event":{"name":"invoice_paid"},"data":{"id":"@","currentTime":#}}"#,
+        "figma" => r#"{"retries":#,"file_key":"@"}"#,
+        "paystack" => r#"{"event":"charge.success","data":{"reference":"@"}}"#,
+        "vonage-sms" | "vonage-sms-md5" => "messageId=1&status=@&nonce=#",
+        "wise" => r#"{"data":{"resource":{"id":@}},"sent_at":#}"#,
         "binance-pay" => r#"{"bizType":"PAY_REFUND","bizIdStr":"1","bizStatus":"DONE","data":"@"}"#,
         "braintree" => "bt_payload=PG5v@",
         "circle" => r#"{"notificationId":"@"}"#,

@@ -8,6 +8,7 @@ mod as_typed;
 #[cfg(feature = "public-key")]
 mod certificates;
 mod challenges;
+mod copies;
 mod custom;
 mod delivery_ids;
 mod events;

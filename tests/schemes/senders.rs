@@ -2,22 +2,17 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use axum::Router;
 use axum::body::Bytes;
-use http::Request;
+use http::{HeaderName, Request};
 use tokio::time::{Instant, advance, sleep};
 use toml::de::{DeTable, DeValue};
 use waxseal::store::MemoryStore;
 use waxseal::{Allow, Clock, Key, Scheme, Signer, VerifyLayer, VerifyLayerBuilder, schemes};
 
-use crate::events;
+use crate::events::{self, Fate, fate};
 use crate::support::handlers::Handler;
 use crate::support::stores::{FlakyStore, Health};
 use crate::support::*;
-
-/// Nothing that these sign is the same in a retry and different in every other event.
-const NOT_RECOGNISED: &str = "buildkite buildkite-token cloudinary contentful figma flutterwave-v3 gitlab plaid \
-    recurly revolut sanity tailscale telegram xendit zendesk";
 
 /// Follows tokio's paused time, so that leases, timers and timestamps move together.
 #[derive(Clone)]
@@ -101,18 +96,48 @@ impl Sender {
             .allow(Allow::AnyReceiver)
     }
 
+    fn never_retries(&self) -> bool {
+        self.scheme.coverage().to_string().contains("retries: never")
+    }
+
+    /// An attempt that is signed now, with the headers of `first` if the sender keeps its nonce.
+    fn attempt(
+        &self,
+        event: usize,
+        attempt: usize,
+        first: Option<&Request<Bytes>>,
+    ) -> Request<Bytes> {
+        let mut request = events::delivery(self.scheme.name(), event, attempt);
+        if let Some(first) = first.filter(|_| self.fact("keeps_nonce") == ["true"]) {
+            // The signer keeps a delivery's id, and replaces its timestamp and signature.
+            *request.headers_mut() = first.headers().clone();
+        }
+        for name in self.fact("id_header") {
+            let name: HeaderName = name.parse().unwrap();
+            request.headers_mut().insert(name, event.into());
+        }
+        self.signer.sign(request).unwrap()
+    }
+
     fn first_attempt(&self) -> Request<Bytes> {
-        self.signer.sign(events::delivery(self.scheme.name(), 1, 0)).unwrap()
+        self.attempt(1, 0, None)
     }
 
     fn retry(&self, first: &Request<Bytes>, attempt: usize) -> Request<Bytes> {
         if self.fact("keeps_timestamp") == ["true"] {
-            return first.clone();
+            first.clone()
+        } else {
+            self.attempt(1, attempt, Some(first))
         }
-        let mut retry = events::delivery(self.scheme.name(), 1, attempt);
-        // The signer keeps a delivery's id, and replaces its timestamp and signature.
-        *retry.headers_mut() = first.headers().clone();
-        self.signer.sign(retry).unwrap()
+    }
+
+    /// What the table of schemes promises for a retry.
+    fn promise(&self) -> Fate {
+        if self.scheme.coverage().to_string().contains("replays: handled once") {
+            Fate::Duplicate
+        } else {
+            Fate::Flagged
+        }
     }
 }
 
@@ -217,30 +242,78 @@ async fn the_last_retry_passes_if_it_is_the_first_to_arrive() {
     }
 }
 
-/// Whether the delivery is kept from the handler, or reaches it with a flag.
-async fn is_recognised(app: &Router, request: &Request<Bytes>) -> bool {
-    let reply = send(app, request).await;
-    assert!(reply.status < 300, "{reply:?}");
-    reply.code() == "duplicate-delivery" || reply.header("seen") == "true"
+#[tokio::test(start_paused = true)]
+async fn three_tries_of_one_event_are_handled_once_or_flagged_and_two_events_twice() {
+    let mut faults = Vec::new();
+    for sender in senders().filter(|sender| !sender.never_retries()) {
+        // Few vendors say whether a retry is signed afresh, so it is tried both ways. For these two,
+        // the signed time is the event's own.
+        let may_sign_afresh = !["aws-sns", "pusher"].contains(&sender.scheme.name());
+        for signs_afresh in [false, may_sign_afresh] {
+            let (app, first) = (echo(sender.builder()), sender.first_attempt());
+            let mut fates = vec![fate(&app, &first).await];
+            for (attempt, wait) in [(1, Duration::from_secs(1)), (2, sender.latest_retry())] {
+                advance(wait).await;
+                let retry = if signs_afresh {
+                    sender.attempt(1, attempt, Some(&first))
+                } else {
+                    sender.retry(&first, attempt)
+                };
+                fates.push(fate(&app, &retry).await);
+            }
+            fates.push(fate(&app, &sender.attempt(2, 0, None)).await);
+            // A sender with no id may resend the very request, which is then known to be a copy.
+            let is_kept = |fate: &Fate| [sender.promise(), Fate::Duplicate].contains(fate);
+            if [fates[0], fates[3]] != [Fate::New; 2] || !fates[1..3].iter().all(is_kept) {
+                faults.push(format!("{}, afresh {signs_afresh}: {fates:?}", sender.scheme.name()));
+            }
+        }
+    }
+    assert!(faults.is_empty(), "{faults:#?}");
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_finished_delivery_is_recognised_until_the_last_retry_and_the_next_event_is_not() {
-    let mut not_recognised = Vec::new();
+async fn two_events_in_one_moment_are_both_new() {
     for sender in senders() {
-        let name = sender.scheme.name();
-        let (app, first) = (echo(sender.builder()), sender.first_attempt());
-        assert!(!is_recognised(&app, &first).await, "{name}");
-        let next = sender.signer.sign(events::delivery(name, 2, 0)).unwrap();
-        assert!(!is_recognised(&app, &next).await, "{name}");
-
-        advance(sender.latest_retry()).await;
-        if !is_recognised(&app, &sender.retry(&first, 9)).await {
-            not_recognised.push(name.to_owned());
+        let app = echo(sender.builder());
+        for event in [1, 2] {
+            let fate = fate(&app, &sender.attempt(event, 0, None)).await;
+            assert_eq!(fate, Fate::New, "{}", sender.scheme.name());
         }
     }
-    let expected = NOT_RECOGNISED.split(' ').filter(|name| schemes::by_name(name).is_ok());
-    assert_eq!(not_recognised, expected.collect::<Vec<_>>());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_replay_with_its_body_respelled_is_not_new() {
+    let mut passed = Vec::new();
+    for sender in senders().filter(|sender| sender.scheme.toml().unwrap().contains("message")) {
+        let (app, first) = (echo(sender.builder()), sender.first_attempt());
+        assert_eq!(fate(&app, &first).await, Fate::New);
+        let padding: &[u8] = if first.body().starts_with(b"{") { b" " } else { b"&" };
+        let reply = send(&app, &with_body(&first, [first.body(), padding].concat().into())).await;
+        let is_reusable = sender.scheme.toml().unwrap().contains("\"reusable\"");
+        if reply.header("seen") == "false" && !is_reusable {
+            passed.push(sender.scheme.name().to_owned());
+        }
+    }
+    assert_eq!(passed, [""; 0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_handler_finishes_after_a_sender_that_never_retries_hangs_up() {
+    let mut tried = 0;
+    for sender in senders().filter(Sender::never_retries) {
+        let handler = Handler::new();
+        let app = handler.behind(sender.builder().build().unwrap());
+        let client = start(&app, with_header(sender.first_attempt(), "do", "wait")).await;
+        client.abort();
+        run_ready_tasks().await;
+        handler.open_gate();
+        run_ready_tasks().await;
+        assert_eq!((handler.started(), handler.finished()), (1, 1), "{}", sender.scheme.name());
+        tried += 1;
+    }
+    assert!(tried >= 7, "{tried}");
 }
 
 #[tokio::test(start_paused = true)]
