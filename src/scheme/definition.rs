@@ -46,6 +46,11 @@ pub(crate) struct Definition {
     pub(crate) is_reusable: bool,
     /// One key signs for all of the sender's customers, and nothing says which one is meant.
     pub(super) names_no_receiver: bool,
+    /// The body is signed as sent, and the timestamp or nonce only as a piece of something else,
+    /// such as a list of headers. So the signed bytes cannot be written without them.
+    pub(crate) signs_attempt_indirectly: bool,
+    /// The body holds events that are signed one by one.
+    pub(crate) signs_items: bool,
     pub(crate) window: Window,
     pub(crate) nonce_increases: bool,
     /// Bytes can move between the nonce and the field next to it, so one signature fits several nonces.
@@ -121,6 +126,8 @@ impl Definition {
             certificate: None,
             publication: None,
             is_reusable: false,
+            signs_items: false,
+            signs_attempt_indirectly: false,
             names_no_receiver: false,
             is_webhook,
             engine,

@@ -47,6 +47,10 @@ impl DeliveryId {
         !self.required.is_empty()
     }
 
+    pub(crate) fn reads_query(&self) -> bool {
+        self.required.iter().any(|member| matches!(member, Member::Parameter(_)))
+    }
+
     /// Where a JSON body has the sender's id.
     #[cfg(any(feature = "postgres", feature = "sqlite"))]
     pub(crate) fn paths(&self) -> impl Iterator<Item = &Path> {

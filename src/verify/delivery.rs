@@ -101,6 +101,7 @@ pub(super) fn identify(
     let extras = credentials.extras();
     let has_opaque_message = scheme.is_custom()
         || scheme.is_standard
+        || scheme.signs_attempt_indirectly
         || extras.method.is_some()
         || !extras.digests.is_empty();
     let (id, basis) = match (by_members, by_nonce) {
@@ -109,9 +110,7 @@ pub(super) fn identify(
         _ if has_signed_time && scheme.sender.never_retries() => {
             (by_signature()?, Basis::SignedBytes)
         }
-        _ if !is_per_request
-            || may_trust_body && (has_opaque_message || nonce.is_some() && !signs_body) =>
-        {
+        _ if !is_per_request || may_trust_body && (has_opaque_message || !signs_body) => {
             (name_by_body(&view, owner), Basis::Body)
         }
         _ if is_signed_afresh => {
@@ -157,9 +156,14 @@ pub(super) fn identify(
         basis == Basis::Id || drops_equal || equal_bodies == Some(EqualBodies::OneEvent);
     let time = credentials.timestamp.as_ref().filter(|_| has_signed_time && equal_bodies.is_none());
     let id_header = scheme.sender.id_header.as_ref().and_then(|name| view.headers.get(name));
-    // Where nothing is known of the sender, equal signed bytes are taken for one event.
-    let event = id_header.map(|it| it.as_bytes()).or(time.map(|time| time.text.as_bytes()));
-    let event = if is_unique { Some(&[][..]) } else { event };
+    // Two events never share a nonce. Where nothing is known of the sender, nor do they a time.
+    let attempt = nonce.or(time.map(|time| &*time.text));
+    let event = id_header.map(|it| it.as_bytes()).or(attempt.map(str::as_bytes));
+    // A signature of a few members may fit two events, such as two states of one order.
+    let is_partly_signed = basis == Basis::SignedBytes && !signs_body && !scheme.signs_items;
+    let whole_body = (is_unique && is_partly_signed).then(|| digest_of_body(&view)).transpose()?;
+    let whole_body = whole_body.as_ref().map_or(&[][..], |digest| digest.as_bytes());
+    let event = if is_unique { Some(whole_body) } else { event };
     // An earlier release kept no variants. Its record of an equal body may be another event's.
     let is_strict = !is_unique && !has_signed_time;
     Ok(Event {
@@ -195,7 +199,9 @@ fn variant(
     };
     let host = host.filter(|_| counts(Components::HOST)).map_or(String::new(), name_of_host);
     let path = Some(view.path).filter(|_| counts(Components::PATH)).unwrap_or_default();
-    let query = view.query.filter(|_| counts(Components::QUERY)).unwrap_or_default();
+    // A query that may hold the id is the event itself, and has each attempt's credentials.
+    let is_event = basis == Basis::Id && scheme.delivery_id.reads_query();
+    let query = view.query.filter(|_| counts(Components::QUERY) && !is_event).unwrap_or_default();
 
     let mut parts = SmallVec::<[&[u8]; 8]>::from_slice(&[
         event,

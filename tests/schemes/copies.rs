@@ -89,6 +89,27 @@ async fn two_equal_plaid_bodies_in_one_second_both_arrive() {
 }
 
 #[tokio::test]
+async fn two_states_of_a_midtrans_order_under_one_signature_each_run_once() {
+    let rig = Rig::new(schemes::midtrans());
+    let app = echo(rig.builder().allow(Allow::UnsignedBody));
+    for (status, first) in [("capture", New), ("settlement", Flagged)] {
+        let signed = r#""order_id":"1","status_code":"200","gross_amount":"5.00""#;
+        let delivery = rig.post(format!(r#"{{{signed},"transaction_status":"{status}"}}"#));
+        let fates = [fate(&app, &delivery).await, fate(&app, &delivery).await];
+        assert_eq!(fates, [first, Duplicate], "{status}");
+    }
+}
+
+#[tokio::test]
+async fn a_mercado_pago_signature_does_not_come_back_with_another_body() {
+    let rig = Rig::new(schemes::mercadopago());
+    let app = echo(rig.builder().allow(Allow::UnsignedBody).allow(Allow::UnsignedQuery));
+    let delivery = rig.sign("POST", "/?data.id=1", r#"{"id":7}"#);
+    assert_eq!(fate(&app, &delivery).await, New);
+    assert_eq!(code(&app, &with_body(&delivery, r#"{"id":8}"#.into())).await, "replayed");
+}
+
+#[tokio::test]
 async fn a_form_with_new_credentials_and_a_new_boundary_is_the_same_mail() {
     let rig = Rig::new(schemes::mailgun());
     let app = echo(rig.builder().allow(Allow::UnsignedBody));

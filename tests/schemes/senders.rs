@@ -317,24 +317,31 @@ async fn a_handler_finishes_after_a_sender_that_never_retries_hangs_up() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_finished_delivery_is_never_replayed_at_any_age() {
+async fn a_finished_delivery_is_never_new_again_at_any_age() {
     let dated = |sender: &Sender| sender.scheme.coverage().signed().contains(&"timestamp");
     let is_single_use = |sender: &Sender| !sender.scheme.toml().unwrap().contains("\"reusable\"");
     for sender in senders().filter(dated).filter(is_single_use) {
         let (app, first) = (echo(sender.builder()), sender.first_attempt());
         assert_eq!(code(&app, &first).await, "ok");
         let mut answers = Vec::new();
+        let answer = async || {
+            let reply = send(&app, &first).await;
+            if reply.header("seen") == "true" { "flagged" } else { reply.code() }
+        };
         for _ in 0..200 {
             advance(Duration::from_secs(299 * (1 + answers.len() as u64 / 20))).await;
-            answers.push(code(&app, &first).await);
+            answers.push(answer().await);
         }
         // Some windows reach back for days.
         for _ in 0..200 {
             advance(Duration::from_secs(3 * 3600)).await;
-            answers.push(code(&app, &first).await);
+            answers.push(answer().await);
         }
         answers.dedup();
-        assert_eq!(answers, ["duplicate-delivery", "stale-timestamp"], "{}", sender.scheme.name());
+        let has_nonce = sender.scheme.coverage().signed().contains(&"nonce");
+        let is_known = has_nonce || sender.promise() == Fate::Duplicate;
+        let copy = if is_known { "duplicate-delivery" } else { "flagged" };
+        assert_eq!(answers, [copy, "stale-timestamp"], "{}", sender.scheme.name());
     }
 }
 

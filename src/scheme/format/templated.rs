@@ -140,6 +140,9 @@ pub(super) fn compile(
         publication,
         unset_params: params.unset(),
         is_reusable: accepted.is_reusable(),
+        signs_attempt_indirectly: body_is_raw
+            && carried.without(reads).has_any(Components::TIMESTAMP | Components::NONCE),
+        signs_items: root.get("each").is_some(),
         names_no_receiver: accepted.names_no_receiver(),
         ..definition
     };
