@@ -31,6 +31,20 @@ async fn after_a_restart_a_captured_request_is_refused_and_a_captured_delivery_i
 }
 
 #[tokio::test]
+async fn a_layer_that_is_built_late_takes_what_no_other_can_have_seen() {
+    let tenant = Key::new("built-late", secret(SECRET));
+    let build = || echo(waxseal::VerifyLayer::builder(schemes::hashdit()).keys(tenant.clone()));
+    drop(build());
+    let signer = waxseal::Signer::new(schemes::hashdit(), tenant.clone()).unwrap();
+    let call = signer.sign(request("POST", "/", "")).unwrap();
+    for wanted in ["ok", "signed-before-start"] {
+        // The time at which a store was made is the system's.
+        tokio::time::sleep(Duration::from_millis(5)).await;
+        assert_eq!(code(&build(), &call).await, wanted);
+    }
+}
+
+#[tokio::test]
 async fn one_event_reaches_each_receiver_once_and_all_but_the_first_are_flagged() {
     let rig = Rig::new(schemes::stripe());
     let to = |target| rig.sign("POST", target, EVENT);

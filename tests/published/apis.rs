@@ -18,9 +18,7 @@ fn with_params(scheme: Scheme, params: &[(&str, &str)]) -> Rig {
 
 /// Whether a request that we made passes in the scheme of the sender's API.
 async fn is_signed(scheme: Scheme, key: Key, request: &http::Request<axum::body::Bytes>) -> bool {
-    let layer = VerifyLayer::builder(scheme).keys(key);
-    // The request was signed before this layer was built.
-    let layer = layer.insecure_allow_replays();
+    let layer = VerifyLayer::builder(scheme).keys(key).window(std::time::Duration::from_secs(600));
     code(&echo(layer), request).await == "ok"
 }
 

@@ -12,6 +12,7 @@ mod shard;
 mod sharded;
 mod shares;
 mod slice;
+mod start;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -28,6 +29,7 @@ use self::counters::Counters;
 use self::entry::{Fingerprint, second_of};
 use self::shard::Shard;
 use self::sharded::{Sharded, index_from};
+use self::start::Start;
 use super::answer::{Answer, StoreError};
 use super::charge::Charge;
 use super::claim::{Claim, Settlement};
@@ -38,9 +40,6 @@ use super::pressure::{self, PressureLog};
 use crate::clock::{self, Clock};
 use crate::crypto::Id;
 use crate::sync::lock;
-
-/// The calendar and the monotonic clock are not read at the same instant.
-const CLOCK_NOISE: Duration = Duration::from_millis(500);
 
 /// A smaller shard would not fill as evenly as its neighbours.
 const MIN_SHARD_CAPACITY: usize = 16_384;
@@ -61,7 +60,7 @@ fn part_of(capacity: usize, index: usize, count: usize) -> usize {
 ///
 /// A moka cache owns the records and expires them, in time slices. The store needs no clean-up
 /// task: it takes memory as records arrive, and gives it back during later calls. It knows
-/// nothing from before it was made, so it refuses an API request that was signed earlier, and has
+/// nothing from before the process started, so it refuses an API request that was signed earlier, and has
 /// such a delivery flagged.
 ///
 /// - A record takes at most 64 bytes under steady traffic. A lease in flight, or a record that is
@@ -96,9 +95,8 @@ struct Inner {
     clock: Arc<dyn Clock>,
     /// Layers with a clock of their own keep this here, so that it outlives any one of them.
     clock_jumps: Arc<ClockJumps>,
-    /// When the store was made, in monotonic time and on the calendar.
     started: Duration,
-    started_at: SystemTime,
+    start: Start,
     /// Random for each store, so that no caller can choose names that collide.
     hash_key: [u64; 4],
     cache: SliceCache,
@@ -129,7 +127,8 @@ impl MemoryStore {
 
     /// With no clock, records age by the system's.
     pub(crate) fn build(capacity: usize, clock: Option<Arc<dyn Clock>>) -> Self {
-        let cache = SliceCache::new(clock.is_none());
+        let is_system_clock = clock.is_none();
+        let cache = SliceCache::new(is_system_clock);
         let clock = clock.unwrap_or_else(clock::system);
         let count = (capacity / MIN_SHARD_CAPACITY).clamp(1, max_shards());
         let shard =
@@ -138,7 +137,7 @@ impl MemoryStore {
             capacity: capacity.into(),
             pressure: PressureLog::default(),
             started: clock.elapsed(),
-            started_at: clock.now(),
+            start: Start::new(&*clock, is_system_clock),
             clock_jumps: ClockJumps::new(clock.clone()),
             clock,
             hash_key: [(); 4].map(|()| super::random()),
@@ -217,13 +216,6 @@ impl Inner {
         (shard, Fingerprint(low, high as u32))
     }
 
-    /// The start, by the calendar as it is now. A clock that was set back takes the start with it,
-    /// or fresh requests would be refused until it had caught up.
-    fn complete_since(&self) -> SystemTime {
-        let by_now = self.clock.now().checked_sub(Duration::from_nanos(self.now()));
-        by_now.filter(|by_now| *by_now + CLOCK_NOISE < self.started_at).unwrap_or(self.started_at)
-    }
-
     fn slot(&self, charge: &Charge) -> Option<Slot> {
         charge.budget.as_ref().map(|budget| Slot::new(self.hash(&budget.name), budget, charge.cost))
     }
@@ -243,8 +235,7 @@ impl Store for MemoryStore {
         let (store, now) = (&*self.0, self.0.now());
         let spend = || charge.map_or(Ok(Grant::FREE), |charge| store.charge(charge, now));
         let owner = store.hash(&claim.owner).0 as u32;
-        // The first test spares nearly every request a reading of the calendar.
-        let predates = claim.predates(store.started_at) && claim.predates(store.complete_since());
+        let predates = store.start.misses(claim, &*store.clock, Duration::from_nanos(now));
         let (mut shard, name) = store.lock_shard(&claim.id, now);
         let verdict = shard.claim(&store.cache, (name, owner), claim, predates, spend);
         let pressure = shard.pressure.take();
@@ -290,7 +281,9 @@ impl Store for MemoryStore {
     }
 
     fn complete_since(&self) -> Answer<'_, Option<SystemTime>> {
-        Answer::ready(Some(self.0.complete_since()))
+        Answer::ready(Some(
+            self.0.start.earliest(&*self.0.clock, Duration::from_nanos(self.0.now())),
+        ))
     }
 
     fn fill(&self) -> Answer<'_, f64> {

@@ -119,7 +119,7 @@ async fn relay(port: u16, cut: Arc<AtomicBool>) -> u16 {
             tokio::spawn(async move {
                 let mut reply = [0; 4096];
                 while let Ok(length @ 1..) = from_server.read(&mut reply).await {
-                    let decision = reply[..length].starts_with(b"*8\r\n:1\r\n:-1");
+                    let decision = reply[..length].windows(11).any(|it| it == b"*8\r\n:1\r\n:-1");
                     if decision && cut.swap(false, Ordering::SeqCst) {
                         break;
                     }
