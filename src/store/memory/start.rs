@@ -31,7 +31,9 @@ pub(super) struct Start {
 impl Start {
     pub(super) fn new(clock: &dyn Clock, is_system_clock: bool) -> Self {
         let made_at = clock.now();
-        let first = if is_system_clock { *FIRST_STORE.get_or_init(|| made_at) } else { made_at };
+        let first =
+            *FIRST_STORE.get_or_init(|| if is_system_clock { made_at } else { SystemTime::now() });
+        let first = if is_system_clock { first } else { made_at };
         let earlier_by = |newest: &AtomicU64| {
             let since = first.max(clock::from_unix_millis(newest.load(Relaxed)));
             made_at
