@@ -27,9 +27,7 @@ pub(crate) use definition::{Definition, Need, Probes};
 pub(crate) use delivery_id::DeliveryId;
 pub(crate) use engine::{Credentials, Engine, MessageInput, Presence, SigningContext, Sink};
 pub use handle::Scheme;
-pub(crate) use plan::Handshake;
-#[cfg(any(feature = "console", feature = "postgres", feature = "sqlite"))]
-pub(crate) use plan::Place;
+pub(crate) use plan::{Handshake, Place};
 #[cfg(feature = "published-keys")]
 pub(crate) use plan::{Answer, Publication, Sealed};
 pub use report::Coverage;

@@ -127,7 +127,7 @@ impl<'a> PendingAdmission<'a> {
     pub(super) async fn admit(mut self) -> Result<Admitted, Refusal> {
         let decided = self.decide().await.map_err(|it| about(it, self.record.as_deref()));
         let (record, lengths) = (self.record.take(), self.scheme.lease);
-        let delivery = self.scheme.definition().is_webhook.then(|| Delivery { record, lengths });
+        let delivery = self.scheme.definition().is_webhook.then_some(Delivery { record, lengths });
         self.conclude(decided, delivery)
     }
 

@@ -38,6 +38,7 @@ struct State {
     current: Option<Arc<Login>>,
 }
 
+#[allow(clippy::large_enum_variant, reason = "the large one is the usual one")]
 pub(super) enum Action {
     Deliver(Message),
     /// Answer an `auth` or a `ping` that passed.
