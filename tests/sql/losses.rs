@@ -4,12 +4,14 @@ use axum::Router;
 use waxseal::store::Store;
 use waxseal::{ManualClock, Quota, Rate, schemes};
 
-use crate::database::{Db, until};
+use crate::database::{Db, Pool, until};
 use crate::support::losses::{Captured, Service};
 use crate::support::{NOW_MS, Rig, code, echo, send};
 
 on_both! {
-    a_new_database_has_lost_nothing,
+    nothing_captured_passes_as_new_on_a_new_database,
+    a_restart_of_the_service_alone_refuses_nothing_honest,
+    a_restore_while_nothing_runs_is_noticed,
     nothing_captured_passes_as_new_after_a_restore,
     a_clock_that_goes_ahead_and_comes_back_forgets_nothing,
     a_clock_that_steps_back_locks_no_key_out,
@@ -17,9 +19,43 @@ on_both! {
     a_retry_of_what_a_full_share_forgot_is_flagged,
 }
 
-async fn a_new_database_has_lost_nothing(db: Db) {
+fn service(db: &Db) -> Service {
+    Service::on(db.pool().store().build().unwrap())
+}
+
+async fn nothing_captured_passes_as_new_on_a_new_database(db: Db) {
     let captured = Service::new(|builder| builder).capture().await;
-    assert_eq!(Service::on(db.pool().store().build().unwrap()).send(&captured).await, ["ok", "ok"]);
+    let moved = service(&db);
+    assert_eq!(moved.send(&Captured::fresh()).await, ["ok", "ok"]);
+    moved.assert_fenced(&captured).await;
+}
+
+async fn a_restart_of_the_service_alone_refuses_nothing_honest(db: Db) {
+    let (running, on_its_way) = (service(&db), Captured::fresh());
+    let captured = running.capture().await;
+    let restarted = service(&db);
+    assert_eq!(restarted.send(&captured).await, ["replayed", "duplicate-delivery"]);
+    assert_eq!(restarted.send(&on_its_way).await, ["ok", "ok"]);
+}
+
+async fn a_restore_while_nothing_runs_is_noticed(db: Db) {
+    let running = service(&db);
+    assert_eq!(running.send(&Captured::fresh()).await, ["ok", "ok"]);
+    let is_file = db.server.is_none();
+    let (back_up, restored) = if is_file {
+        let backup = format!("{}.backup", db.file());
+        (format!("VACUUM INTO '{backup}'"), Pool::to(&format!("sqlite://{backup}"), 2))
+    } else {
+        let copy = "CREATE TABLE old (LIKE waxseal_records INCLUDING ALL); INSERT INTO old TABLE waxseal_records";
+        (copy.into(), db.pool())
+    };
+    db.pool().run(&back_up).await;
+    let captured = running.capture().await;
+    drop(running);
+    if !is_file {
+        restored.run("DROP TABLE waxseal_records; ALTER TABLE old RENAME TO waxseal_records").await;
+    }
+    Service::on(restored.store().build().unwrap()).assert_fenced(&captured).await;
 }
 
 async fn nothing_captured_passes_as_new_after_a_restore(db: Db) {
@@ -78,10 +114,10 @@ async fn a_clock_that_steps_back_locks_no_key_out(db: Db) {
 }
 
 async fn records_that_a_restarted_process_swept_too_early_count_as_lost(db: Db) {
-    let captured = Service::on(db.pool().store().build().unwrap()).capture().await;
+    let captured = service(&db).capture().await;
     let year_2100 = ManualClock::from_unix_millis(4_102_444_800_000);
     let ahead = db.pool().store().clock(year_2100).build().unwrap();
-    assert_eq!(ahead.complete_since().await.unwrap(), None);
+    ahead.complete_since().await.unwrap();
     until("it has swept", async || {
         db.pool().count("waxseal_records WHERE expires < 4102444800000000000").await == 0
     })

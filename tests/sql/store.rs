@@ -85,7 +85,7 @@ async fn old_rows_go_by_themselves(db: Db) {
     let app = echo(replica(&db, &rig, 10_000).signed_rate(Rate::per_minute(10_000)));
     let calls: Vec<_> = (0..1200).map(|number| rig.post(event(number))).collect();
     futures_util::future::join_all(calls.iter().map(|call| code(&app, call))).await;
-    assert_eq!(pool.count("waxseal_records").await, 1201);
+    assert_eq!(pool.count(RECORDS_THAT_EXPIRE).await, 1201);
     rig.clock.advance(Duration::from_secs(3600));
     until("they are gone", async || pool.count(RECORDS_THAT_EXPIRE).await == 0).await;
     let left = pool.count("waxseal_records").await;

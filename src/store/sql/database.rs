@@ -10,6 +10,7 @@ use tokio::time::{Instant, timeout};
 
 use super::driver::{Access, Dialect, Driver, Result, Session};
 use super::files::OpenFiles;
+use super::losses::{Home, Witness};
 use super::migrations::Schema;
 use super::statement::{Row, Statement};
 use crate::clock::{self, Clock, SystemClock};
@@ -27,6 +28,7 @@ type Slot = Option<Open>;
 struct Open {
     session: Box<dyn Session>,
     files: Option<OpenFiles>,
+    home: Home,
 }
 
 pub(crate) struct Database {
@@ -39,7 +41,7 @@ pub(crate) struct Database {
     keeps_ssl_mode: bool,
     /// The pool may still have connections to a file that was replaced.
     avoids_pool: AtomicBool,
-    pub(super) witness: super::losses::Witness,
+    pub(super) witness: Witness,
     writer: AsyncMutex<Slot>,
     writer_waits_since: Mutex<Option<Instant>>,
     /// Reading has a connection of its own, so that it holds up no acknowledgement.
@@ -63,7 +65,7 @@ impl Database {
             pressure,
             keeps_ssl_mode,
             avoids_pool: AtomicBool::new(false),
-            witness: Default::default(),
+            witness: Witness::new(),
             writer,
             writer_waits_since,
             reader,
@@ -147,7 +149,12 @@ impl Database {
         };
         let file = session.set_up().await?;
         self.schema.bring_up_to_date(&mut *session).await?;
-        Ok(Open { session, files: file.as_deref().map(OpenFiles::of) })
+        let files = file.as_deref().map(OpenFiles::of);
+        let home = match &files {
+            Some(files) => Home::new(&files.describe(), files.counted_batches(&self.schema.prefix)),
+            None => Home::new(&session.describe_table(self.with_prefix("{p}records")).await?, 0),
+        };
+        Ok(Open { session, files, home })
     }
 
     async fn begin<'a>(
@@ -186,7 +193,7 @@ impl Database {
                 after(0, now.duration_since(UNIX_EPOCH).unwrap_or_default())
             }
         };
-        Ok(Transaction { database: self, slot, open, now })
+        Ok(Transaction { database: self, slot, open, now, batches: None })
     }
 }
 
@@ -228,9 +235,15 @@ pub(crate) struct Transaction<'a> {
     open: Open,
     /// When it began, in Unix nanoseconds.
     pub(crate) now: i64,
+    /// The count of batches once it is committed, if it adds one.
+    pub(super) batches: Option<i64>,
 }
 
 impl Transaction<'_> {
+    pub(super) fn home(&self) -> Home {
+        self.open.home
+    }
+
     pub(crate) async fn run(&mut self, statement: Statement) -> Result<Vec<Row>> {
         match self.prepare(statement) {
             Some(statement) => within_deadline(self.open.session.query(statement)).await,
@@ -259,6 +272,9 @@ impl Transaction<'_> {
 
     pub(crate) async fn commit(mut self) -> Result<()> {
         within_deadline(self.open.session.script("COMMIT".into())).await?;
+        if let Some((files, batches)) = self.open.files.as_ref().zip(self.batches) {
+            files.count_batches(&self.database.schema.prefix, batches);
+        }
         *self.slot = Some(self.open);
         Ok(())
     }

@@ -73,6 +73,11 @@ pub(crate) trait Session: Send + 'static {
         Box::pin(async { Ok(()) })
     }
 
+    /// A text that is another for a copy of this table. A database with a file is known by that.
+    fn describe_table(&mut self, _table: String) -> BoxFuture<'_, Result<String>> {
+        Box::pin(async { Ok(String::new()) })
+    }
+
     /// Begins a transaction. A database with a clock of its own gives its time, in Unix nanoseconds.
     fn begin(&mut self, access: Access) -> BoxFuture<'_, Result<Option<i64>>>;
 

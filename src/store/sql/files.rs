@@ -1,17 +1,22 @@
 //! The files of an SQLite database: who may read them, and whether they are still the ones that a
 //! connection has open.
 
+use std::fs::OpenOptions;
+use std::io::Write;
 use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
 
 use super::driver::Result;
 
 /// The database, its log and the log's index.
 fn paths(database: &Path) -> [PathBuf; 3] {
-    ["", "-wal", "-shm"].map(|ending| {
-        let mut path = database.as_os_str().to_owned();
-        path.push(ending);
-        path.into()
-    })
+    ["", "-wal", "-shm"].map(|ending| with_ending(database, ending))
+}
+
+fn with_ending(database: &Path, ending: &str) -> PathBuf {
+    let mut path = database.as_os_str().to_owned();
+    path.push(ending);
+    path.into()
 }
 
 /// A file that everyone may read has the mode that the umask gave it, so it is left to its owner.
@@ -57,6 +62,34 @@ impl OpenFiles {
     pub(super) fn of(database: &Path) -> Self {
         let paths = paths(database);
         Self { opened: identify(&paths), paths }
+    }
+
+    /// A text that is another for a copy of the database. A device's number may change at a reboot,
+    /// and the inode of a deleted file is soon used again.
+    pub(super) fn describe(&self) -> String {
+        let made = self.paths[0].metadata().and_then(|it| it.created()).ok();
+        let made = made.and_then(|made| made.duration_since(UNIX_EPOCH).ok()).unwrap_or_default();
+        format!("{} {}", self.opened[0].map_or(0, |(_, inode)| inode), made.as_nanos())
+    }
+
+    /// A backup that is copied over the database leaves it the same file. So the count of batches
+    /// is kept beside it too, where the copy does not reach.
+    fn count_path(&self, prefix: &str) -> PathBuf {
+        with_ending(&self.paths[0], &format!("-{prefix}count"))
+    }
+
+    pub(super) fn counted_batches(&self, prefix: &str) -> i64 {
+        let bytes = std::fs::read(self.count_path(prefix)).unwrap_or_default();
+        bytes.try_into().map_or(0, i64::from_be_bytes)
+    }
+
+    /// The count is only a lower bound, so a write that is lost or fails does no harm.
+    pub(super) fn count_batches(&self, prefix: &str, committed: i64) {
+        let mut options = OpenOptions::new();
+        #[cfg(unix)]
+        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+        let file = options.write(true).create(true).truncate(false).open(self.count_path(prefix));
+        let _ = file.and_then(|mut file| file.write_all(&committed.to_be_bytes()));
     }
 
     /// It fails if only some were replaced. Closing the connection or opening another could then

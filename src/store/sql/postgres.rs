@@ -104,6 +104,23 @@ impl Session for PgConnection {
         })
     }
 
+    /// Restoring a dump gives the table another number. A promotion, and a recovery to a point in
+    /// time, begin another timeline. A restart changes neither.
+    fn describe_table(&mut self, table: String) -> BoxFuture<'_, Result<String>> {
+        const TIMELINE: &str = "SELECT left(pg_walfile_name(pg_current_wal_lsn()), 8) \
+            WHERE NOT pg_is_in_recovery()";
+        Box::pin(async move {
+            let select = format!("SELECT '{table}'::regclass::oid::text");
+            let number: String = self.fetch_one(AssertSqlSafe(select)).await?.try_get(0)?;
+            let timeline: Option<String> = match self.fetch_optional(TIMELINE).await {
+                // Some hosted servers do not show their log.
+                Err(sqlx::Error::Database(_)) => None,
+                row => row?.map(|row| row.try_get(0)).transpose()?,
+            };
+            Ok(format!("{number} {}", timeline.unwrap_or_default()))
+        })
+    }
+
     fn begin(&mut self, access: Access) -> BoxFuture<'_, Result<Option<i64>>> {
         let lock = match access {
             Access::Read => String::new(),

@@ -53,6 +53,12 @@ pub(super) async fn load(
     Ok((rows.iter().filter_map(read).collect(), shares.collect()))
 }
 
+/// Whether any owner but these has ever had a share.
+pub(super) async fn has_other_owner(tx: &mut Transaction<'_>, owners: [Id; 3]) -> Result<bool> {
+    let select = Statement::new("SELECT held FROM {p}shares WHERE owner NOT IN (?, ?, ?) LIMIT 1");
+    Ok(!tx.run(owners.into_iter().fold(select, Statement::bind)).await?.is_empty())
+}
+
 fn read(row: &Row) -> Option<(Id, Owned)> {
     let (number, time) = (row.int(3).cast_unsigned(), |column| time_from(row.int(column)));
     let state = match row.int(2) {

@@ -12,7 +12,7 @@ use futures_util::future::BoxFuture;
 
 use super::database::Transaction;
 use super::driver::Result;
-use super::losses::{BATCHES, COMPLETE_SINCE, SWEPT_TO};
+use super::losses::{BATCHES, COMPLETE_SINCE, HOME, SWEPT_TO};
 use super::record_rows::{self as rows, Owned};
 use super::statement::Statement;
 use super::sweeper::SWEEP_ROWS;
@@ -129,13 +129,15 @@ impl Records {
         let mut names: Vec<_> = wanted.names.into_iter().collect();
         let mut owners: Vec<_> = wanted.claimed.keys().copied().collect();
         if wanted.looks_for_losses {
-            names.extend([*COMPLETE_SINCE, *SWEPT_TO]);
+            names.extend([*COMPLETE_SINCE, *SWEPT_TO, *HOME]);
             owners.push(*BATCHES);
         }
         let mut records = Self::new(tx);
         (records.rows, records.held) = rows::load(tx, names, owners).await?;
         if wanted.looks_for_losses {
+            records.look_at_home(tx).await?;
             records.look_for_losses(tx);
+            tx.batches = Some(-records.held_by(*BATCHES));
         }
         for (owner, names) in wanted.claimed {
             if names.iter().any(|name| records.live(*name).is_none()) {
@@ -153,6 +155,38 @@ impl Records {
         let names = names.into_iter().filter(|name| !self.changed.contains_key(name));
         let (rows, _) = rows::load(tx, names.collect(), Vec::new()).await?;
         self.rows.extend(rows);
+        Ok(())
+    }
+
+    /// Tables that are new, or are a copy, may lack what was recorded before this process had them.
+    async fn look_at_home(&mut self, tx: &mut Transaction<'_>) -> Result<()> {
+        let (home, last) = (tx.home(), self.number(*HOME));
+        let is_behind = -self.held_by(*BATCHES) < home.least_batches;
+        if home.number == last && !is_behind {
+            return Ok(());
+        }
+        self.set_number(*HOME, home.number);
+        let is_copy = last != 0 || is_behind;
+        let since = if is_copy {
+            home.found_at
+        } else if rows::has_other_owner(tx, [*ANONYMOUS, *UNLIMITED, *BATCHES]).await? {
+            // An earlier release has kept its records here.
+            return Ok(());
+        } else {
+            tx.database.witness.made_at
+        };
+        // Behind a pooler, two processes may go on disagreeing about the home. Each then moves this
+        // moment only once.
+        let since = clock::unix_millis(since).unsigned_abs();
+        if since > self.number(*COMPLETE_SINCE) {
+            self.set_number(*COMPLETE_SINCE, since);
+            if is_copy {
+                tracing::warn!(
+                    "the database was restored, moved or promoted, so it may lack records. Requests \
+                     that were signed before now are refused, and such deliveries pass flagged."
+                );
+            }
+        }
         Ok(())
     }
 
