@@ -4,6 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
@@ -24,6 +25,8 @@ const CALLS_PER_PARTITION: usize = 2;
 const TRIES_TO_FREE_MEMORY: usize = 16;
 /// After this, a smaller share counts as the largest, since the larger one may have shrunk.
 const MOST_HELD_LASTS: Duration = Duration::from_secs(300);
+/// A layer has a few, so only a process that keeps making new layers comes to this many.
+const MOST_LABELS: usize = 65_536;
 
 type Waiting = (Job, oneshot::Sender<Result<Reply, StoreError>>);
 
@@ -40,6 +43,8 @@ pub(super) struct Queue {
     partitions: Mutex<HashMap<Id, PartitionQueue>>,
     pressure: PressureLog,
     witness: Witness,
+    /// The labels that this process has found or set.
+    labels: Mutex<HashMap<Id, Id>>,
     /// The owner that was seen to hold the most deliveries, and how many.
     fullest: Mutex<Option<(Id, u64)>>,
     /// The most records that an owner was lately seen to hold, and when.
@@ -48,7 +53,7 @@ pub(super) struct Queue {
 
 impl Queue {
     pub(super) fn new(manager: ConnectionManager, prefix: String, records_per_key: u64) -> Self {
-        let (partitions, pressure, fullest, most_held) = Default::default();
+        let (partitions, pressure, labels, fullest, most_held) = Default::default();
         Self {
             manager: Arc::new(manager),
             prefix,
@@ -56,6 +61,7 @@ impl Queue {
             partitions,
             pressure,
             witness: Witness::new(),
+            labels,
             fullest,
             most_held,
         }
@@ -86,6 +92,36 @@ impl Queue {
             }
         }
         Err(StoreError::new("Redis has reached its maxmemory, and no old delivery made room"))
+    }
+
+    /// Reads or sets a label. One that Redis has lost is set to what it was.
+    pub(super) async fn label(
+        self: &Arc<Self>,
+        name: Id,
+        first: Option<Id>,
+    ) -> Result<Reply, StoreError> {
+        let first = lock(&self.labels).get(&name).copied().or(first);
+        let reply = self.submit(Job::Label(name, first)).await?;
+        let mut labels = lock(&self.labels);
+        if labels.len() < MOST_LABELS || labels.contains_key(&name) {
+            labels.extend(reply.label().flatten().map(|value| (name, value)));
+        }
+        Ok(reply)
+    }
+
+    /// A layer registers only once. Were its labels to stay lost, another service could take its
+    /// endpoint, and a replica that starts would keep a renamed key's records under another name.
+    fn restore_labels(self: Arc<Self>) {
+        let names: Vec<_> = lock(&self.labels).keys().copied().collect();
+        tokio::spawn(async move {
+            for names in names.chunks(MAX_BATCH) {
+                let replies = join_all(names.iter().map(|name| self.label(*name, None))).await;
+                if let Some(Err(cause)) = replies.iter().find(|reply| reply.is_err()) {
+                    tracing::warn!(%cause, "the labels that Redis has lost could not be set again");
+                    return;
+                }
+            }
+        });
     }
 
     pub(super) fn fill(&self) -> f64 {
@@ -171,7 +207,11 @@ impl Worker {
                 Replies::read(&numbers, batch.len(), is_resent).ok_or_else(|| UNREADABLE.into())
             });
             match &replies {
-                Ok(replies) => witness.note(partition, replies.learned, now),
+                Ok(replies) => {
+                    if witness.note(partition, replies.learned, now) {
+                        self.queue.clone().restore_labels();
+                    }
+                }
                 Err(_) => witness.note_failure(),
             }
             let is_out_of_memory = replies.as_ref().is_ok_and(|replies| {

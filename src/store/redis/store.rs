@@ -78,7 +78,7 @@ impl Store for RedisStore {
     }
 
     fn label(&self, name: Id, first: Option<Id>) -> Answer<'_, Option<Id>> {
-        self.ask(Job::Label(name, first), Reply::label)
+        answer(self.0.label(name, first), Reply::label)
     }
 
     /// An eviction can make this later for the one partition that it hit.

@@ -70,10 +70,11 @@ impl Witness {
         lock(&self.memory).unanswered_at.iter_mut().for_each(|time| *time = now());
     }
 
-    pub(super) fn note(&self, partition: Id, learned: Learned, now: i64) {
+    /// Says whether the server has been replaced or flushed since an earlier call.
+    pub(super) fn note(&self, partition: Id, learned: Learned, now: i64) -> bool {
         // A call that only charges does not look at the server.
         if learned.server == 0 {
-            return;
+            return false;
         }
         let mut memory = lock(&self.memory);
         memory.unanswered_at = None;
@@ -83,13 +84,15 @@ impl Witness {
         match memory.servers.iter_mut().find(|(known, _)| known.server == learned.server) {
             Some((known, _)) if learned.flushes >= 0 && learned.flushes != known.flushes => {
                 *known = learned;
+                true
             }
-            Some(_) => {}
+            Some(_) => false,
             None => {
                 if memory.servers.len() == MOST_SERVERS {
                     memory.servers.remove(0);
                 }
                 memory.servers.push((learned, now));
+                memory.servers.len() > 1
             }
         }
     }

@@ -33,6 +33,28 @@ fn a_captured_request_is_refused_and_a_captured_delivery_is_flagged() {
 }
 
 #[test]
+fn a_backup_that_is_copied_over_the_database_of_a_stopped_gateway_lets_no_replay_in() {
+    let settings = format!("database = 'sqlite://waxseal.db'\n{API}");
+    let with_files = |gateway: Gateway, from: &str, to: &str| {
+        let Gateway { process, folder, .. } = gateway;
+        drop(process);
+        for ending in ["", "-wal"] {
+            let [from, to] = [from, to].map(|it| folder.path().join(format!("etc/{it}{ending}")));
+            std::fs::copy(from, to).unwrap();
+        }
+        Gateway::start_in(folder, &settings)
+    };
+    let gateway = Gateway::start(&settings);
+    assert_eq!(gateway.outcome(gateway.api_call("/api")), "200");
+    let gateway = with_files(gateway, "waxseal.db", "backup");
+    let call = gateway.api_call("/api");
+    assert_eq!(gateway.outcome(&call), "200");
+    let gateway = with_files(gateway, "backup", "waxseal.db");
+    assert_eq!(gateway.outcome(gateway.api_call("/api")), "200");
+    assert_eq!(gateway.outcome(&call), "401 signed-before-start");
+}
+
+#[test]
 fn a_quota_that_is_used_up_stays_so() {
     let with = |key: &str| API.replace(" }]", &format!(", {key} }}]"));
     let files = [
@@ -62,6 +84,29 @@ fn a_key_that_is_given_an_id_keeps_its_deliveries() {
                 "{id} {more}"
             );
         }
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_renamed_key_keeps_its_name_on_all_replicas_after_redis_lost_it() {
+    let losses: [fn(&mut RedisServer); 2] = [RedisServer::restart, |it| drop(it.cli("FLUSHALL"))];
+    for lose in losses {
+        let mut redis = RedisServer::start("");
+        let settings = format!("redis = '{}'{HOOK}", redis.url());
+        let renamed = settings.replace("[{", "[{ id = 'shop',");
+        let first = Gateway::start(&settings);
+        first.reload(&renamed);
+        first.logged("reloaded");
+        let labels = |redis: &RedisServer| redis.cli("KEYS *:t:*").lines().count();
+        let before = labels(&redis);
+        lose(&mut redis);
+        assert_eq!(first.outcome(first.delivery()), "200");
+
+        let upstream = format!("upstream = 'http://{}'\n", first.upstream.address);
+        let replica = Gateway::start(&format!("{upstream}{renamed}"));
+        assert_eq!(replica.outcome(replica.delivery()), "200 duplicate-delivery");
+        assert_eq!(labels(&redis), before);
     }
 }
 
