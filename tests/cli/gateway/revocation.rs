@@ -67,6 +67,27 @@ fn an_issued_keys_connections_close_when_it_ends_and_others_stay() {
     assert_eq!(server.line().unwrap(), "still here");
 }
 
+#[tokio::test]
+async fn a_gateway_that_gets_no_requests_still_keeps_a_revocation_through_a_restore() {
+    let gateway = Gateway::start(ISSUED);
+    let key = issue(&gateway, "acme");
+    assert_eq!(gateway.outcome(signed(&gateway, &key, &[])), "200");
+    let file = gateway.folder.path().join("etc/waxseal.db");
+    let database =
+        sqlx::SqlitePool::connect(&format!("sqlite://{}", file.display())).await.unwrap();
+    let run = async |sql: &'static str| sqlx::raw_sql(sql).execute(&database).await.unwrap();
+    run("CREATE TABLE old_keys AS SELECT * FROM waxseal_keys; \
+         CREATE TABLE old_secrets AS SELECT * FROM waxseal_secrets")
+    .await;
+    keys(&gateway, "revoke acme");
+    tokio::time::sleep(Duration::from_secs(5)).await;
+    run("BEGIN IMMEDIATE; DELETE FROM waxseal_secrets; DELETE FROM waxseal_keys; \
+         INSERT INTO waxseal_keys SELECT * FROM old_keys; \
+         INSERT INTO waxseal_secrets SELECT * FROM old_secrets; COMMIT")
+    .await;
+    assert_eq!(gateway.outcome(signed(&gateway, &key, &[])), "401 bad-signature");
+}
+
 #[test]
 fn a_reload_closes_the_connections_of_what_it_drops() {
     let three = "keys = [{ id = 'app-1', secret_env = 'SECRET' }, { id = 'b', secret_env = 'SECRET' }, \

@@ -26,6 +26,18 @@ pub async fn watch(gateway: Arc<Gateway>) {
     }
 }
 
+/// Reads the changes to issued keys while no request does. A process can only write a revocation
+/// back after a restore if it has seen it.
+pub async fn follow_issued_keys(gateway: Arc<Gateway>) {
+    loop {
+        tokio::time::sleep(CHECK_EVERY).await;
+        let keys = gateway.config().issued_keys().cloned();
+        if let Some(keys) = keys {
+            let _reported_by_requests = keys.connect().await;
+        }
+    }
+}
+
 /// The layer that a new request for this path would meet.
 fn layer_for<'a>(config: &'a Config, path: &str) -> Option<&'a VerifyLayer> {
     config.routes.get(config.router.choose(path).ok()?)?.layer.as_ref()

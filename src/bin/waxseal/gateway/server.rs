@@ -91,6 +91,7 @@ async fn listen(gateway: Arc<Gateway>, exporter: PrometheusHandle) -> Result<(),
     tracing::info!(address = %listener.local_addr()?, tls, admin_address, max_connections, "listening");
     tokio::spawn(listener::serve(listener, gateway.clone(), workers));
     admin_thread.spawn(revocation::watch(gateway.clone()));
+    admin_thread.spawn(revocation::follow_issued_keys(gateway.clone()));
     admin_thread.spawn(tidy_up(gateway));
     Ok(())
 }
