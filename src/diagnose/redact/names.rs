@@ -134,6 +134,9 @@ pub(super) fn kind_of(name: &str, is_in_head: bool) -> Option<Kind> {
         Some(Kind::Secret)
     } else if ends_in(&["token"]) {
         Some(if is_in_head { Kind::Secret } else { Kind::Token })
+    } else if is_in_head && name == "code" {
+        // Azure Functions takes its key there, and OAuth its grant.
+        Some(Kind::Token)
     } else if ends_in(&["signature", "signatures"]) || SIGNATURE_WORDS.contains(&last) {
         Some(Kind::Signature)
     } else if BUILT_IN.contains(&name.to_ascii_lowercase()) {

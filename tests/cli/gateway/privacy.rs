@@ -131,7 +131,8 @@ fn other_credentials_reach_the_upstream_and_are_hidden_from_people() {
     for (body, has_password) in
         [(r#"{"id":"a"}"#, false), (r#"{"id":"b","password":"private-3"}"#, true)]
     {
-        let delivery = gateway.sign("--scheme stripe", "/hook?token=private-1&page=2", body);
+        let delivery =
+            gateway.sign("--scheme stripe", "/hook?token=private-1&page=2&code=private-4", body);
         assert_eq!(gateway.outcome(with_headers(&delivery, &["X-Api-Key: private-2"])), "200");
         let seen = gateway.upstream.next();
         assert!(
