@@ -334,8 +334,6 @@ function jobs.since() return YES, since end
 -- The remaining jobs all start with {name, record key, key of the share or index}. A claim goes on
 -- with {charge, time by which it was signed}, each of which may be false.
 
-local function may_be_lost(signed_by) return signed_by and signed_by <= since end
-
 local expiry_by_keep = {}
 
 function jobs.once(job)

@@ -85,8 +85,17 @@ local function look_for_losses()
   elseif call('EXISTS', LIST, OWN_INDEX) < tonumber(saved[6]) or trimmed > calendar / 1e3 + SKEW then
     since, trimmed = max(since, min(newest, wall)), 0
   end
-  -- A moment that was noted while a clock was ahead must not keep fresh requests out.
-  if since > wall + SKEW then since = wall end
+  -- A moment that was noted while a clock was ahead must not keep fresh requests out. It is moved
+  -- only if every clock says so, since one that is behind would take it from all replicas.
+  if since > max(wall, steady, floor(calendar / 1e3)) + SKEW then since = wall end
+end
+
+-- While the caller's clock has jumped back, its clients' may have too. Their requests then pass,
+-- but not those that were signed by the clock as it was.
+local function may_be_lost(signed_by)
+  if not signed_by or signed_by > since then return false end
+  local has_jumped_back = since > wall + SKEW and steady > wall + SKEW
+  return not has_jumped_back or signed_by > wall + SKEW or signed_by <= since - (steady - wall)
 end
 
 -- A name is listed until its record has expired by both the server's clock and the caller's.

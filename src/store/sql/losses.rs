@@ -7,8 +7,9 @@
 
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use crate::clock::{Clock, SystemClock, nanos};
 use crate::crypto::Id;
 use crate::store::steady_clock::SteadyClock;
 
@@ -38,9 +39,41 @@ impl Home {
     }
 }
 
+/// The clocks of replicas differ by less than this.
+const SKEW: Duration = Duration::from_secs(5);
+
+/// The time on this host, and the same without its jumps.
+#[derive(Clone, Copy)]
+pub(super) struct HostTime {
+    pub(super) wall: SystemTime,
+    steady: SystemTime,
+}
+
+impl HostTime {
+    /// Whether the moment was noted by a clock that was ahead. Every clock must say so, since one
+    /// that is behind would take the moment from all replicas.
+    pub(super) fn is_too_late(self, moment: SystemTime, database: SystemTime) -> bool {
+        moment > self.wall.max(self.steady).max(database) + SKEW
+    }
+
+    /// While this host's clock has jumped back, its clients' may have too. Their requests then pass,
+    /// but not those that were signed by the clock as it was.
+    pub(super) fn is_before(self, signed_by: SystemTime, moment: SystemTime) -> bool {
+        let (latest, jump) = (self.wall + SKEW, self.steady.duration_since(self.wall));
+        match jump {
+            Ok(jump) if jump > SKEW && moment > latest && signed_by <= latest => {
+                signed_by + jump <= moment
+            }
+            _ => signed_by <= moment,
+        }
+    }
+}
+
 /// What this process remembers of the database.
 pub(super) struct Witness {
     pub(super) clock: SteadyClock,
+    /// It follows this host's clock, by which timestamps are checked.
+    host_clock: SteadyClock,
     pub(super) made_at: SystemTime,
     /// The count of batches that is known to be committed, and that of the open transaction.
     committed: AtomicI64,
@@ -49,8 +82,15 @@ pub(super) struct Witness {
 
 impl Witness {
     pub(super) fn new() -> Self {
-        let (clock, committed, open) = Default::default();
-        Self { clock, made_at: SystemTime::now(), committed, open }
+        let (clock, host_clock, committed, open) = Default::default();
+        Self { clock, host_clock, made_at: SystemTime::now(), committed, open }
+    }
+
+    pub(super) fn host_time(&self) -> HostTime {
+        let wall = SystemTime::now();
+        let calendar = nanos(wall.duration_since(UNIX_EPOCH).unwrap_or_default());
+        let steady = self.host_clock.read(calendar, SystemClock.elapsed());
+        HostTime { wall, steady: UNIX_EPOCH + Duration::from_nanos(steady) }
     }
 
     /// Says whether the database has fewer batches than it had, and notes that one is added.

@@ -6,13 +6,13 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::LazyLock;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use futures_util::future::BoxFuture;
 
 use super::database::Transaction;
 use super::driver::Result;
-use super::losses::{BATCHES, COMPLETE_SINCE, HOME, SWEPT_TO};
+use super::losses::{BATCHES, COMPLETE_SINCE, HOME, HostTime, SWEPT_TO};
 use super::record_rows::{self as rows, Owned};
 use super::statement::Statement;
 use super::sweeper::SWEEP_ROWS;
@@ -28,8 +28,6 @@ static ANONYMOUS: LazyLock<Id> = LazyLock::new(|| Id::of(&[b"anonymous budgets"]
 pub(super) static UNLIMITED: LazyLock<Id> = LazyLock::new(|| Id::of(&[b"budgets"]));
 const MAX_ANONYMOUS_BUDGETS: i64 = 1_000_000;
 const NEVER: u64 = u64::MAX;
-/// The clocks of replicas differ by less than this.
-const SKEW: Duration = Duration::from_secs(5);
 
 /// What the jobs of a batch may look at.
 #[derive(Default)]
@@ -82,6 +80,7 @@ pub(crate) struct Records {
     /// The time by the database's clock, and the same without its jumps.
     calendar: u64,
     now: u64,
+    host: HostTime,
     records_per_key: i64,
     /// The rows as they will be saved. Some may have expired.
     rows: HashMap<Id, Owned>,
@@ -116,6 +115,7 @@ impl Records {
         Self {
             calendar,
             now,
+            host: database.witness.host_time(),
             records_per_key: database.records_per_key,
             rows,
             changed,
@@ -205,9 +205,11 @@ impl Records {
         }
         // Timestamps are checked by this host's clock. A moment that was noted while that was
         // ahead must not keep fresh requests out.
-        let now = SystemTime::now();
-        if has_gone_back || was_swept_early || self.complete_since() > Some(now + SKEW) {
-            self.set_number(*COMPLETE_SINCE, clock::unix_millis(now).unsigned_abs());
+        let calendar = UNIX_EPOCH + Duration::from_nanos(self.calendar);
+        let is_too_late =
+            self.complete_since().is_some_and(|it| self.host.is_too_late(it, calendar));
+        if has_gone_back || was_swept_early || is_too_late {
+            self.set_number(*COMPLETE_SINCE, clock::unix_millis(self.host.wall).unsigned_abs());
         }
     }
 
@@ -295,7 +297,8 @@ impl Records {
     fn known<'a>(&self, claim: &Claim, former: &'a [Record]) -> Known<'a> {
         let record = self.live(claim.id);
         let was_forgotten = || self.live(forgotten_cell(claim.owner, claim.id)).is_some();
-        let may_be_lost = self.complete_since().is_some_and(|since| claim.predates(since))
+        let may_be_lost = (claim.signed_by.zip(self.complete_since()))
+            .is_some_and(|(signed_by, since)| self.host.is_before(signed_by, since))
             || record.is_none() && claim.keep_when_full.is_some() && was_forgotten();
         Known { record, former, may_be_lost }
     }

@@ -1,5 +1,7 @@
 //! What outlasts a restart or a reload, and two gateways on one store.
 
+use std::time::{SystemTime, UNIX_EPOCH};
+
 use test_postgres_server::PostgresServer;
 use test_redis_server::RedisServer;
 
@@ -108,6 +110,46 @@ fn a_renamed_key_keeps_its_name_on_all_replicas_after_redis_lost_it() {
         assert_eq!(replica.outcome(replica.delivery()), "200 duplicate-delivery");
         assert_eq!(labels(&redis), before);
     }
+}
+
+/// `lose` makes the store lose the records of a gateway that has stopped.
+fn a_clock_that_steps_back_keeps_the_loss(store: &str, lose: impl FnOnce(&Folder)) {
+    let settings = format!("{store}\n{API}");
+    let gateway = Gateway::start(&settings);
+    let call = gateway.api_call("/api");
+    assert_eq!(gateway.outcome(&call), "200");
+    let Gateway { process, folder, .. } = gateway;
+    drop(process);
+    lose(&folder);
+
+    let set_clock = |folder: &Folder, seconds: &str| {
+        std::fs::rename(
+            folder.write("next", seconds).path().join("next"),
+            folder.path().join("clock"),
+        )
+    };
+    set_clock(&folder, "+0").unwrap();
+    let setup = "export LD_PRELOAD=\"$(faketime -m now printenv LD_PRELOAD)\" \
+        FAKETIME_TIMESTAMP_FILE=\"$PWD/clock\" FAKETIME_NO_CACHE=1 FAKETIME_DONT_FAKE_MONOTONIC=1";
+    let gateway = Gateway::start_after(setup, folder, &settings);
+    for seconds in [0, -240, 0] {
+        set_clock(&gateway.folder, &format!("{seconds:+}")).unwrap();
+        assert_eq!(gateway.outcome(&call), "401 signed-before-start", "{seconds}");
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis() as i64;
+        let options = format!("--scheme hashdit --key-id app-1 --now-ms {}", now + 1000 * seconds);
+        assert_eq!(gateway.outcome(gateway.sign(&options, "/api", "{}")), "200", "{seconds}");
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server and faketime"]
+fn a_clock_that_steps_back_after_a_loss_lets_no_replay_in() {
+    let mut redis = RedisServer::start("");
+    let store = format!("redis = '{}'", redis.url());
+    a_clock_that_steps_back_keeps_the_loss(&store, |_| redis.restart());
+    a_clock_that_steps_back_keeps_the_loss("database = 'sqlite://waxseal.db'", |folder| {
+        std::fs::remove_dir_all(folder.path().join("etc")).unwrap();
+    });
 }
 
 fn two_services_keep_apart(store: &str, more: &str) {
