@@ -1,56 +1,27 @@
-//! A partner API's request: `hashdit` with a query, 100 keys and a rate tier, and a body of 1 KiB
-//! that arrives after the head.
+//! Times a partner API's requests one by one, beside a hand-written verifier.
 
 use std::collections::HashMap;
-use std::convert::Infallible;
 use std::num::NonZeroU32;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
 use axum::Router;
-use axum::body::{Body, Bytes, to_bytes};
+use axum::body::{Body, to_bytes};
 use axum::extract::{Request, State};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::Response;
 use governor::{DefaultKeyedRateLimiter, Quota};
-use hmac::{KeyInit, Mac};
+use hmac::Mac;
 use http::StatusCode;
-use http_body::{Frame, SizeHint};
 use tower::Service;
-use waxseal::{Key, KeyMap, Rate, Secret, VerifyLayer, schemes};
 
+use crate::support::partner::*;
 use crate::support::*;
 
-const KEYS: usize = 100;
 const REQUESTS: usize = 3_000_000;
 const BATCH: usize = 200;
-/// No key reaches this rate, so every request is charged and none is refused.
-const PER_SECOND: u32 = 1_000_000;
-
-fn key_id(number: usize) -> String {
-    format!("partner-{:03}", number % KEYS)
-}
-
-fn secret_of(id: &str) -> String {
-    format!("{SECRET}-{id}")
-}
-
-fn keyed_for(id: &str) -> HmacSha256 {
-    HmacSha256::new_from_slice(secret_of(id).as_bytes()).unwrap()
-}
-
-fn now_millis() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis() as u64
-}
-
-fn with_waxseal() -> Router {
-    let key = |id: String| Key::new(&id, Secret::new(secret_of(&id)).unwrap()).with_tier("partner");
-    let layer = VerifyLayer::builder(schemes::hashdit())
-        .keys((0..KEYS).map(key_id).map(key).collect::<KeyMap>());
-    behind(layer.tier("partner", Rate::per_second(PER_SECOND)))
-}
 
 struct HandWritten {
     keys: HashMap<String, HmacSha256>,
@@ -104,56 +75,6 @@ fn by_hand() -> Router {
         )),
     };
     bare().route_layer(from_fn_with_state(Arc::new(state), verify)).with_state(())
-}
-
-/// A body that is not there when it is first polled.
-struct LateBody {
-    was_polled: bool,
-    bytes: Bytes,
-}
-
-impl http_body::Body for LateBody {
-    type Data = Bytes;
-    type Error = Infallible;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        _: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
-        if !std::mem::replace(&mut self.was_polled, true) {
-            return Poll::Pending;
-        }
-        let bytes = std::mem::take(&mut self.bytes);
-        Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(bytes))))
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.bytes.is_empty()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        SizeHint::with_exact(self.bytes.len() as u64)
-    }
-}
-
-fn signed_request(number: usize) -> Request {
-    let (id, time, nonce) = (key_id(number), now_millis().to_string(), format!("{number:032x}"));
-    let bytes = event("order", KIB);
-    let mac = keyed_for(&id)
-        .chain_update(format!("{id};{time};{nonce};POST;/hook;chain=56,limit=50,symbol=BTC/USD;"))
-        .chain_update(&bytes);
-    let signature = const_hex::encode(mac.finalize().as_bytes());
-    let mut request = unsigned(bytes);
-    *request.uri_mut() = "/hook?symbol=BTC%2FUSD&chain=56&limit=50".parse().unwrap();
-    for (name, value) in [
-        ("x-signature-appid", id),
-        ("x-signature-timestamp", time),
-        ("x-signature-nonce", nonce),
-        ("x-signature-signature", signature),
-    ] {
-        request.headers_mut().insert(name, value.parse().unwrap());
-    }
-    request.map(|bytes| Body::new(LateBody { was_polled: false, bytes }))
 }
 
 /// Polls by hand, so that the time holds no turn of the scheduler.

@@ -85,7 +85,7 @@ pub fn standardwebhooks() -> Router {
 }
 
 pub fn standard_delivery(body: Bytes) -> http::Request<Bytes> {
-    let (id, seconds) = (str::from_utf8(&body[7..35]).unwrap().to_owned(), now());
+    let (id, seconds) = (str::from_utf8(&body[11..39]).unwrap().to_owned(), now());
     let signature = Webhook::new(SECRET).unwrap().sign(&id, seconds as i64, &body).unwrap();
     let mut request = unsigned(body);
     for (name, value) in [

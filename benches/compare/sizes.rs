@@ -7,7 +7,7 @@ use axum::Router;
 use axum::body::{Body, Bytes};
 use hmac::Mac;
 use http::{Request, StatusCode};
-use waxseal::{KeyMap, Secret};
+use waxseal::{Key, KeyMap, Secret};
 
 use super::peers;
 use crate::support::*;
@@ -17,14 +17,15 @@ type Make = fn(usize) -> Request<Bytes>;
 fn contenders() -> Vec<(&'static str, Router, Make)> {
     let with_id: Make = |size| delivery(event("id", size));
     let without_id: Make = |size| delivery(event("no", size));
-    let rotating = KeyMap::from_iter([Secret::new(SECRET).unwrap().into()]);
+    let key = Key::new("shop", Secret::new(SECRET).unwrap());
+    let rotating = KeyMap::from_iter([key.add_secret(Secret::new("whsec_the-next-one").unwrap())]);
     vec![
         ("bare router", bare().with_state(()), with_id),
         ("a layer that only adds an extension", peers::marking(), with_id),
         ("waxseal", behind(stripe()), with_id),
         ("waxseal, replays allowed", behind(stripe().insecure_allow_replays()), with_id),
+        ("waxseal, in a rotation", behind(stripe().keys(rotating)), with_id),
         ("waxseal, no id", behind(stripe()), without_id),
-        ("waxseal, no id, rotating keys", behind(stripe().keys(rotating)), without_id),
         ("by hand", peers::by_hand(false), with_id),
         ("by hand with moka", peers::by_hand(true), with_id),
         ("webhook-verify", peers::webhook_verify(bare()), with_id),
@@ -45,7 +46,7 @@ fn mac_alone(bodies: Vec<Bytes>) -> f64 {
 pub async fn run() {
     let mut columns = Vec::new();
     for (size, is_chunked) in
-        [(256, false), (KIB, false), (16 * KIB, false), (MIB, false), (MIB, true)]
+        [(256, false), (KIB, false), (4 * KIB, false), (16 * KIB, false), (MIB, false), (MIB, true)]
     {
         let (mut all, count) = (contenders(), (MIB / 4 / size).clamp(2, 200));
         let times =
@@ -65,9 +66,9 @@ pub async fn run() {
         columns.push(times);
     }
     println!(
-        "| µs a request (times the limit) | 256 B | 1 KiB | 16 KiB | 1 MiB | 1 MiB in 16 KiB chunks |"
+        "| µs a request (times the limit) | 256 B | 1 KiB | 4 KiB | 16 KiB | 1 MiB | 1 MiB in 16 KiB chunks |"
     );
-    println!("| --- | --- | --- | --- | --- | --- |");
+    println!("| --- | --- | --- | --- | --- | --- | --- |");
     let names =
         contenders().into_iter().map(|(name, ..)| name).chain(["the MAC alone", "the limit"]);
     for (row, name) in names.enumerate() {

@@ -4,6 +4,7 @@
 #[path = "../../tests/support/configured.rs"]
 pub mod configured;
 pub mod gateway;
+pub mod partner;
 #[path = "../../tests/support/pki.rs"]
 pub mod pki;
 pub mod worst;
@@ -34,15 +35,39 @@ pub fn now() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs()
 }
 
-/// A JSON body of this size that no other call gives. Stripe's own events begin with `id`.
+/// A JSON body of this size that no other call gives, in the shape of a Stripe event.
+///
+/// As in Stripe's own, `id` comes first, and the object under `data` is indented, has escapes and
+/// holds the word `account`. A size that has no room for all that leaves out the later members.
 pub fn event(first_member: &str, size: usize) -> Bytes {
+    const ENVELOPE: &str = r#"
+  "object": "event",
+  "api_version": "2024-06-20",
+  "created": 1727000000,
+  "data": {
+    "object": {
+      "account": null,
+      "lines": ["#;
+    const LINE: &str = r#"
+        {
+          "id": "il_1Q2w3E4r5T6y7U8i9O0pAsDf",
+          "amount": 2499,
+          "description": "1 \u00d7 \"Team\" plan",
+          "period": {"end": 1729592000, "start": 1727000000},
+          "proration": false
+        },"#;
+    const END: &str = "\n        {}]\n    }\n  },\n  \"type\": \"invoice.paid\",";
     static NEXT: AtomicU64 = AtomicU64::new(0);
     let number = NEXT.fetch_add(1, Ordering::Relaxed);
-    let mut body = Vec::with_capacity(size);
-    body.extend(format!(r#"{{"{first_member}":"evt_{number:024}","data":""#).bytes());
-    body.resize(size - 2, b'x');
-    body.extend(b"\"}");
-    body.into()
+    let mut body = String::with_capacity(size);
+    body += &format!("{{\n  \"{first_member}\": \"evt_{number:024}\",");
+    let last = "\n  \"note\": \"";
+    if let Some(room) = size.checked_sub(body.len() + ENVELOPE.len() + END.len() + last.len() + 3) {
+        body.extend([ENVELOPE, &LINE.repeat(room / LINE.len()), END]);
+    }
+    body += last;
+    body.extend(std::iter::repeat_n('x', size - body.len() - 3));
+    (body + "\"\n}").into()
 }
 
 pub fn stripe_signature(seconds: u64, body: &[u8]) -> String {
@@ -65,6 +90,21 @@ pub fn with_signature(signature: &str, body: Bytes) -> Request<Bytes> {
 
 pub fn delivery(body: Bytes) -> Request<Bytes> {
     with_signature(&stripe_signature(now(), &body), body)
+}
+
+pub fn github_delivery(body: Bytes) -> Request<Bytes> {
+    let mac = const_hex::encode(keyed().chain_update(&body).finalize().as_bytes());
+    let id = format!("72d3162e-cc78-11e3-81ab-{}", &mac[..12]);
+    let mut request = unsigned(body);
+    for (name, value) in [
+        ("user-agent", "GitHub-Hookshot/044aadd"),
+        ("x-github-event", "issues"),
+        ("x-github-delivery", &id),
+        ("x-hub-signature-256", &format!("sha256={mac}")),
+    ] {
+        request.headers_mut().insert(name, value.parse().unwrap());
+    }
+    request
 }
 
 /// Each chunk is an allocation of its own, which is freed once it has been read.

@@ -27,9 +27,9 @@ pub(crate) use definition::{Definition, Need, Probes};
 pub(crate) use delivery_id::DeliveryId;
 pub(crate) use engine::{Credentials, Engine, MessageInput, Presence, SigningContext, Sink};
 pub use handle::Scheme;
-pub(crate) use plan::{Handshake, Place};
 #[cfg(feature = "published-keys")]
 pub(crate) use plan::{Answer, Publication, Sealed};
+pub(crate) use plan::{Handshake, Place};
 pub use report::Coverage;
 pub(crate) use sender::{EqualBodies, Sender};
 pub(crate) use standards::check_method;
