@@ -7,7 +7,7 @@ use memchr::memmem::Finder;
 use smallvec::SmallVec;
 
 use crate::crypto::Id;
-use crate::request::json::{self, Path};
+use crate::request::json::{self, Path, Walk};
 use crate::request::{Multipart, RequestView, urlencoded};
 
 #[derive(Default)]
@@ -16,6 +16,8 @@ pub(crate) struct DeliveryId {
     pub(super) required: Vec<Member>,
     /// Members that tell deliveries with one id apart. Each may be absent.
     pub(super) variant: Vec<Variant>,
+    /// If one variant comes before the member of this name, all do.
+    pub(super) variants_before: Option<String>,
     /// Members that change with each attempt. If there are any, all the rest of the body counts.
     pub(super) attempt: Vec<Member>,
 }
@@ -64,11 +66,11 @@ impl DeliveryId {
     ///
     /// Records outlive a release, so the parts of a name must never change.
     pub(crate) fn name(&self, view: &RequestView<'_>, owner: Id) -> Option<Id> {
-        let mut values = Values::new();
+        let (mut values, mut walk) = (Values::new(), Walk::new(view.body));
         // No value is empty, so an empty part marks where one member's values begin.
         for member in &self.required {
             values.push(Cow::default());
-            if !member.gather(view, &mut values) {
+            if !member.gather(view, &mut walk, |_| true, &mut values) {
                 return None;
             }
         }
@@ -78,10 +80,16 @@ impl DeliveryId {
         if !self.has_id() {
             return None;
         }
+        let mut last = None;
         for Variant { member, finder } in &self.variant {
             values.push(Cow::default());
-            if finder.as_ref().is_none_or(|finder| finder.find(view.body).is_some()) {
-                member.gather(view, &mut values);
+            let mut is_in_body = None;
+            let search = || finder.as_ref().is_none_or(|finder| finder.find(view.body).is_some());
+            let may_pass =
+                |name: &[u8]| last != Some(name) && *is_in_body.get_or_insert_with(search);
+            member.gather(view, &mut walk, may_pass, &mut values);
+            if matches!(member, Member::Json(path) if walk.has_passed(path)) {
+                last = self.variants_before.as_ref().map(String::as_bytes);
             }
         }
         let kind = if self.variant.is_empty() { b"d" } else { b"v" };
@@ -94,15 +102,21 @@ impl DeliveryId {
 impl Member {
     /// Adds the member's values, and says whether all were there. A scheme may sign what a value
     /// means and not how it is escaped, so the escapes are undone.
-    fn gather<'a>(&self, view: &RequestView<'a>, values: &mut Values<'a>) -> bool {
+    fn gather<'a>(
+        &self,
+        view: &RequestView<'a>,
+        walk: &mut Walk<'a>,
+        may_pass: impl FnMut(&[u8]) -> bool,
+        values: &mut Values<'a>,
+    ) -> bool {
         let name = match self {
-            Self::Json(path) => return gather_json(view.body, path, values),
+            Self::Json(path) => return gather_json(walk, path, may_pass, values),
             Self::Parameter(name) => name,
         };
         let before = values.len();
         let mut sent = parameter(view.query.unwrap_or_default().as_bytes(), name);
         if is_object(view.body) {
-            gather_json(view.body, &Path::member(None, name), values);
+            gather_json(walk, &Path::member(None, name), may_pass, values);
         } else {
             sent.extend(parameter(view.body, name));
         }
@@ -152,10 +166,15 @@ fn parameter<'a>(text: &'a [u8], name: &str) -> Vec<&'a [u8]> {
     pairs.filter(|(sent, _)| urlencoded::spells(sent, name)).map(|(_, value)| value).collect()
 }
 
-fn gather_json<'a>(body: &'a [u8], path: &Path, values: &mut Values<'a>) -> bool {
-    json::visit(body, path, &mut |raw| {
+fn gather_json<'a>(
+    walk: &mut Walk<'a>,
+    path: &Path,
+    may_pass: impl FnMut(&[u8]) -> bool,
+    values: &mut Values<'a>,
+) -> bool {
+    walk.visit(path, may_pass, &mut |raw| {
         let has_value = !matches!(raw, "null" | "\"\"" | "[]" | "{}");
-        let text = || match json::text(raw.as_bytes()).ok().flatten().unwrap_or(raw.into()) {
+        let text = || match json::unquoted(raw).unwrap_or(raw.into()) {
             Cow::Borrowed(text) => Cow::from(text.as_bytes()),
             Cow::Owned(text) => Cow::from(text.into_bytes()),
         };

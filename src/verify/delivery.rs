@@ -14,7 +14,8 @@
 //! | any other | `s`, digests of the signed bytes without what a retry signs afresh |
 //! | is another variant of one of these | no owner, but that name, `c`, variant |
 
-use std::net::IpAddr;
+use std::borrow::Cow;
+use std::net::Ipv4Addr;
 use std::num::NonZeroU32;
 
 use http::header::HOST;
@@ -197,7 +198,7 @@ fn variant(
         let head = request.inspected().request().head;
         head.uri.host().or_else(|| head.headers.get(HOST)?.to_str().ok())
     };
-    let host = host.filter(|_| counts(Components::HOST)).map_or(String::new(), name_of_host);
+    let host = host.filter(|_| counts(Components::HOST)).map_or(Cow::default(), name_of_host);
     let path = Some(view.path).filter(|_| counts(Components::PATH)).unwrap_or_default();
     // A query that may hold the id is the event itself, and has each attempt's credentials.
     let is_event = basis == Basis::Id && scheme.delivery_id.reads_query();
@@ -222,12 +223,17 @@ fn signs_whole_target(scheme: &Definition) -> bool {
 }
 
 /// A tenant may have a host name. An address or a port only says which replica was asked.
-fn name_of_host(host: &str) -> String {
-    let name = host.split(':').next().unwrap_or_default();
-    if name.starts_with('[') || name == "localhost" || name.parse::<IpAddr>().is_ok() {
-        return String::new();
+fn name_of_host(host: &str) -> Cow<'_, str> {
+    let name = &host[..host.bytes().position(|byte| byte == b':').unwrap_or(host.len())];
+    let is_address = name.starts_with('[')
+        || name.ends_with(|last: char| last.is_ascii_digit()) && name.parse::<Ipv4Addr>().is_ok();
+    if is_address || name == "localhost" {
+        Cow::default()
+    } else if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
+        name.to_ascii_lowercase().into()
+    } else {
+        name.into()
     }
-    name.to_ascii_lowercase()
 }
 
 fn name_by_body(view: &RequestView<'_>, owner: Id) -> Id {

@@ -7,17 +7,16 @@ mod scan;
 mod sorted;
 #[cfg(test)]
 mod tests;
+mod walk;
 
 use std::borrow::Cow;
 use std::fmt;
 
 use memchr::memmem::Finder;
-use serde::de::{Deserializer as _, IgnoredAny, MapAccess, Visitor};
-use serde_json::Deserializer;
-use serde_json::value::RawValue;
 
 pub(crate) use self::compact::compact;
 pub(crate) use self::reader::{ParsedBody, Reader};
+pub(crate) use self::walk::{Walk, visit};
 use super::limits::JSON_DEPTH;
 use crate::text::quoted;
 use crate::{Reason, Refusal};
@@ -68,9 +67,6 @@ pub(crate) fn malformed(cause: impl fmt::Display) -> Refusal {
     Reason::MalformedRequest.because(format!("The JSON cannot be read: {cause}."))
 }
 
-#[derive(serde::Deserialize)]
-struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
-
 /// An object's members in the order sent. A repeated name is refused.
 pub(crate) fn members(json: &[u8]) -> Result<Vec<(String, &[u8])>, Refusal> {
     let json = Some(&json[scan::trimmed(json)]).filter(|json| json.starts_with(b"{"));
@@ -85,76 +81,16 @@ pub(crate) fn members(json: &[u8]) -> Result<Vec<(String, &[u8])>, Refusal> {
 /// A string without its quotes and escapes, any other value as written, and nothing for `null`.
 pub(crate) fn text(raw: &[u8]) -> Result<Option<Cow<'_, str>>, Refusal> {
     let raw = str::from_utf8(raw).map_err(malformed)?;
+    (raw != "null").then(|| unquoted(raw)).transpose()
+}
+
+/// A string without its quotes and escapes, and any other value as written.
+pub(crate) fn unquoted(raw: &str) -> Result<Cow<'_, str>, Refusal> {
     match raw.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
-        Some(plain) if !plain.contains('\\') => Ok(Some(plain.into())),
-        Some(_) => {
-            serde_json::from_str::<String>(raw).map(|text| Some(text.into())).map_err(malformed)
-        }
-        None => Ok((raw != "null").then_some(raw.into())),
+        Some(plain) if memchr::memchr(b'\\', plain.as_bytes()).is_none() => Ok(plain.into()),
+        Some(_) => serde_json::from_str::<String>(raw).map(Cow::from).map_err(malformed),
+        None => Ok(raw.into()),
     }
-}
-
-/// Stops at the first member of this name.
-struct Seek<'s, 'a>(&'s str, &'s mut Option<&'a str>);
-
-impl<'a> Visitor<'a> for Seek<'_, 'a> {
-    type Value = ();
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object")
-    }
-
-    fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<(), A::Error> {
-        while let Some(Name(name)) = map.next_key()? {
-            if name == self.0 {
-                *self.1 = Some(map.next_value::<&RawValue>()?.get());
-                break;
-            }
-            map.next_value::<IgnoredAny>()?;
-        }
-        Ok(())
-    }
-}
-
-fn seek<'a>(json: &'a [u8], step: &str) -> Option<&'a str> {
-    if !json[scan::trimmed(json)].starts_with(b"{") {
-        let element = Reader::default().child(json, step, false).ok()??;
-        return str::from_utf8(element).ok();
-    }
-    // If the name cannot be in a large body, a search shows that far sooner than parsing would.
-    if json.len() > 2048
-        && memchr::memmem::find(json, format!("\"{step}\"").as_bytes()).is_none()
-        && memchr::memchr(b'\\', json).is_none()
-    {
-        return None;
-    }
-    let mut value = None;
-    // The parser reports an error when the visitor stops early, which is what we want it to do.
-    let _ = Deserializer::from_slice(json).deserialize_map(Seek(step, &mut value));
-    value
-}
-
-/// Calls `found` with each raw value at `path`, where `*` is every element of an array, and says
-/// whether all were there. It stops at the first member of a name and does not notice a repeated
-/// one, so it is for verified bodies only.
-pub(crate) fn visit<'a>(
-    json: &'a [u8],
-    path: &Path,
-    found: &mut dyn FnMut(&'a str) -> bool,
-) -> bool {
-    fn walk<'a>(json: &'a [u8], steps: &[String], found: &mut dyn FnMut(&'a str) -> bool) -> bool {
-        let Some((step, rest)) = steps.split_first() else { return false };
-        let mut next = |raw: &'a str| match rest {
-            [] => found(raw),
-            _ => walk(raw.as_bytes(), rest, found),
-        };
-        if step == "*" {
-            let all: Vec<&RawValue> = serde_json::from_slice(json).unwrap_or_default();
-            return !all.is_empty() && all.into_iter().map(RawValue::get).all(next);
-        }
-        seek(json, step).is_some_and(&mut next)
-    }
-    walk(json, &path.0, found)
 }
 
 /// `text` as a JSON string.

@@ -77,7 +77,12 @@ pub(super) fn length_of_nested(json: &[u8]) -> Option<usize> {
     let find_end = |nesting: &mut Nesting, part: &[u8]| {
         part.iter().position(|byte| (nesting.step(*byte), nesting.is_closed()).1)
     };
-    // Most values are short.
+    // Most values are strings with no escape, and most others are short.
+    if let [b'"', text @ ..] = json
+        && let Some(end) = memchr::memchr2(b'"', b'\\', text).filter(|end| text[*end] == b'"')
+    {
+        return Some(end + 2);
+    }
     let (start, rest) = json.split_at(json.len().min(32));
     if let Some(last) = find_end(&mut nesting, start) {
         return Some(last + 1);

@@ -6,8 +6,14 @@ use crate::request::json::Path;
 use crate::scheme::delivery_id::{Member, Variant};
 use crate::scheme::{Components, Definition, DeliveryId};
 
-pub(super) const FIELDS: [&str; 5] =
-    ["delivery_id", "delivery_variant", "delivery_attempt", "former_delivery_id", "ordering_key"];
+pub(super) const FIELDS: [&str; 6] = [
+    "delivery_id",
+    "delivery_variant",
+    "delivery_variant_before",
+    "delivery_attempt",
+    "former_delivery_id",
+    "ordering_key",
+];
 
 /// Sets the definition's present and former ids, and its ordering key.
 pub(super) fn read(root: &Table<'_>, definition: &mut Definition, body_is_raw: bool) -> Result<()> {
@@ -44,6 +50,8 @@ pub(super) fn read(root: &Table<'_>, definition: &mut Definition, body_is_raw: b
     };
     let id = DeliveryId {
         variant: root.all("delivery_variant", read_variant)?,
+        variants_before: root
+            .optional("delivery_variant_before", |it| Ok(it.text()?.to_owned()))?,
         required: root.all("delivery_id", id_member)?,
         attempt: root.all("delivery_attempt", member)?,
     };

@@ -36,6 +36,7 @@ pub(super) const TEMPLATED: &[&str] = &[
     "allow",
     "delivery_id",
     "delivery_variant",
+    "delivery_variant_before",
     "delivery_attempt",
     "former_delivery_id",
     "ordering_key",
