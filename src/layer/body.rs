@@ -13,7 +13,7 @@ use tokio::time::Sleep;
 
 use super::body_limits::BodyLimits;
 use super::body_room::{Room, SMALL_BODY, buffer_full};
-use crate::verify::{BodySource, Reading};
+use crate::verify::{BodySoFar, too_large};
 use crate::{Reason, Refusal};
 
 /// The trailers, or the error that ended a body.
@@ -76,11 +76,6 @@ impl<'l> BodyBuffer<'l> {
 
     fn len(&self) -> usize {
         self.single.len() + self.joined.len()
-    }
-
-    fn too_large(&self) -> Refusal {
-        Reason::BodyTooLarge
-            .because(format!("The body is over the limit of {} bytes.", self.limits.max_body))
     }
 
     /// The memory that the bytes so far take.
@@ -154,7 +149,7 @@ impl<'l> BodyBuffer<'l> {
                     }
                     self.chunk = chunk;
                     if self.dropped + self.len() + self.chunk.len() > self.limits.max_body {
-                        return Poll::Ready(Err(self.too_large()));
+                        return Poll::Ready(Err(too_large(self.limits.max_body)));
                     }
                 }
                 Some(Ok(Err(trailers))) => {
@@ -229,73 +224,92 @@ impl<'l> BodyBuffer<'l> {
         }
     }
 
-    /// The body, if all of it was read.
-    pub(super) fn if_complete(&self) -> Option<Bytes> {
+    /// Stops reading.
+    pub(super) fn finish(mut self) -> Buffered {
         let has_ended = self.rest.as_ref().is_none_or(Body::is_end_stream);
         let is_whole = self.joined.is_empty() && self.chunk.is_empty() && self.dropped == 0;
-        (has_ended && is_whole).then(|| self.single.clone())
-    }
-
-    /// The body as it came, however much of it was read.
-    pub(super) fn into_body(mut self) -> Body {
         if self.dropped > 0 {
             let error = axum_core::Error::new("the body of an unknown key was not kept");
             (self.rest, self.last) = (None, Some(Box::new(Err(error))));
         }
-        match ([self.take(), self.chunk], self.last, self.rest) {
-            ([read, chunk], None, None) if chunk.is_empty() => Body::from(read),
-            (read, None, Some(rest)) if read.iter().all(Bytes::is_empty) => rest,
-            (read, last, rest) => Body::new(Resumed { read, last, rest }),
-        }
-    }
-}
-
-impl BodySource for BodyBuffer<'_> {
-    type Hold = Option<Box<Room>>;
-
-    fn declared_length(&self) -> Result<u64, Refusal> {
-        if self.declared_length > self.limits.max_body as u64 {
-            return Err(self.too_large());
-        }
-        Ok(self.declared_length)
+        let read = [self.take(), self.chunk];
+        Buffered { read, last: self.last, rest: self.rest, is_complete: has_ended && is_whole }
     }
 
-    async fn read(&mut self) -> Result<&[u8], Refusal> {
-        poll_fn(|cx| self.poll_read(cx)).await?;
-        Ok(&self.single)
+    pub(super) fn unread(&self) -> BodySoFar {
+        BodySoFar::Unread { declared_length: self.declared_length, limit: self.limits.max_body }
     }
 
-    async fn read_for_key(&mut self, is_known: bool) -> Result<(&[u8], Reading), Refusal> {
-        self.count_as_stranger(!is_known);
-        poll_fn(|cx| self.poll_read(cx)).await?;
-        Ok((
-            &self.single,
-            Reading { has_waited: self.deadline.is_some(), is_crowded: self.is_crowded },
-        ))
+    pub(super) fn declares_too_much(&self) -> bool {
+        self.declared_length > self.limits.max_body as u64
     }
 
-    async fn read_and_hold(&mut self) -> Result<(&[u8], Self::Hold), Refusal> {
-        poll_fn(|cx| self.poll_read(cx)).await?;
+    /// The whole body once it has been read. It is empty before reading begins.
+    pub(super) fn bytes(&self) -> &Bytes {
+        &self.single
+    }
+
+    /// Whether not all of it had arrived when it was first asked for.
+    pub(super) fn has_waited(&self) -> bool {
+        self.deadline.is_some()
+    }
+
+    /// Whether it did not fit among the bodies of unknown keys.
+    pub(super) fn is_crowded(&self) -> bool {
+        self.is_crowded
+    }
+
+    pub(super) fn read(&mut self) -> impl Future<Output = Result<(), Refusal>> {
+        poll_fn(|cx| self.poll_read(cx))
+    }
+
+    /// Reads a body that has to wait for something else before it can be verified. However small,
+    /// it counts against the limits until the result is dropped.
+    pub(super) async fn read_and_hold(&mut self) -> Result<Option<Box<Room>>, Refusal> {
+        self.read().await?;
         // A larger body is counted already.
         if let bytes @ ..=SMALL_BODY = self.len() {
             poll_fn(|cx| self.poll_room(cx, bytes, None)).await?;
         }
-        Ok((&self.single, self.room.take()))
-    }
-
-    fn share(&self) -> Bytes {
-        self.single.clone()
+        Ok(self.room.take())
     }
 }
 
 /// What was read, followed by what was not.
-struct Resumed {
+#[derive(Default)]
+pub(super) struct Buffered {
     read: [Bytes; 2],
     last: Option<LastFrame>,
     rest: Option<Body>,
+    is_complete: bool,
 }
 
-impl http_body::Body for Resumed {
+impl Buffered {
+    /// What was read, which for an authentic request is the whole body.
+    pub(super) fn bytes(&self) -> &Bytes {
+        &self.read[0]
+    }
+
+    /// The body, if all of it was read.
+    pub(super) fn if_complete(&self) -> Option<Bytes> {
+        self.is_complete.then(|| self.bytes().clone())
+    }
+
+    /// The body as it came, however much of it was read.
+    pub(super) fn into_body(self) -> Body {
+        match self {
+            Self { read: [read, chunk], last: None, rest: None, .. } if chunk.is_empty() => {
+                Body::from(read)
+            }
+            Self { read, last: None, rest: Some(rest), .. } if read.iter().all(Bytes::is_empty) => {
+                rest
+            }
+            resumed => Body::new(resumed),
+        }
+    }
+}
+
+impl http_body::Body for Buffered {
     type Data = Bytes;
     type Error = axum_core::Error;
 

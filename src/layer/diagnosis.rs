@@ -9,12 +9,11 @@ use tokio::runtime::Handle;
 use tokio::sync::OwnedSemaphorePermit;
 use tracing::Instrument;
 
-use super::body::BodyBuffer;
+use super::body::Buffered;
 use super::diagnosis_limit::{RUNNING, is_about_a_signature};
 use super::shared::Shared;
 use crate::diagnose::{Redactor, RefusedRequest};
 use crate::request::original_uri;
-use crate::verify::BodySource;
 use crate::{Diagnosis, Refusal, text};
 
 pub(super) async fn diagnose(shared: &Shared, head: &Parts, body: Bytes) -> Option<Diagnosis> {
@@ -39,10 +38,13 @@ pub(crate) async fn diagnose_in_turn(
 pub(super) fn look_into(
     shared: &Arc<Shared>,
     head: &Parts,
-    buffer: BodyBuffer<'_>,
+    body: Buffered,
     refusal: &Refusal,
-) -> Body {
-    let (copy, mut body) = (buffer.if_complete(), buffer.into_body());
+) -> Buffered {
+    if !shared.looks_into_refusals() {
+        return body;
+    }
+    let (copy, mut body) = (body.if_complete(), body);
     // Only one reader can have an unread body, and in report-only mode that is the handler.
     let runtime = Handle::try_current().ok().filter(|_| copy.is_some() || !shared.report_only);
     let awaits_body = runtime.is_some() && copy.is_none() && is_about_a_signature(refusal.reason());
@@ -54,7 +56,7 @@ pub(super) fn look_into(
     let is_logged = limit.is_some_and(|it| it.admits(refusal.reason(), &*shared.policy.clock));
     if let Some(runtime) = runtime.filter(|_| is_logged || kept_later.is_some()) {
         let is_unread = copy.is_none();
-        let body = copy.map_or_else(|| std::mem::take(&mut body), Body::from);
+        let body = copy.map_or_else(|| std::mem::take(&mut body).into_body(), Body::from);
         let kept_later = kept_later.map(|place| (place, refusal.clone()));
         let reading =
             read_and_report(shared.clone(), head.clone(), body, kept_later, is_logged, is_unread);
@@ -74,11 +76,8 @@ async fn read_and_report(
     let mut buffer = shared.buffer(body, &head);
     // A body that is read only now has proved no key, and must not keep out one that has.
     buffer.count_as_stranger(is_unread);
-    let hold = match buffer.declared_length() {
-        Ok(_) => buffer.read_and_hold().await.ok().map(|(_, hold)| hold),
-        Err(_) => None,
-    };
-    let body = hold.as_ref().and_then(|_| buffer.if_complete());
+    let hold = if buffer.declares_too_much() { None } else { buffer.read_and_hold().await.ok() };
+    let body = hold.as_ref().and_then(|_| buffer.finish().if_complete());
     if let Some((_place, refusal)) = to_keep {
         shared.keep_refusal(&refusal, &head, body.clone());
     }

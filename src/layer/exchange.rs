@@ -1,7 +1,7 @@
-//! One request and its response: verify the request, then either refuse it or run the handler.
+//! One request and its response: check the request, then either refuse it or run the handler.
 //!
-//! The body's buffer, the pipeline, its last stage and the handler each get a box of their own. As
-//! one future they would take over 2 KiB, and glibc's allocator is slower for blocks over 1 KiB.
+//! The two halves and the handler each get a box of their own. As one future they would take over
+//! 2 KiB, and glibc's allocator is slower for blocks over 1 KiB.
 
 use std::sync::Arc;
 
@@ -11,10 +11,10 @@ use bytes::Bytes;
 use http::request::Parts;
 use http::{Request, Response};
 use http_body::Body as _;
-use tracing::{Instrument, Span};
 
 use super::body_limits::USUAL_MAX_BODY;
-use super::future::{ResponseFuture, Signals};
+use super::check::{Arrived, Checked, Next, check};
+use super::future::{Half, ResponseFuture};
 use super::handled::Handled;
 use super::in_flight::Unsettled;
 use super::proof::Unverified;
@@ -23,10 +23,7 @@ use super::telemetry::{self, Passed};
 use super::{diagnosis, lease, revocation};
 use crate::error::BoxError;
 use crate::rate::RateFields;
-use crate::request::{RequestTarget, RequestView, json, original_uri};
-use crate::verify::{
-    self, Authorized, Delivery, Hooks, Incoming, Outcome, PendingAdmission, RouteRules,
-};
+use crate::verify::{self, Admission, Admitted, Answer, BodyRead, Decided, Incoming, RouteRules};
 use crate::{Refusal, Verified};
 
 /// Starts the exchange. Nothing happens until the future is polled.
@@ -41,47 +38,159 @@ where
     R: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
     E: Send + 'static,
 {
-    let (mut head, mut body) = request.into_parts();
-    let signals = Arc::<Signals>::default();
-    let (own_signals, span) = (signals.clone(), telemetry::span());
-    let own_span = span.clone();
-    let exchange = async move {
-        let mut progress = Progress {
-            shared: &shared,
-            route: &route,
-            span: &own_span,
-            signals: &own_signals,
-            scheme: None,
+    let ((head, body), span) = (request.into_parts(), telemetry::span());
+    let arrived =
+        Arc::new(Arrived { shared, route, span: span.clone(), head, parsed: Default::default() });
+    let checking = async move {
+        let mut checked = check(&arrived, body).await;
+        let needs_settling = match &checked.next {
+            Ok(Next::Admit(admission)) => admission.needs_settling(&arrived.shared.policy),
+            next => matches!(next, Ok(Next::Register(_))),
         };
-        let Pass { rate_fields, delivery, is_refused } =
-            match check(&shared, &mut head, &mut body, &mut progress).await {
-                Ok(pass) => pass,
-                Err(response) => return Ok(*response),
-            };
-        // In report-only mode, a refusal has been reported already.
-        let mut handled = (!is_refused).then(|| Handled {
-            shared: &shared,
-            caller: head.extensions.get().cloned(),
-            is_delivery: delivery.is_some(),
-            ending: None,
+        let unsettled = needs_settling.then(|| Unsettled::if_room(&arrived.shared)).transpose();
+        let unsettled = unsettled.unwrap_or_else(|refusal| {
+            checked.next = Err(refusal);
+            None
         });
-        let handling = Box::pin(async {
-            let mut request = Request::from_parts(head, body);
-            raise_axums_limit(&shared, &mut request);
-            let mut response = handler(request).await?.map(Body::new);
-            shared.responder.restate_handlers_refusal(&mut response);
-            rate_fields.into_iter().for_each(|fields| fields.add_to(response.headers_mut()));
-            Ok(response)
-        });
-        let response = match &delivery {
-            Some(delivery) => lease::hold(&shared, progress.scheme, delivery, handling).await,
-            None => handling.await,
-        };
-        handled.iter_mut().for_each(|it| it.end(response.as_ref().ok()));
-        let caller = handled.as_ref().and_then(|it| it.caller.as_ref());
-        response.map(|it| it.map(|body| revocation::watch(body, &shared, &route, caller)))
+        Half::Serving(Box::pin(serve(arrived, checked, handler)), unsettled)
     };
-    ResponseFuture::new(Box::pin(exchange.instrument(span)), signals)
+    ResponseFuture::new(Half::Checking(Box::pin(checking)), span)
+}
+
+/// What to do with a request that was not refused.
+enum Outcome {
+    Admitted(Admitted),
+    /// The request has no credentials, and unsigned callers are served.
+    Unsigned(Option<RateFields>),
+    Handshake(Answer),
+}
+
+/// The second half: it asks the store, runs the handler, and settles a delivery's lease.
+async fn serve<F, R, E>(
+    arrived: Arc<Arrived>,
+    Checked { scheme, mut body, next }: Checked,
+    handler: impl FnOnce(Request<Body>) -> F,
+) -> Result<Response<Body>, E>
+where
+    F: Future<Output = Result<Response<R>, E>>,
+    R: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+{
+    // 6. Admit. The rarer ways are boxed so that other requests do not carry their state.
+    let outcome = match next {
+        Ok(Next::Admit(admission)) => admit(&arrived, admission, body.bytes()).await,
+        Ok(Next::Register(read)) => {
+            Box::pin(register_and_admit(&arrived, read, body.bytes())).await
+        }
+        Ok(Next::Unsigned) => {
+            let (policy, route) = (&arrived.shared.policy, &arrived.route);
+            verify::admit_unsigned(policy, route, &arrived.head).await.map(Outcome::Unsigned)
+        }
+        Ok(Next::Handshake(answer)) => Ok(Outcome::Handshake(answer)),
+        Err(refusal) => Err(refusal),
+    };
+    let Arrived { shared, route, span, mut head, .. } = Arrived::take(arrived);
+    let (policy, telemetry) = (&shared.policy, &shared.telemetry);
+    if let Err(refusal) = &outcome {
+        body = diagnosis::look_into(&shared, &head, body, refusal);
+        policy.failures.iter().for_each(|budget| budget.count(&head, refusal));
+    }
+    for name in &shared.secret_headers {
+        head.headers.get_mut(name).into_iter().for_each(|value| value.set_sensitive(true));
+    }
+
+    let is_refused = outcome.is_err();
+    let (admitted, rate_fields) = match outcome {
+        Ok(Outcome::Admitted(mut admitted)) => {
+            telemetry.passed(&span, scheme, Passed::Accepted, Some(admitted.verified()));
+            head.extensions.insert(admitted.verified().clone());
+            let rate_fields = admitted.take_rate_fields();
+            (Some(admitted), rate_fields)
+        }
+        Ok(Outcome::Unsigned(rate_fields)) => {
+            telemetry.passed(&span, None, Passed::Unsigned, None);
+            mark_unverified(&shared, &mut head);
+            (None, rate_fields)
+        }
+        Ok(Outcome::Handshake(response)) => {
+            telemetry.passed(&span, scheme, Passed::Handshake, None);
+            return Ok(response.map(Body::from));
+        }
+        Err(refusal) => {
+            telemetry.describe_refusal(&span, scheme, &refusal);
+            if !shared.report_only {
+                return Ok(shared.refuse(scheme, refusal));
+            }
+            telemetry.refused(scheme, &refusal, false);
+            head.extensions.insert(refusal);
+            mark_unverified(&shared, &mut head);
+            (None, None)
+        }
+    };
+
+    let caller = admitted.as_ref().map(Admitted::verified);
+    let delivery = admitted.as_ref().and_then(|admitted| admitted.delivery(policy));
+    // In report-only mode, a refusal has been reported already.
+    let mut handled = (!is_refused).then(|| Handled {
+        shared: &shared,
+        caller,
+        is_delivery: delivery.is_some(),
+        ending: None,
+    });
+    let mut request = Request::from_parts(head, body.into_body());
+    raise_axums_limit(&shared, &mut request);
+    let handling = Box::pin(async {
+        let mut response = handler(request).await?.map(Body::new);
+        shared.responder.restate_handlers_refusal(&mut response);
+        rate_fields.into_iter().for_each(|fields| fields.add_to(response.headers_mut()));
+        Ok(response)
+    });
+    let response = match delivery {
+        Some(delivery) => lease::hold(&shared, scheme, delivery, handling).await,
+        None => handling.await,
+    };
+    handled.iter_mut().for_each(|it| it.end(response.as_ref().ok()));
+    response.map(|it| it.map(|body| revocation::watch(body, &shared, &route, caller)))
+}
+
+/// Records the request and charges for it, in one step of the store. An inbox keeps the delivery in
+/// that same step.
+async fn admit(
+    arrived: &Arrived,
+    admission: Box<Admission>,
+    body: &Bytes,
+) -> Result<Outcome, Refusal> {
+    let policy = &arrived.shared.policy;
+    let admitted = match policy.intake.as_deref() {
+        None => admission.admit(policy).await,
+        Some(intake) => {
+            Box::pin(async {
+                let target = arrived.target();
+                admission.hand_to(intake, &arrived.incoming(&target, body), body.clone()).await
+            })
+            .await
+        }
+    };
+    admitted.map(Outcome::Admitted)
+}
+
+async fn register_and_admit(
+    arrived: &Arc<Arrived>,
+    read: Box<BodyRead>,
+    body: &Bytes,
+) -> Result<Outcome, Refusal> {
+    let failure = verify::register(&arrived.shared.policy).await.err();
+    let target = arrived.target();
+    let request = arrived.incoming(&target, body);
+    let is_long =
+        verify::reading_is_long(&request) || verify::checking_is_long(&request, &read.looked_up);
+    let stage = move |request: &Incoming<'_>| verify::decide(request, &read);
+    match arrived.run((&target, body), is_long, stage).await? {
+        Decided::Admit(mut admission) => {
+            admission.unregistered = failure.map(Box::new);
+            admit(arrived, admission, body).await
+        }
+        Decided::Handshake(answer, _) => Ok(Outcome::Handshake(answer)),
+    }
 }
 
 /// axum's extractors stop at 2 MiB, which would lose a large delivery that the layer just took.
@@ -94,123 +203,6 @@ fn raise_axums_limit(shared: &Shared, request: &mut Request<Body>) {
     {
         DefaultBodyLimit::max(limits.max_body).apply(request);
     }
-}
-
-/// What the layer learns about a request while the pipeline runs, whatever the outcome.
-struct Progress<'a> {
-    shared: &'a Arc<Shared>,
-    route: &'a RouteRules,
-    span: &'a Span,
-    signals: &'a Signals,
-    /// The index of the request's scheme, for logs and metrics.
-    scheme: Option<usize>,
-}
-
-impl Hooks for Progress<'_> {
-    fn scheme_chosen(&mut self, index: usize) {
-        self.scheme = Some(index);
-    }
-
-    async fn start_long_work(&mut self) {
-        // It is boxed so that other requests do not carry its state.
-        Box::pin(self.signals.placement.leave(&self.shared.work_queue)).await;
-    }
-
-    async fn end_long_work(&mut self) {
-        self.signals.placement.come_back().await;
-    }
-
-    fn before_admission(
-        &mut self,
-        _: &Authorized<'_>,
-        admission: &PendingAdmission<'_>,
-    ) -> Result<(), Refusal> {
-        if admission.needs_settling() {
-            Unsettled::check_room(self.shared)?;
-            self.signals.unsettled.get_or_init(|| Unsettled::new(self.shared));
-        }
-        Ok(())
-    }
-}
-
-/// A request that goes on to the handler.
-struct Pass {
-    rate_fields: Option<RateFields>,
-    delivery: Option<Delivery>,
-    is_refused: bool,
-}
-
-/// Verifies the request and gets it ready for the handler, or gives the response to send instead.
-async fn check(
-    shared: &Arc<Shared>,
-    head: &mut Parts,
-    body: &mut Body,
-    progress: &mut Progress<'_>,
-) -> Result<Pass, Box<Response<Body>>> {
-    let outcome = Box::pin(run_pipeline(shared, head, body, progress)).await;
-    let (telemetry, scheme) = (&shared.telemetry, progress.scheme);
-    telemetry.describe(progress.span, scheme, &outcome);
-    for name in &shared.secret_headers {
-        head.headers.get_mut(name).into_iter().for_each(|value| value.set_sensitive(true));
-    }
-    match outcome {
-        Ok(Outcome::Admitted(admitted)) => {
-            telemetry.passed(scheme, Passed::Accepted, Some(&admitted.verified));
-            head.extensions.insert(admitted.verified);
-            Ok(Pass {
-                rate_fields: admitted.rate_fields,
-                delivery: admitted.delivery,
-                is_refused: false,
-            })
-        }
-        Ok(Outcome::Unsigned(rate_fields)) => {
-            telemetry.passed(None, Passed::Unsigned, None);
-            mark_unverified(shared, head);
-            Ok(Pass { rate_fields, delivery: None, is_refused: false })
-        }
-        Ok(Outcome::Handshake(response)) => {
-            telemetry.passed(scheme, Passed::Handshake, None);
-            Err(response.map(Body::from).into())
-        }
-        Err(refusal) if !shared.report_only => Err(shared.refuse(scheme, refusal).into()),
-        Err(refusal) => {
-            telemetry.refused(scheme, &refusal, false);
-            head.extensions.insert(refusal);
-            mark_unverified(shared, head);
-            Ok(Pass { rate_fields: None, delivery: None, is_refused: true })
-        }
-    }
-}
-
-/// Runs the pipeline under the client's failure budget. Afterwards `body` gives the same bytes as
-/// before, however much of it was read.
-async fn run_pipeline(
-    shared: &Arc<Shared>,
-    head: &Parts,
-    body: &mut Body,
-    progress: &mut Progress<'_>,
-) -> Result<Outcome, Refusal> {
-    let policy = &shared.policy;
-    let failure_charge = policy.failures.as_ref().map(|budget| budget.check(head)).transpose();
-    let failure_charge =
-        failure_charge.inspect_err(|refusal| shared.keep_refusal(refusal, head, None))?;
-    let target = RequestTarget::new(head, original_uri(head), policy.public_url.as_ref());
-    let parsed = json::ParsedBody::default();
-    let view = RequestView { json: json::Reader(Some(&parsed)), ..target.view() };
-    let request = Incoming { policy, schemes: &policy.schemes, route: progress.route, head, view };
-    let mut buffer = shared.buffer(std::mem::take(body), head);
-
-    let outcome = Box::pin(verify::verify(&request, &mut buffer, progress)).await;
-    progress.end_long_work().await;
-
-    *body = match &outcome {
-        Ok(_) => buffer.into_body(),
-        Err(refusal) => diagnosis::look_into(shared, head, buffer, refusal),
-    };
-    if let (Err(refusal), Some(failure_charge)) = (&outcome, failure_charge) {
-        failure_charge.count(refusal).await;
-    }
-    outcome
 }
 
 fn mark_unverified(shared: &Arc<Shared>, head: &mut Parts) {

@@ -2,71 +2,67 @@
 
 use std::fmt;
 use std::pin::Pin;
-use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 
 use axum_core::body::Body;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::Response;
+use tracing::Span;
 
 use super::in_flight::Unsettled;
-use super::long_work::{self, Placement};
 
-type Exchange<E> = BoxFuture<'static, Result<Response<Body>, E>>;
-
-/// What an exchange tells the future that polls it.
-#[derive(Default)]
-pub(super) struct Signals {
-    /// It is set just before a lease is asked for. From then on the exchange must run to its end,
-    /// so that the lease is settled.
-    pub(super) unsettled: OnceLock<Unsettled>,
-    pub(super) placement: Placement,
+/// The two halves of an exchange, cut where dropping one changes its meaning.
+pub(super) enum Half<E> {
+    /// It changes no state, and gives the other half.
+    Checking(BoxFuture<'static, Self>),
+    /// If it is counted as unsettled, it must run to its end, so that its lease is settled.
+    Serving(BoxFuture<'static, Result<Response<Body>, E>>, Option<Unsettled>),
 }
 
 /// The future of a [`Verify`](crate::Verify) service.
 #[must_use = "futures do nothing unless polled"]
 pub struct ResponseFuture<E: Send + 'static> {
     /// It is `None` once the exchange has ended or panicked.
-    running: Option<(Exchange<E>, Arc<Signals>)>,
+    running: Option<Half<E>>,
+    span: Span,
 }
 
 impl<E: Send + 'static> ResponseFuture<E> {
-    pub(super) fn new(exchange: Exchange<E>, signals: Arc<Signals>) -> Self {
-        Self { running: Some((exchange, signals)) }
+    pub(super) fn new(first: Half<E>, span: Span) -> Self {
+        Self { running: Some(first), span }
     }
 }
 
 impl<E: Send + 'static> Future for ResponseFuture<E> {
     type Output = Result<Response<Body>, E>;
 
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let Self { running, span } = self.get_mut();
+        let _entered = span.enter();
         // It is taken out while it runs, so that one that panics is not handed to a task.
-        let Some((mut exchange, signals)) = self.running.take() else { return Poll::Pending };
-        let mut polled = exchange.poll_unpin(cx);
-        if polled.is_pending()
-            && let Some(turn) = signals.placement.take_turn()
+        let Some(mut half) = running.take() else { return Poll::Pending };
+        if let Half::Checking(check) = &mut half
+            && let Poll::Ready(next) = check.poll_unpin(cx)
         {
-            let signals = signals.clone();
-            exchange =
-                Box::pin(
-                    async move { long_work::follow(exchange, turn, &signals.placement).await },
-                );
-            polled = exchange.poll_unpin(cx);
+            half = next;
         }
-        if polled.is_pending() {
-            self.running = Some((exchange, signals));
+        if let Half::Serving(serve, _) = &mut half
+            && let Poll::Ready(response) = serve.poll_unpin(cx)
+        {
+            return Poll::Ready(response);
         }
-        polled
+        *running = Some(half);
+        Poll::Pending
     }
 }
 
 impl<E: Send + 'static> Drop for ResponseFuture<E> {
     fn drop(&mut self) {
-        if let Some((exchange, signals)) = self.running.take()
-            && let Some(unsettled) = signals.unsettled.get()
-        {
-            unsettled.finish_in_background(exchange.map(drop));
+        let Some(half) = self.running.take() else { return };
+        let _entered = self.span.enter();
+        if let Half::Serving(serve, Some(unsettled)) = half {
+            unsettled.finish_in_background(serve.map(drop));
         }
     }
 }

@@ -13,7 +13,7 @@ use crate::{Refusal, Verified};
 /// It reports when it is dropped, so that a panic is reported too.
 pub(super) struct Handled<'a> {
     pub(super) shared: &'a Shared,
-    pub(super) caller: Option<Verified>,
+    pub(super) caller: Option<&'a Verified>,
     pub(super) is_delivery: bool,
     /// It is set once the handler has ended. An error says what went wrong.
     pub(super) ending: Option<Result<(), String>>,
@@ -46,7 +46,7 @@ impl Drop for Handled<'_> {
             Some(ending) => ending.err(),
             None => std::thread::panicking().then(|| "The application panicked.".into()),
         };
-        let (shared, caller) = (self.shared, self.caller.as_ref());
+        let (shared, caller) = (self.shared, self.caller);
         if let Some((detail, caller)) = failure.as_ref().zip(caller).filter(|_| self.is_delivery) {
             shared.telemetry.delivery_failed(caller, detail);
         }

@@ -46,11 +46,11 @@ impl Unsettled {
 
     /// Refuses another delivery while those whose clients left fill the memory. No limit on
     /// connections bounds them, and copies of one captured delivery can start any number.
-    pub(super) fn check_room(shared: &Shared) -> Result<(), Refusal> {
+    pub(super) fn if_room(shared: &Arc<Shared>) -> Result<Self, Refusal> {
         let limit = &shared.body_limits.shared;
         let is_full = shared.in_flight.in_background.load(SeqCst) >= FEW_IN_BACKGROUND
             && limit.finished_bytes() >= limit.share_of_one_layer();
-        if is_full { Err(buffer_full()) } else { Ok(()) }
+        if is_full { Err(buffer_full()) } else { Ok(Self::new(shared)) }
     }
 
     /// Runs the rest of the delivery's work in a task. With no runtime left the work is dropped,

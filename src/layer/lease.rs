@@ -51,11 +51,11 @@ impl OutcomeUnknown {
 pub(super) async fn hold<E>(
     shared: &Arc<Shared>,
     scheme: Option<usize>,
-    delivery: &Delivery,
+    delivery: Delivery<'_>,
     handling: impl Future<Output = Result<Response<Body>, E>> + Unpin,
 ) -> Result<Response<Body>, E> {
     let (policy, lengths, started) =
-        (&shared.policy, &delivery.lengths, shared.policy.clock.elapsed());
+        (&shared.policy, delivery.lengths, shared.policy.clock.elapsed());
     // The handler is polled first, so one that answers at once never starts a timer or
     // allocates its state.
     let handling = AssertUnwindSafe(handling).catch_unwind();
@@ -78,8 +78,8 @@ pub(super) async fn hold<E>(
 }
 
 /// Renews the lease until its hold ends, and returns at the handler's time limit.
-async fn renew_until_time_limit(policy: &Policy, delivery: &Delivery) {
-    let LeaseLengths { term, hold, time_limit, .. } = delivery.lengths;
+async fn renew_until_time_limit(policy: &Policy, delivery: Delivery<'_>) {
+    let LeaseLengths { term, hold, time_limit, .. } = *delivery.lengths;
     let started = Instant::now();
     let mut now = started;
     // Three renewals in each term mean that one lost renewal does not lose the lease.
@@ -88,7 +88,7 @@ async fn renew_until_time_limit(policy: &Policy, delivery: &Delivery) {
         now = Instant::now();
         // A handler that is stopped leaves its work half done, so then the lease runs a whole term.
         let left = if hold < time_limit { hold.saturating_sub(now - started) } else { term };
-        if let Some(lease) = delivery.lease()
+        if let Some(lease) = delivery.lease
             && let Err(cause) =
                 try_to_settle(policy, lease, Settlement::Renew(term.min(left))).await
         {
@@ -100,8 +100,8 @@ async fn renew_until_time_limit(policy: &Policy, delivery: &Delivery) {
 
 /// Settles the lease. If the store fails, the handler's answer is sent all the same, and a task
 /// goes on trying for as long as the lease lasts.
-async fn settle(shared: &Arc<Shared>, delivery: &Delivery, settlement: Settlement) {
-    let Some(lease) = delivery.lease() else { return };
+async fn settle(shared: &Arc<Shared>, delivery: Delivery<'_>, settlement: Settlement) {
+    let Some(lease) = delivery.lease else { return };
     if try_to_settle(&shared.policy, lease, settlement).await.is_err() {
         let (own, lease, term) = (shared.clone(), lease.clone(), delivery.lengths.term);
         let trying = async move { keep_trying(&own.policy, &lease, settlement, term).await };

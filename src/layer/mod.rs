@@ -1,7 +1,7 @@
 //! The tower glue: the body, leases, responses, axum's extractors, and the client's signing layer.
 //!
-//! `service` and `verifier` both hand each request to `exchange`, which runs the pipeline of
-//! [`crate::verify`] and then the handler.
+//! `service` and `verifier` both hand each request to `exchange`, which has `check` run the stages
+//! of [`crate::verify`], and then runs the handler.
 
 #[cfg(feature = "console")]
 mod activity;
@@ -10,6 +10,7 @@ mod body_limits;
 mod body_room;
 mod buffer_limit;
 mod builder;
+mod check;
 mod diagnosis;
 mod diagnosis_limit;
 mod exchange;

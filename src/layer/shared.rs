@@ -50,6 +50,15 @@ impl Shared {
         self.responder.respond(refusal)
     }
 
+    /// Whether a refused request's body is of use, to the console or for a diagnosis.
+    pub(super) fn looks_into_refusals(&self) -> bool {
+        #[cfg(feature = "console")]
+        if self.activity.get().is_some() {
+            return true;
+        }
+        self.diagnosis_limit.is_some()
+    }
+
     /// Keeps a refusal for the console, if one shows this layer. `body` is there if it was read.
     #[cfg_attr(not(feature = "console"), allow(unused_variables))]
     pub(super) fn keep_refusal(&self, refusal: &Refusal, head: &Parts, body: Option<Bytes>) {

@@ -3,7 +3,7 @@
 use tracing::Span;
 use tracing::field::Empty;
 
-use crate::verify::{Outcome, Policy};
+use crate::verify::Policy;
 use crate::{Refusal, Verified};
 
 #[derive(Clone, Copy)]
@@ -68,30 +68,7 @@ impl Telemetry {
     }
 
     /// Fills in the request's span.
-    pub(super) fn describe(
-        &self,
-        span: &Span,
-        scheme: Option<usize>,
-        outcome: &Result<Outcome, Refusal>,
-    ) {
-        if span.is_disabled() {
-            return;
-        }
-        let (outcome, key_id) = match outcome {
-            Ok(Outcome::Admitted(admitted)) => {
-                span.record("waxseal.secret_id", admitted.verified.secret_id());
-                (PASSED[Passed::Accepted as usize], Some(admitted.verified.key_id()))
-            }
-            Ok(Outcome::Unsigned(_)) => (PASSED[Passed::Unsigned as usize], None),
-            Ok(Outcome::Handshake(_)) => (PASSED[Passed::Handshake as usize], None),
-            Err(refusal) => {
-                // By OpenTelemetry's rules for servers, a client's fault is not an error.
-                if refusal.status().is_server_error() {
-                    span.record("error.type", refusal.code()).record("otel.status_code", "ERROR");
-                }
-                (refusal.code(), refusal.key_id())
-            }
-        };
+    fn describe(&self, span: &Span, scheme: Option<usize>, outcome: &str, key_id: Option<&str>) {
         let scheme = &*self.schemes[scheme.unwrap_or(self.schemes.len() - 1)];
         span.record("waxseal.scheme", scheme).record("waxseal.outcome", outcome);
         if let Some(key_id) = key_id {
@@ -99,8 +76,29 @@ impl Telemetry {
         }
     }
 
-    pub(crate) fn passed(&self, scheme: Option<usize>, passed: Passed, caller: Option<&Verified>) {
+    pub(super) fn describe_refusal(&self, span: &Span, scheme: Option<usize>, refusal: &Refusal) {
+        if span.is_disabled() {
+            return;
+        }
+        // By OpenTelemetry's rules for servers, a client's fault is not an error.
+        if refusal.status().is_server_error() {
+            span.record("error.type", refusal.code()).record("otel.status_code", "ERROR");
+        }
+        self.describe(span, scheme, refusal.code(), refusal.key_id());
+    }
+
+    pub(crate) fn passed(
+        &self,
+        span: &Span,
+        scheme: Option<usize>,
+        passed: Passed,
+        caller: Option<&Verified>,
+    ) {
         let (index, outcome) = (scheme.unwrap_or(self.schemes.len() - 1), PASSED[passed as usize]);
+        if !span.is_disabled() {
+            span.record("waxseal.secret_id", caller.and_then(Verified::secret_id));
+            self.describe(span, scheme, outcome, caller.map(Verified::key_id));
+        }
         tracing::debug!(
             scheme = self.schemes[index],
             outcome,

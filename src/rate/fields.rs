@@ -27,7 +27,7 @@ pub(crate) struct QuotaState<'a> {
 }
 
 /// The two fields of one response. Each has an item for the rate, and one for the quota.
-pub(crate) struct RateFields(Box<[HeaderValue; 2]>);
+pub(crate) struct RateFields([HeaderValue; 2]);
 
 impl RateFields {
     pub(crate) fn new(rate: Option<RateState<'_>>, quota: Option<QuotaState<'_>>) -> Option<Self> {
@@ -41,7 +41,7 @@ impl RateFields {
         }
         let rate_policy = rate.map(|(rate, _)| &rate.policy);
         let Some(QuotaState { quota, usage, is_counted, now }) = quota else {
-            return Some(Self(Box::new([rate_policy?.clone(), state.try_into().ok()?])));
+            return Some(Self([rate_policy?.clone(), state.try_into().ok()?]));
         };
         let (name, period) = ([&quota.name, "-quota"], usage.period);
         let mut policy = Vec::with_capacity(ITEMS_CAPACITY);
@@ -51,11 +51,11 @@ impl RateFields {
             add_item(&mut state, name, [("r", usage.remaining()), ("t", period.end - now)]);
         }
         let [policy, state] = [policy, state].map(|items| HeaderValue::from_bytes(&items).ok());
-        Some(Self(Box::new([policy?, state?])))
+        Some(Self([policy?, state?]))
     }
 
     pub(crate) fn add_to(self, headers: &mut HeaderMap) {
-        let [policy, state] = *self.0;
+        let [policy, state] = self.0;
         // A handler may have filled the map. Its response then goes out without these fields.
         let _ = headers.try_append(POLICY, policy).and(headers.try_append(LIMIT, state));
     }

@@ -219,6 +219,24 @@ pub(crate) struct Extras {
 }
 
 impl Credentials<'_> {
+    /// The rest, owned, for a verifier that has decoded the signatures.
+    pub(crate) fn without_signatures(self) -> Credentials<'static> {
+        let owned = |text: Cow<'_, str>| Cow::Owned(text.into_owned());
+        Credentials {
+            signatures: Signatures::default(),
+            key_id: self.key_id.map(owned),
+            timestamp: self.timestamp.map(|Timestamp { text, millis, unit }| Timestamp {
+                text: owned(text),
+                millis,
+                unit,
+            }),
+            nonce: self.nonce.map(owned),
+            covers: self.covers,
+            case: self.case,
+            extras: self.extras,
+        }
+    }
+
     pub(crate) fn extras(&self) -> &Extras {
         static NONE: Extras = Extras {
             passphrase: None,

@@ -18,7 +18,7 @@ use super::meter::{Meter, Reading};
 use super::naming::signed_nonce;
 use super::not_admitted::{about, inbox_full, refusal, store_unavailable};
 use super::policy::Policy;
-use super::record::{OnDuplicate, Owner, RecordRequest};
+use super::record::{OnDuplicate, RecordRequest};
 use super::registration::RegisterError;
 use super::route::RouteRules;
 use super::tiers::Limits;
@@ -33,61 +33,61 @@ use crate::{Key, Reason, Refusal, clock};
 const CLOCK_SKEW_MARGIN: Duration = Duration::from_secs(5);
 
 /// An authorized request, with all that the store has to be asked about it.
-pub(crate) struct PendingAdmission<'a> {
-    policy: &'a Policy,
-    scheme: &'a AcceptedScheme,
+pub(crate) struct Admission {
+    scheme: usize,
     verified: Verified,
     freshness: Option<Freshness>,
-    record: Option<Box<RecordRequest>>,
-    owner: Owner,
+    record: Option<RecordRequest>,
     /// It is `None` if the key has no limits.
     meter: Option<Meter>,
     /// The signed nonce, if the delivery goes to an inbox.
     nonce: Option<Box<str>>,
     /// Why the layer is not registered with its store, if it is not.
-    unregistered: Option<Box<RegisterError>>,
+    pub(crate) unregistered: Option<Box<RegisterError>>,
+    rate_fields: Option<RateFields>,
 }
 
 /// Proof that the request passed every stage.
-pub(crate) struct Admitted {
-    pub(crate) verified: Verified,
+pub(crate) struct Admitted(Box<Admission>);
+
+impl Admitted {
+    pub(crate) fn verified(&self) -> &Verified {
+        &self.0.verified
+    }
+
     /// What is left of the key's limits, if it has any.
-    pub(crate) rate_fields: Option<RateFields>,
-    /// It is set for a webhook's delivery, whose handler must run to its end.
-    pub(crate) delivery: Option<Delivery>,
-}
+    pub(crate) fn take_rate_fields(&mut self) -> Option<RateFields> {
+        self.0.rate_fields.take()
+    }
 
-pub(crate) struct Delivery {
-    /// It is `None` for a delivery that has no record of its own.
-    record: Option<Box<RecordRequest>>,
-    pub(crate) lengths: LeaseLengths,
-}
-
-impl Delivery {
-    /// The lease to settle when the handler ends.
-    pub(crate) fn lease(&self) -> Option<&Claim> {
-        self.record.as_ref().map(|record| &record.claim)
+    /// It is `None` unless this is a webhook's delivery, whose handler must run to its end.
+    pub(crate) fn delivery<'a>(&'a self, policy: &'a Policy) -> Option<Delivery<'a>> {
+        let (scheme, lease) = (&policy.schemes[self.0.scheme], self.0.record.as_ref());
+        let delivery =
+            Delivery { lease: lease.map(|record| &record.claim), lengths: &scheme.lease };
+        Some(delivery).filter(|_| scheme.definition().is_webhook && policy.intake.is_none())
     }
 }
 
-impl<'a> PendingAdmission<'a> {
-    /// `policy` is the request's own. It is passed so that the result can outlive the proof.
-    pub(super) fn of(
-        policy: &'a Policy,
-        authorized: &Authorized<'_>,
-        unregistered: Option<Box<RegisterError>>,
-    ) -> Result<Self, Refusal> {
+#[derive(Clone, Copy)]
+pub(crate) struct Delivery<'a> {
+    /// The lease to settle when the handler ends, if the delivery has a record of its own.
+    pub(crate) lease: Option<&'a Claim>,
+    pub(crate) lengths: &'a LeaseLengths,
+}
+
+impl Admission {
+    pub(super) fn of(authorized: &Authorized<'_>) -> Result<Box<Self>, Refusal> {
         let request = authorized.authenticated();
-        let inspected = request.inspected();
-        let (scheme, key) = (&policy.schemes[inspected.scheme().index], request.key());
-        let timestamp = request.credentials().timestamp.as_ref().map(|sent| sent.millis);
-        let verified = Verified::new(key.clone(), authorized.caller(), scheme.name, timestamp);
-        let verified = verified.with_claims(request.credentials().extras().claims.clone());
-        let mut admission =
-            Self::without_record(policy, scheme, inspected.request().route, verified)?;
-        admission.unregistered = unregistered;
-        admission.freshness = inspected.sent().freshness;
-        admission.record = RecordRequest::of(request, admission.owner)?;
+        let (candidate, credentials) = (request.candidate(), request.credentials());
+        let (Incoming { policy, route, .. }, scheme) = (candidate.request, candidate.scheme);
+        let timestamp = credentials.timestamp.as_ref().map(|sent| sent.millis);
+        let verified =
+            Verified::new(request.key().clone(), authorized.caller(), scheme.name, timestamp);
+        let mut admission = Self::without_record(policy, scheme, route, verified)?;
+        admission.verified.set_claims(credentials.extras().claims.clone());
+        admission.freshness = candidate.sent.freshness;
+        admission.record = RecordRequest::of(request)?;
         let lease = admission.record.as_ref().filter(|record| record.claim.is_lease());
         admission.verified.set_delivery_id(lease.map(|record| record.claim.id));
         admission.nonce = policy.intake.as_ref().and(signed_nonce(request)).map(Box::from);
@@ -96,59 +96,59 @@ impl<'a> PendingAdmission<'a> {
 
     /// An admission that only charges the key's limits.
     pub(super) fn without_record(
-        policy: &'a Policy,
-        scheme: &'a AcceptedScheme,
+        policy: &Policy,
+        scheme: &AcceptedScheme,
         route: &RouteRules,
         verified: Verified,
-    ) -> Result<Self, Refusal> {
-        let (key, definition) = (verified.key(), scheme.definition());
-        let (owner, limits) = (Owner::of(policy, definition, key), limits(policy, key)?);
-        let meter = Meter::new(policy, definition, (key, owner), limits, route.cost());
-        Ok(Self {
-            policy,
-            scheme,
+    ) -> Result<Box<Self>, Refusal> {
+        let key = verified.key();
+        let meter =
+            Meter::new(policy, scheme.definition(), key, limits(policy, key)?, route.cost());
+        Ok(Box::new(Self {
+            scheme: scheme.index,
             verified,
-            owner,
             meter,
             freshness: None,
             record: None,
             nonce: None,
             unregistered: None,
-        })
+            rate_fields: None,
+        }))
+    }
+
+    pub(super) fn caller(&self) -> &Verified {
+        &self.verified
     }
 
     /// Whether this is a delivery, or the store will hold a lease for an alias. If so, the caller
     /// must not drop the request from here on.
-    pub(crate) fn needs_settling(&self) -> bool {
-        self.scheme.definition().is_webhook
+    pub(crate) fn needs_settling(&self, policy: &Policy) -> bool {
+        policy.schemes[self.scheme].definition().is_webhook
             || self.record.as_ref().is_some_and(|record| record.alias.is_some())
     }
 
-    pub(super) async fn admit(mut self) -> Result<Admitted, Refusal> {
-        let decided = self.decide().await.map_err(|it| about(it, self.record.as_deref()));
-        let (record, lengths) = (self.record.take(), self.scheme.lease);
-        let delivery = self.scheme.definition().is_webhook.then_some(Delivery { record, lengths });
-        self.conclude(decided, delivery)
+    pub(crate) async fn admit(mut self: Box<Self>, policy: &Policy) -> Result<Admitted, Refusal> {
+        let decided = self.decide(policy).await;
+        self.conclude(policy, decided)
     }
 
-    /// As `admit`, for a delivery that the inbox keeps along with its record.
-    pub(super) async fn hand_to(
-        mut self,
+    /// Admits a delivery that the inbox keeps along with its record.
+    pub(crate) async fn hand_to(
+        mut self: Box<Self>,
         intake: &dyn Intake,
         request: &Incoming<'_>,
         body: Bytes,
     ) -> Result<Admitted, Refusal> {
         let decided = self.store_in(intake, request, body).await;
-        let decided = decided.map(Some).map_err(|it| about(it, self.record.as_deref()));
-        self.conclude(decided, None)
+        self.conclude(request.policy, decided.map(Some))
     }
 
     /// Gives what became of the charge, which may still refuse the request. If the request passes
     /// with no record of its own, `record` is `None` afterwards.
-    async fn decide(&mut self) -> Result<Option<Decision>, Refusal> {
-        self.finish_record()?;
-        let mut answer = self.check_before_claim().await?;
-        let (policy, sender) = (self.policy, &self.scheme.definition().sender);
+    async fn decide(&mut self, policy: &Policy) -> Result<Option<Decision>, Refusal> {
+        self.finish_record(policy)?;
+        let mut answer = self.check_before_claim(policy).await?;
+        let sender = &policy.schemes[self.scheme].definition().sender;
         let mut charge = self.meter.as_ref().map(|meter| &meter.charge);
         if let Some(record) = &mut self.record {
             let answer = loop {
@@ -195,10 +195,11 @@ impl<'a> PendingAdmission<'a> {
         request: &Incoming<'_>,
         body: Bytes,
     ) -> Result<Decision, Refusal> {
-        self.finish_record()?;
-        let mut decision = self.check_before_claim().await?.map_err(store_unavailable)?;
-        let scheme = self.scheme.definition();
-        let record = self.record.as_deref_mut().ok_or_else(|| refusal(Decision::Unknown, None))?;
+        let policy = request.policy;
+        self.finish_record(policy)?;
+        let mut decision = self.check_before_claim(policy).await?.map_err(store_unavailable)?;
+        let scheme = policy.schemes[self.scheme].definition();
+        let record = self.record.as_mut().ok_or_else(|| refusal(Decision::Unknown, None))?;
         loop {
             match decision {
                 None => {}
@@ -218,7 +219,7 @@ impl<'a> PendingAdmission<'a> {
                 copies_are_events: record.on_duplicate == OnDuplicate::Flag,
                 charge: self.meter.as_ref().map(|meter| meter.charge.clone()),
             });
-            decision = match ask_patiently(self.policy, &scheme.sender, |_| store()).await {
+            decision = match ask_patiently(policy, &scheme.sender, |_| store()).await {
                 Ok(Received::Answered(decision)) => Some(decision),
                 Ok(Received::NoRoom(cause)) => return Err(inbox_full(cause)),
                 Err(cause) => return Err(store_unavailable(cause)),
@@ -229,6 +230,7 @@ impl<'a> PendingAdmission<'a> {
     /// Gives the store's answer if the delivery is decided before its own record is claimed.
     async fn check_before_claim(
         &mut self,
+        policy: &Policy,
     ) -> Result<Result<Option<Decision>, StoreError>, Refusal> {
         match self.unregistered.take().map(|error| *error) {
             Some(RegisterError::Store(cause)) => return Ok(Err(cause)),
@@ -238,12 +240,12 @@ impl<'a> PendingAdmission<'a> {
             }
             None => {}
         }
-        let Some((record, guard)) = self.record.as_deref().and_then(|it| Some((it, it.guard?)))
+        let Some((record, guard)) = self.record.as_ref().and_then(|it| Some((it, it.guard?)))
         else {
             return Ok(Ok(None));
         };
         // It is boxed so that other requests do not carry its state.
-        Ok(match Box::pin(check_guard(self.policy, record, guard)).await {
+        Ok(match Box::pin(check_guard(policy, record, guard)).await {
             Ok(Some(Decision::OtherBody | Decision::Seen)) if !guard.is_unique => {
                 self.verified.mark_seen();
                 Ok(None)
@@ -253,27 +255,28 @@ impl<'a> PendingAdmission<'a> {
     }
 
     fn conclude(
-        self,
+        mut self: Box<Self>,
+        policy: &Policy,
         decided: Result<Option<Decision>, Refusal>,
-        delivery: Option<Delivery>,
     ) -> Result<Admitted, Refusal> {
-        let Self { policy, mut verified, meter, .. } = self;
-        let read = |decision: Option<Decision>| match (&meter, decision) {
-            (Some(meter), Some(it)) => meter.read(limits(policy, verified.key())?, it),
+        let read = |decision: Option<Decision>| match (&self.meter, decision) {
+            (Some(meter), Some(it)) => meter.read(limits(policy, self.verified.key())?, it),
             (None, Some(it)) if !it.is_granted() => Err(refusal(it, None)),
             _ => Ok(Reading::default()),
         };
+        let decided = decided.map_err(|refusal| about(refusal, self.record.as_ref()));
         let Reading { fields, usage } =
-            decided.and_then(read).map_err(|refusal| refusal.of_key(verified.key_id()))?;
-        verified.set_usage(usage);
-        Ok(Admitted { verified, rate_fields: fields, delivery })
+            decided.and_then(read).map_err(|refusal| refusal.of_key(self.verified.key_id()))?;
+        self.verified.set_usage(usage);
+        self.rate_fields = fields;
+        Ok(Admitted(self))
     }
 
-    fn finish_record(&mut self) -> Result<(), Refusal> {
-        self.recheck_window()?;
+    fn finish_record(&mut self, policy: &Policy) -> Result<(), Refusal> {
+        self.recheck_window(policy)?;
         // A record that is needed for all its life is never forgotten.
         if let Some(RecordRequest { claim: Claim { keep, keep_when_full, .. }, .. }) =
-            self.record.as_deref_mut()
+            self.record.as_mut()
         {
             keep_when_full.take_if(|needed| needed >= keep);
         }
@@ -281,12 +284,11 @@ impl<'a> PendingAdmission<'a> {
     }
 
     /// Checks that the timestamp is still in the window, and makes the record outlast the window.
-    fn recheck_window(&mut self) -> Result<(), Refusal> {
+    fn recheck_window(&mut self, policy: &Policy) -> Result<(), Refusal> {
         let Some(freshness) = self.freshness else { return Ok(()) };
-        let (policy, now) = (self.policy, self.policy.now());
+        let now = policy.now();
         freshness.recheck(now)?;
-        let Some(RecordRequest { claim, replayable_until: Some(until), .. }) =
-            self.record.as_deref_mut()
+        let Some(RecordRequest { claim, replayable_until: Some(until), .. }) = self.record.as_mut()
         else {
             return Ok(());
         };

@@ -13,7 +13,7 @@ use crate::text::quoted;
 use crate::{Key, Reason, Refusal};
 
 /// Proof that the request was signed with a key that may be used.
-pub(crate) struct Authorized<'a> {
+pub(super) struct Authorized<'a> {
     authenticated: Authenticated<'a>,
     caller: Caller,
 }
@@ -37,7 +37,7 @@ impl<'a> Authorized<'a> {
 }
 
 pub(super) fn authorize(authenticated: Authenticated<'_>) -> Result<Authorized<'_>, Refusal> {
-    let (request, key) = (authenticated.inspected().request(), authenticated.key());
+    let (request, key) = (authenticated.candidate().request, authenticated.key());
     let secret = authenticated.first_secret_to_expire();
     let caller = check_key(request.policy, request.route, request.head, key, secret)?;
     Ok(Authorized { authenticated, caller })

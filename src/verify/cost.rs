@@ -4,8 +4,8 @@
 //! than hashing the request would take. Changing threads costs about as much.
 
 use super::accepted::AcceptedScheme;
+use super::find_key::KeyLookedUp;
 use super::incoming::Incoming;
-use super::inspect::Inspected;
 use crate::crypto::KeyRole;
 
 /// Parsing, decoding or sorting more bytes than this is long work.
@@ -20,30 +20,30 @@ const HASHED_BYTES: usize = 1 << 20;
 const PUBLIC_KEY_BYTES: usize = 64 << 10;
 const PUBLIC_KEY_SIGNATURES: usize = 2;
 
-/// Whether it takes long to read the credentials from the head and this much of the body.
-pub(super) fn reading_is_long(request: &Incoming<'_>, body: &[u8]) -> bool {
-    let view = &request.view;
+/// Whether it takes long to read the credentials from the head and from the body, if that is here.
+pub(crate) fn reading_is_long(request: &Incoming<'_>) -> bool {
+    let (view, query) = (&request.view, request.view.query.unwrap_or_default());
     let headers: usize = view.headers.values().map(|value| value.len()).sum();
-    view.path.len() + view.query.map_or(0, str::len) + headers + body.len() > PARSED_BYTES
-        || has_many_parameters(view.query.unwrap_or_default().as_bytes())
-        || has_many_parameters(body)
+    view.path.len() + query.len() + headers + view.body.len() > PARSED_BYTES
+        || has_many_parameters(query.as_bytes())
+        || has_many_parameters(view.body)
 }
 
 /// Whether it takes long to check the signature, even if the head is short.
-pub(super) fn checking_is_long(inspected: &Inspected<'_>, body: &[u8]) -> bool {
-    let scheme = inspected.scheme();
-    let signatures = inspected.sent().signatures.len();
+pub(crate) fn checking_is_long(request: &Incoming<'_>, looked_up: &KeyLookedUp) -> bool {
+    let (scheme, sent) = (looked_up.inspected.scheme(request), looked_up.inspected.sent());
+    let (body, signatures) = (request.view.body, sent.signatures.len());
     body.len() > HASHED_BYTES
         || scheme.definition().engine.parses_body()
             && (body.len() > PARSED_BODY_BYTES || has_many_parameters(body))
         || uses_public_keys(scheme)
-            && (!inspected.sent().credentials.extras().chain.is_empty()
+            && (!sent.credentials.extras().chain.is_empty()
                 || signatures > PUBLIC_KEY_SIGNATURES
                 || signatures * body.len() > PUBLIC_KEY_BYTES)
 }
 
 fn has_many_parameters(text: &[u8]) -> bool {
-    memchr::memchr_iter(b'&', text).nth(PARAMETERS).is_some()
+    text.len() > PARAMETERS && memchr::memchr_iter(b'&', text).nth(PARAMETERS).is_some()
 }
 
 fn uses_public_keys(scheme: &AcceptedScheme) -> bool {

@@ -12,19 +12,19 @@ use crate::scheme::{Credentials, Definition};
 use crate::{Reason, Refusal, text};
 
 /// Credentials that are well formed and within the window. Nothing in them is verified yet.
-pub(super) struct SentCredentials<'a> {
-    pub(super) credentials: Credentials<'a>,
+pub(super) struct SentCredentials {
+    pub(super) credentials: Credentials<'static>,
     /// The signatures that could be right, decoded. There is at least one.
     pub(super) signatures: SmallVec<[Signature; 1]>,
     /// It is `None` if the request has no timestamp.
     pub(super) freshness: Option<Freshness>,
 }
 
-impl<'a> SentCredentials<'a> {
+impl SentCredentials {
     pub(super) fn read(
         policy: &Policy,
         scheme: &AcceptedScheme,
-        view: &RequestView<'a>,
+        view: &RequestView<'_>,
     ) -> Result<Self, Refusal> {
         let credentials = scheme.definition().engine.read(view)?;
         check_length("key id", credentials.key_id.as_deref())?;
@@ -32,7 +32,7 @@ impl<'a> SentCredentials<'a> {
         check_length("timestamp", credentials.timestamp.as_ref().map(|sent| &*sent.text))?;
         let signatures = decode_signatures(scheme.definition(), &credentials)?;
         let freshness = check_window(policy, scheme, &credentials)?;
-        Ok(Self { credentials, signatures, freshness })
+        Ok(Self { credentials: credentials.without_signatures(), signatures, freshness })
     }
 }
 

@@ -84,7 +84,7 @@ pub(super) fn identify(
     let (view, credentials) = (request.view(), request.credentials());
     view.check_delivery_method()?;
     let (policy, scheme) =
-        (request.inspected().request().policy, request.inspected().scheme().definition());
+        (request.candidate().request.policy, request.candidate().scheme.definition());
     let is_per_request = !scheme.is_reusable && !scheme.sends_secret();
     let nonce = signed_nonce(request).filter(|_| is_per_request);
     let by_nonce = nonce.map(|nonce| Id::of(&[owner.as_bytes(), b"n", nonce.as_bytes()]));
@@ -186,7 +186,7 @@ fn variant(
     event: &[u8],
     is_strict: bool,
 ) -> (Variant, OtherVariant) {
-    let (view, scheme) = (request.view(), request.inspected().scheme().definition());
+    let (view, scheme) = (request.view(), request.candidate().scheme.definition());
     let header = |name| view.headers.get(name).map(|value| value.as_bytes());
     let sender = &scheme.sender;
     // What is among the signed bytes of a name may be spelled in several ways, and tells nothing more.
@@ -195,7 +195,7 @@ fn variant(
     let host = if signs_url || scheme.always_signed.has(Components::HOST) {
         view.host.filter(|_| scheme.always_signed.has(Components::HOST))
     } else {
-        let head = request.inspected().request().head;
+        let head = request.candidate().request.head;
         head.uri.host().or_else(|| head.headers.get(HOST)?.to_str().ok())
     };
     let host = host.filter(|_| counts(Components::HOST)).map_or(Cow::default(), name_of_host);

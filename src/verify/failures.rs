@@ -3,6 +3,7 @@
 use std::slice;
 use std::sync::{Arc, LazyLock};
 
+use futures_util::FutureExt;
 use http::request::Parts;
 
 use crate::rate::NamedRate;
@@ -19,12 +20,6 @@ pub(crate) struct FailureBudget {
     store: LazyLock<MemoryStore, Box<dyn FnOnce() -> MemoryStore + Send>>,
 }
 
-/// A client that has budget left.
-pub(crate) struct FailureCharge<'a> {
-    store: &'a MemoryStore,
-    charge: Charge,
-}
-
 impl FailureBudget {
     pub(super) fn new(
         tier: NamedRate,
@@ -34,25 +29,30 @@ impl FailureBudget {
         Self { tier, clients, store: LazyLock::new(Box::new(|| MemoryStore::build(0, clock))) }
     }
 
-    /// Refuses a client whose budget is spent.
-    pub(crate) fn check(&self, head: &Parts) -> Result<FailureCharge<'_>, Refusal> {
+    fn charge_of(&self, head: &Parts) -> Result<Charge, Refusal> {
         let client = self.clients.identify("", head)?;
-        let charge = Budget::of_stranger(&self.tier, client).charge(client);
-        match self.store.wait(&charge) {
+        Ok(Budget::of_stranger(&self.tier, client).charge(client))
+    }
+
+    /// Refuses a client whose budget is spent.
+    pub(crate) fn check(&self, head: &Parts) -> Result<(), Refusal> {
+        match self.store.wait(&self.charge_of(head)?) {
             Some(wait) => Err(Reason::TooManyFailures
                 .because("Too many requests from this address were refused.")
                 .retry_in(wait)),
-            None => Ok(FailureCharge { store: &self.store, charge }),
+            None => Ok(()),
         }
     }
-}
 
-impl FailureCharge<'_> {
     /// Charges the client for a refusal, if the refusal is the client's fault.
-    pub(crate) async fn count(&self, refusal: &Refusal) {
-        if refusal.status().is_client_error() && !refusal.reason().is_limit() {
-            // If the budget is spent by now, the client's next request finds that out.
-            let _ = self.store.charge(slice::from_ref(&self.charge)).await;
+    pub(crate) fn count(&self, head: &Parts, refusal: &Refusal) {
+        if refusal.status().is_client_error()
+            && !refusal.reason().is_limit()
+            && let Ok(charge) = self.charge_of(head)
+        {
+            // The memory store answers at once. If the budget is spent by now, the client's next
+            // request finds that out.
+            self.store.charge(slice::from_ref(&charge)).now_or_never();
         }
     }
 }

@@ -8,32 +8,44 @@ use http::Response;
 use super::authorize::{Authorized, check_key_expiry};
 use super::incoming::Incoming;
 use super::policy::Policy;
-use crate::request::RequestView;
 use crate::request::limits::FIELD_BYTES;
 use crate::scheme::{Credentials, Definition, Handshake, MessageInput};
-use crate::{Reason, Refusal};
+use crate::{Key, Reason, Refusal};
 
-type Answer = Box<Response<Bytes>>;
+pub(crate) type Answer = Box<Response<Bytes>>;
 
-/// Answers a handshake that has no signature. Some of these carry a verify token instead.
-pub(super) async fn answer_unsigned(
-    request: &Incoming<'_>,
-    body: &[u8],
-) -> Result<Option<Answer>, Refusal> {
-    let policy = request.policy;
-    if !policy.options.answers_handshakes {
-        return Ok(None);
+/// A handshake that has no signature, by its place among a policy's. Some carry a verify token.
+#[derive(Clone, Copy)]
+pub(crate) struct UnsignedHandshake {
+    scheme: usize,
+    index: usize,
+    pub(crate) uses_key: bool,
+}
+
+pub(super) fn find_unsigned(request: &Incoming<'_>) -> Option<UnsignedHandshake> {
+    if !request.policy.options.answers_handshakes {
+        return None;
     }
-    let view = request.view.with_body(body);
-    let mut schemes = request.schemes.iter().map(|scheme| scheme.definition());
-    let found = schemes.find_map(|scheme| Some((scheme, find(scheme, &view, false)?)));
-    let Some((scheme, handshake)) = found else { return Ok(None) };
+    request.schemes.iter().find_map(|scheme| {
+        let all = &scheme.definition().handshakes;
+        let index = all.iter().position(|it| !it.signed && it.matches(&request.view))?;
+        Some(UnsignedHandshake { scheme: scheme.index, index, uses_key: all[index].uses_key })
+    })
+}
 
-    let mut key = None;
+/// `key` is the layer's only key, if the handshake uses that.
+pub(crate) fn answer_unsigned(
+    request: &Incoming<'_>,
+    found: UnsignedHandshake,
+    key: Option<Key>,
+) -> Result<Answer, Refusal> {
+    let (policy, view) = (request.policy, request.view);
+    let scheme = policy.schemes[found.scheme].definition();
+    let handshake = &scheme.handshakes[found.index];
     // A key that is unusable looks like none, so that a stranger cannot tell whose keys exist.
     let no_key = || Reason::BadPassphrase.because("No key answers this handshake.");
-    if handshake.uses_key {
-        key = Some(policy.key(None, request.head).await?.ok_or_else(no_key)?);
+    if handshake.uses_key && key.is_none() {
+        return Err(no_key());
     }
     let credentials =
         Credentials { key_id: key.as_ref().map(|key| key.id().into()), ..Credentials::default() };
@@ -48,7 +60,7 @@ pub(super) async fn answer_unsigned(
     if let Some(source) = &handshake.offered_secret {
         pass_on_offer(policy, scheme, &source.one(&view)?.unwrap_or_default().0)?;
     }
-    Ok(Some(answer.into()))
+    Ok(answer.into())
 }
 
 /// Anyone can offer a secret, so the layer never takes one up by itself.
@@ -69,7 +81,7 @@ fn pass_on_offer(policy: &Policy, scheme: &Definition, secret: &str) -> Result<(
 }
 
 /// Gets the URL with which a handshake is confirmed, if it has one.
-pub(super) async fn visit(policy: &Policy, url: Option<String>) -> Result<(), Refusal> {
+pub(crate) async fn visit(policy: &Policy, url: Option<String>) -> Result<(), Refusal> {
     let Some((source, url)) = policy.keys.published().zip(url) else { return Ok(()) };
     source.visit(url, policy.options.lookup_timeout).await
 }
@@ -79,13 +91,15 @@ pub(super) fn answer_signed(
     authorized: &Authorized<'_>,
 ) -> Result<Option<(Answer, Option<String>)>, Refusal> {
     let request = authorized.authenticated();
-    let policy = request.inspected().request().policy;
-    let (scheme, view) = (request.inspected().scheme().definition(), request.view());
+    let policy = request.candidate().request.policy;
+    let (scheme, view) = (request.candidate().scheme.definition(), request.view());
     // A test was excused from the rules, so it is looked for first and always answered.
     let test = scheme.handshakes.iter().find(|it| it.is_test && it.matches(&view));
     // A layer that was given its keys makes no request, and leaves that handshake to the handler.
     let can_answer = |it: &&Handshake| it.visit.is_none() || policy.keys.published().is_some();
-    let other = || policy.options.answers_handshakes.then(|| find(scheme, &view, true)).flatten();
+    let signed =
+        |it: &&Handshake| policy.options.answers_handshakes && it.signed && it.matches(&view);
+    let other = || scheme.handshakes.iter().find(signed);
     let Some(handshake) = test.or_else(other).filter(can_answer) else { return Ok(None) };
     let input = MessageInput {
         secret: &request.secret()?.material.secret,
@@ -93,8 +107,4 @@ pub(super) fn answer_signed(
         ..MessageInput::redacted(&view, request.credentials())
     };
     Ok(Some((handshake.answer(&input)?.into(), handshake.url_to_visit(&input)?)))
-}
-
-fn find<'a>(scheme: &'a Definition, view: &RequestView<'_>, signed: bool) -> Option<&'a Handshake> {
-    scheme.handshakes.iter().find(|handshake| handshake.signed == signed && handshake.matches(view))
 }

@@ -8,6 +8,7 @@ use super::route::RouteRules;
 use crate::request::RequestView;
 
 /// What every stage can see of a request, and the policy that it is checked against.
+#[derive(Clone, Copy)]
 pub(crate) struct Incoming<'a> {
     pub(crate) policy: &'a Policy,
     /// The schemes that it may be signed in: all of the policy's, or some of them.
@@ -15,6 +16,6 @@ pub(crate) struct Incoming<'a> {
     pub(crate) route: &'a RouteRules,
     /// The head that arrived. Key lookups and the client's address depend on it.
     pub(crate) head: &'a Parts,
-    /// What the sender signed, so far without the host and the body.
+    /// What the sender signed, without the host. The body is empty until it has been read.
     pub(crate) view: RequestView<'a>,
 }

@@ -1,41 +1,48 @@
 //! Stage 1: the checks that need no key, and in most schemes no body.
 
-use std::sync::atomic::AtomicBool;
-
 use super::accepted::AcceptedScheme;
-use super::body::{BodySource, LazyBody};
 use super::credentials::SentCredentials;
+use super::handshake::{self, UnsignedHandshake};
 use super::incoming::Incoming;
 use crate::request::{RequestView, original_uri, signed_host};
 use crate::scheme::{Components, Definition, Presence};
 use crate::{Reason, Refusal};
 
-/// Proof that the credentials are well formed and in time, and cover what they must.
-pub(super) struct Inspected<'a> {
-    request: &'a Incoming<'a>,
-    scheme: &'a AcceptedScheme,
-    view: RequestView<'a>,
-    sent: SentCredentials<'a>,
-    /// Whether the client's new key ids were being turned away when its key was looked for.
-    pub(super) was_shed: AtomicBool,
+/// What is known of the body when a request is inspected.
+#[derive(Clone, Copy)]
+pub(crate) enum BodySoFar {
+    Unread { declared_length: u64, limit: usize },
+    Whole,
 }
 
-impl<'a> Inspected<'a> {
-    pub(super) fn request(&self) -> &'a Incoming<'a> {
-        self.request
+pub(crate) enum Inspection {
+    Signed(Box<Inspected>),
+    /// Credentials or a handshake may be in the body. Read it, and inspect again.
+    NeedsBody,
+    Unsigned,
+    Handshake(UnsignedHandshake),
+}
+
+/// Proof that the credentials are well formed and in time, and cover what they must.
+pub(crate) struct Inspected {
+    scheme: usize,
+    /// It is set if it may be signed.
+    host: Option<Box<str>>,
+    sent: SentCredentials,
+}
+
+impl Inspected {
+    pub(super) fn scheme<'a>(&self, request: &Incoming<'a>) -> &'a AcceptedScheme {
+        &request.policy.schemes[self.scheme]
     }
 
-    pub(super) fn scheme(&self) -> &'a AcceptedScheme {
-        self.scheme
-    }
-
-    /// The request with its host, if that is signed. The body may not have been read yet.
-    pub(super) fn view(&self) -> &RequestView<'a> {
-        &self.view
+    /// The request with its host.
+    pub(super) fn view<'a>(&'a self, request: &Incoming<'a>) -> RequestView<'a> {
+        RequestView { host: self.host.as_deref(), ..request.view }
     }
 
     /// If the body has several signed items, these are the credentials of the first.
-    pub(super) fn sent(&self) -> &SentCredentials<'a> {
+    pub(super) fn sent(&self) -> &SentCredentials {
         &self.sent
     }
 }
@@ -48,20 +55,6 @@ pub(crate) enum SchemeChoice<'a> {
     /// It has some of this scheme's credentials, and no scheme's signature.
     Partial(&'a AcceptedScheme),
     Unsigned,
-}
-
-impl<'a> SchemeChoice<'a> {
-    /// The scheme to verify in, or `None` for a request with no credentials at all.
-    pub(super) fn signed_scheme(
-        self,
-        request: &Incoming<'_>,
-    ) -> Result<Option<&'a AcceptedScheme>, Refusal> {
-        match self {
-            Self::Signed(scheme) => Ok(Some(scheme)),
-            Self::Partial(_) => Err(refuse_unsigned(request, Reason::IncompleteCredentials)),
-            Self::Unsigned => Ok(None),
-        }
-    }
 }
 
 /// The first scheme whose signature is in `view`, or else the first that has any credential there.
@@ -80,7 +73,7 @@ pub(crate) fn select_scheme<'a>(
     choice
 }
 
-pub(super) fn credentials_need_body(request: &Incoming<'_>, choice: SchemeChoice<'_>) -> bool {
+fn credentials_need_body(request: &Incoming<'_>, choice: SchemeChoice<'_>) -> bool {
     let mut schemes = request.schemes.iter().map(AcceptedScheme::definition);
     // A handshake that counts as unsigned may still have a signature, made with some other key.
     let may_be_handshake = |scheme: &Definition| {
@@ -96,29 +89,73 @@ pub(super) fn credentials_need_body(request: &Incoming<'_>, choice: SchemeChoice
     }
 }
 
+/// It also gives the index of the scheme whose credentials the request has, for logs and metrics.
+pub(crate) fn inspect(
+    request: &Incoming<'_>,
+    body: BodySoFar,
+) -> (Option<usize>, Result<Inspection, Refusal>) {
+    let choice = select_scheme(request.schemes, &request.view);
+    let inspection =
+        if matches!(body, BodySoFar::Unread { .. }) && credentials_need_body(request, choice) {
+            has_body(request, body).map(|_| Inspection::NeedsBody)
+        } else if let Some(handshake) = handshake::find_unsigned(request) {
+            Ok(Inspection::Handshake(handshake))
+        } else {
+            match choice {
+                SchemeChoice::Signed(scheme) => {
+                    read_credentials(request, scheme, body).map(Inspection::Signed)
+                }
+                SchemeChoice::Partial(_) => {
+                    Err(refuse_unsigned(request.schemes, Reason::IncompleteCredentials))
+                }
+                SchemeChoice::Unsigned => Ok(Inspection::Unsigned),
+            }
+        };
+    match choice {
+        SchemeChoice::Signed(scheme) | SchemeChoice::Partial(scheme) => {
+            (Some(scheme.index), inspection)
+        }
+        SchemeChoice::Unsigned => (None, inspection),
+    }
+}
+
+/// A length that is over the limit is refused before anything is read.
+fn has_body(request: &Incoming<'_>, body: BodySoFar) -> Result<bool, Refusal> {
+    match body {
+        BodySoFar::Unread { declared_length, limit } if declared_length > limit as u64 => {
+            Err(too_large(limit))
+        }
+        BodySoFar::Unread { declared_length, .. } => Ok(declared_length > 0),
+        BodySoFar::Whole => Ok(!request.view.body.is_empty()),
+    }
+}
+
+pub(crate) fn too_large(limit: usize) -> Refusal {
+    Reason::BodyTooLarge.because(format!("The body is over the limit of {limit} bytes."))
+}
+
 /// Reads the credentials, and checks the window, the declared length and the coverage.
-pub(super) fn inspect<'a>(
-    request: &'a Incoming<'a>,
-    scheme: &'a AcceptedScheme,
-    body: &LazyBody<'a, impl BodySource>,
-) -> Result<Inspected<'a>, Refusal> {
-    let (policy, definition) = (request.policy, scheme.definition());
-    let mut view = request.view.with_body(body.if_read());
+fn read_credentials(
+    request: &Incoming<'_>,
+    scheme: &AcceptedScheme,
+    body: BodySoFar,
+) -> Result<Box<Inspected>, Refusal> {
+    let (policy, definition, mut view) = (request.policy, scheme.definition(), request.view);
     if definition.sometimes_signed.has(Components::HOST) {
         view.host =
             signed_host(request.head, original_uri(request.head), policy.public_url.as_ref())?;
     }
     let (first, _) = definition.engine.split_body(&view)?;
     let sent = SentCredentials::read(policy, scheme, &view.with_body(first))?;
-    check_coverage(scheme, &view, &sent, body.declared_length()? > 0)?;
-    Ok(Inspected { request, scheme, view, sent, was_shed: AtomicBool::new(false) })
+    check_coverage(scheme, &view, &sent, has_body(request, body)?)?;
+    Ok(Box::new(Inspected { scheme: scheme.index, host: view.host.map(Box::from), sent }))
 }
 
 /// Refuses a request that has a part which its signature does not cover, unless that is allowed.
 pub(super) fn check_coverage(
     scheme: &AcceptedScheme,
     view: &RequestView<'_>,
-    sent: &SentCredentials<'_>,
+    sent: &SentCredentials,
     has_body: bool,
 ) -> Result<(), Refusal> {
     let covered = sent.credentials.covers | scheme.may_be_unsigned;
@@ -149,8 +186,8 @@ pub(super) fn check_coverage(
 }
 
 /// The refusal of a request that has no signature. It names every place where one could be.
-pub(super) fn refuse_unsigned(request: &Incoming<'_>, reason: Reason) -> Refusal {
-    let places = request.schemes.iter().map(|scheme| scheme.definition().engine.signature_place());
+pub(super) fn refuse_unsigned(schemes: &[AcceptedScheme], reason: Reason) -> Refusal {
+    let places = schemes.iter().map(|scheme| scheme.definition().engine.signature_place());
     let start = match reason {
         Reason::MissingCredentials => "The request is not signed",
         _ => "The request has some credentials but no signature",

@@ -7,8 +7,11 @@ use std::cmp::Reverse;
 
 use http::request::Parts;
 
-use super::admit::{Admitted, PendingAdmission};
-use super::authorize::{Authorized, Caller, check_caller, check_key};
+use super::admit::{Admission, Admitted};
+use super::authorize::{Caller, check_caller, check_key};
+use super::decide::BodyRead;
+use super::find_key::unusable_key;
+use super::incoming::Incoming;
 use super::policy::Policy;
 use super::route::RouteRules;
 use super::verified::Verified;
@@ -35,13 +38,21 @@ pub(crate) struct Renewed<'a> {
 }
 
 impl Login {
-    pub(crate) fn of(authorized: &Authorized<'_>) -> Result<Self, Refusal> {
-        let request = authorized.authenticated();
+    /// `admission` is what `read` was decided to be.
+    pub(crate) fn of(
+        request: &Incoming<'_>,
+        read: &BodyRead,
+        admission: &Admission,
+    ) -> Result<Self, Refusal> {
+        let (inspected, caller) = (&read.looked_up.inspected, admission.caller());
+        let (scheme, key) = (inspected.scheme(request), caller.key());
+        let secrets = key.prepared(scheme.definition()).map_err(|it| unusable_key(key, it))?;
+        let secret = secrets.iter().find(|secret| secret.place == caller.place_of_secret());
         Ok(Self {
-            scheme: request.inspected().scheme().index,
-            sent_key_id: request.credentials().key_id.as_deref().map(str::to_owned),
-            key_id: request.key().id().to_owned(),
-            secret_fingerprint: request.secret()?.fingerprint(),
+            scheme: scheme.index,
+            sent_key_id: inspected.sent().credentials.key_id.as_deref().map(str::to_owned),
+            key_id: key.id().to_owned(),
+            secret_fingerprint: secret.ok_or_else(revoked)?.fingerprint(),
         })
     }
 
@@ -111,8 +122,8 @@ impl Renewed<'_> {
     /// Charges the key for one message.
     pub(crate) async fn admit(self) -> Result<Admitted, Refusal> {
         let scheme = &self.policy.schemes[self.scheme];
-        PendingAdmission::without_record(self.policy, scheme, self.route, self.verified)?
-            .admit()
+        Admission::without_record(self.policy, scheme, self.route, self.verified)?
+            .admit(self.policy)
             .await
     }
 }

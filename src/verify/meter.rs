@@ -33,13 +33,14 @@ impl Meter {
     pub(super) fn new(
         policy: &Policy,
         scheme: &Definition,
-        (key, owner): (&Key, Owner),
+        key: &Key,
         limits: Limits<'_>,
         cost: u32,
     ) -> Option<Self> {
         if limits.are_none() {
             return None;
         }
+        let owner = Owner::of(policy, scheme, key);
         let now = limits.quota.map_or(0, |_| policy.now().unsigned_abs() / 1000);
         let quota = limits.quota.map(|named| {
             // An API key has one quota in every scheme. A webhook's belongs to its endpoint.

@@ -17,7 +17,7 @@ pub(super) fn name_by_signed_bytes(
     credentials: &Credentials<'_>,
     owner: Id,
 ) -> Result<Id, Refusal> {
-    let scheme = request.inspected().scheme().definition();
+    let scheme = request.candidate().scheme.definition();
     // A custom scheme never shows its signed bytes, so the MAC stands for them.
     if scheme.is_custom() {
         return Ok(Id::of(&[owner.as_bytes(), b"m", request.mac().bytes()]));

@@ -26,7 +26,7 @@ pub(crate) struct Policy {
     pub(crate) clock: Arc<dyn Clock>,
     pub(crate) store: Arc<dyn Store>,
     /// If it is set, it records deliveries in place of the store.
-    pub(super) intake: Option<Arc<dyn Intake>>,
+    pub(crate) intake: Option<Arc<dyn Intake>>,
     pub(crate) public_url: Option<PublicUrl>,
     pub(crate) options: Options,
     pub(crate) failures: Option<FailureBudget>,
@@ -116,7 +116,7 @@ impl Policy {
         })
     }
 
-    pub(super) fn must_register(&self) -> bool {
+    pub(crate) fn must_register(&self) -> bool {
         self.registration.as_ref().is_some_and(|it| !it.is_done())
     }
 

@@ -80,18 +80,16 @@ impl Owner {
 
 impl RecordRequest {
     /// It gives `None` for a request that may be repeated freely.
-    pub(super) fn of(
-        request: &Authenticated<'_>,
-        owner: Owner,
-    ) -> Result<Option<Box<Self>>, Refusal> {
-        let (inspected, credentials) = (request.inspected(), request.credentials());
-        let (policy, scheme) = (policy(request), inspected.scheme().definition());
-        let is_presigned_read = credentials.extras().is_presigned && inspected.view().is_read();
+    pub(super) fn of(request: &Authenticated<'_>) -> Result<Option<Self>, Refusal> {
+        let (candidate, credentials) = (request.candidate(), request.credentials());
+        let (policy, scheme) = (policy(request), candidate.scheme.definition());
+        let is_presigned_read = credentials.extras().is_presigned && candidate.view.is_read();
         let is_repeatable = !scheme.is_webhook && (scheme.is_reusable || scheme.sends_secret());
         if !policy.options.keeps_records || is_presigned_read || is_repeatable {
             return Ok(None);
         }
-        let replayable_until = replayable_until(request);
+        let (owner, replayable_until) =
+            (Owner::of(policy, scheme, request.key()), replayable_until(request));
         let mut record = if scheme.is_webhook {
             Self::of_delivery(request, owner, replayable_until)?
         } else {
@@ -103,7 +101,7 @@ impl RecordRequest {
             record.claim.signed_by =
                 end.map(|end| clock::from_unix_millis(end.max(0).unsigned_abs()));
         }
-        Ok(Some(Box::new(record)))
+        Ok(Some(record))
     }
 
     fn of_call(
@@ -111,7 +109,7 @@ impl RecordRequest {
         owner: Owner,
         replayable_until: Option<i64>,
     ) -> Result<Self, Refusal> {
-        let accepted = request.inspected().scheme();
+        let accepted = request.candidate().scheme;
         let (id, kind, on_duplicate) = identify_call(request, owner.id)?;
         let keep = replayable_until.map_or(accepted.retention, |_| Duration::ZERO);
         let needs_alias =
@@ -132,7 +130,7 @@ impl RecordRequest {
         owner: Owner,
         replayable_until: Option<i64>,
     ) -> Result<Self, Refusal> {
-        let (accepted, has_time) = (request.inspected().scheme(), replayable_until.is_some());
+        let (accepted, has_time) = (request.candidate().scheme, replayable_until.is_some());
         let event = delivery::identify(request, owner.id, has_time)?;
         let keep =
             if event.outlasts_window || !has_time { accepted.retention } else { Duration::ZERO };
@@ -176,18 +174,18 @@ impl RecordRequest {
 }
 
 fn policy<'a>(request: &Authenticated<'a>) -> &'a Policy {
-    request.inspected().request().policy
+    request.candidate().request.policy
 }
 
 /// It gives `None` unless the timestamp is signed, since a replay can change one that is not. The
 /// time of a reusable signature says nothing about this request.
 fn replayable_until(request: &Authenticated<'_>) -> Option<i64> {
-    let (inspected, credentials) = (request.inspected(), request.credentials());
-    let is_signed = credentials.covers.has(Components::TIMESTAMP)
-        && !inspected.scheme().definition().is_reusable;
+    let (candidate, credentials) = (request.candidate(), request.credentials());
+    let is_signed =
+        credentials.covers.has(Components::TIMESTAMP) && !candidate.scheme.definition().is_reusable;
     let timestamp = credentials.timestamp.as_ref().filter(|_| is_signed)?;
-    let freshness = inspected.sent().freshness?;
-    let widest = inspected.scheme().widest_window.load(Ordering::Relaxed);
+    let freshness = candidate.sent.freshness?;
+    let widest = candidate.scheme.widest_window.load(Ordering::Relaxed);
     Some(timestamp.millis.saturating_add(widest + freshness.resolution - 1).max(freshness.until))
 }
 
@@ -195,7 +193,7 @@ fn identify_call(
     request: &Authenticated<'_>,
     owner: Id,
 ) -> Result<(Id, ClaimKind, OnDuplicate), Refusal> {
-    let scheme = request.inspected().scheme().definition();
+    let scheme = request.candidate().scheme.definition();
     if let Some(nonce) = signed_nonce(request) {
         // An unsigned key id could be swapped for another with the same secret, so the nonce then
         // belongs to the secret. But if a request has several signatures, a replay could choose
@@ -214,7 +212,7 @@ fn identify_call(
         true => name_by_signed_bytes(request, request.credentials(), owner)?,
         false => name_by_mac(request),
     };
-    let on_duplicate = match request.inspected().view().is_read() {
+    let on_duplicate = match request.candidate().view.is_read() {
         true if policy(request).options.allowed.contains(&Allow::RepeatedReads) => {
             OnDuplicate::Flag
         }

@@ -20,6 +20,7 @@ pub(super) struct Secrets<'a> {
 }
 
 /// A signature that is right.
+#[derive(Clone)]
 pub(super) struct Match {
     /// The index of the secret that made it.
     pub(super) secret_index: usize,
@@ -38,7 +39,7 @@ impl Secrets<'_> {
     pub(super) fn find_match(
         self,
         view: &RequestView<'_>,
-        sent: &SentCredentials<'_>,
+        sent: &SentCredentials,
     ) -> Result<Option<Match>, Refusal> {
         if let Some(found) = self.try_each(view, sent)? {
             return Ok(Some(found));
@@ -54,7 +55,7 @@ impl Secrets<'_> {
     fn try_each(
         self,
         view: &RequestView<'_>,
-        sent: &SentCredentials<'_>,
+        sent: &SentCredentials,
     ) -> Result<Option<Match>, Refusal> {
         // A key that is not trusted or has expired must not hide another that is good.
         let mut distrust = None;
@@ -125,10 +126,7 @@ fn check_passphrase(scheme: &Definition, input: &MessageInput<'_>) -> Result<(),
 }
 
 /// Checks the body against the digests that a right signature covers.
-pub(super) fn check_digests(
-    sent: &SentCredentials<'_>,
-    view: &RequestView<'_>,
-) -> Result<(), Refusal> {
+pub(super) fn check_digests(sent: &SentCredentials, view: &RequestView<'_>) -> Result<(), Refusal> {
     match sent.credentials.digests_match(view) {
         true => Ok(()),
         false => Err(Reason::DigestMismatch

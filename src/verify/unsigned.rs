@@ -1,10 +1,12 @@
 //! Serves a request that has no credentials, at its client's rate.
 
+use http::request::Parts;
+
 use super::admit::spend;
-use super::incoming::Incoming;
 use super::inspect::refuse_unsigned;
 use super::meter;
-use super::policy::UnsignedRates;
+use super::policy::{Policy, UnsignedRates};
+use super::route::RouteRules;
 use super::tiers::Limits;
 use crate::crypto::Id;
 use crate::rate::RateFields;
@@ -13,13 +15,17 @@ use crate::{Reason, Refusal};
 
 /// Charges the client's address, or refuses the request if unsigned callers are not served. They
 /// have no scopes, so they never are on a route that needs one.
-pub(super) async fn admit_unsigned(request: &Incoming<'_>) -> Result<Option<RateFields>, Refusal> {
-    let (policy, cost) = (request.policy, request.route.cost());
-    let rates = policy.unsigned.as_ref().filter(|_| request.route.scopes().is_empty());
+pub(crate) async fn admit_unsigned(
+    policy: &Policy,
+    route: &RouteRules,
+    head: &Parts,
+) -> Result<Option<RateFields>, Refusal> {
+    let cost = route.cost();
+    let rates = policy.unsigned.as_ref().filter(|_| route.scopes().is_empty());
     let Some(UnsignedRates { each_client, all_together }) = rates else {
-        return Err(refuse_unsigned(request, Reason::MissingCredentials));
+        return Err(refuse_unsigned(&policy.schemes, Reason::MissingCredentials));
     };
-    let client = policy.clients.identify(&policy.options.endpoint, request.head)?;
+    let client = policy.clients.identify(&policy.options.endpoint, head)?;
     let (mut charges, more) = match all_together {
         // The first byte of the client's name spreads the budgets over 256 partitions.
         None => {

@@ -3,7 +3,6 @@
 use super::claim::register;
 use super::meter::Meter;
 use super::policy::Policy;
-use super::record::Owner;
 use crate::store::StoreError;
 use crate::{KeyLookup, Refusal, Usage};
 
@@ -21,7 +20,7 @@ pub(crate) async fn usage(policy: &Policy, key_id: &str) -> Result<Option<Usage>
     register(policy).await.map_err(StoreError::new)?;
     let (scheme, limits) =
         (policy.schemes[0].definition(), policy.tiers.of(&key).map_err(StoreError::new)?);
-    let meter = Meter::new(policy, scheme, (&key, Owner::of(policy, scheme, &key)), limits, 1);
+    let meter = Meter::new(policy, scheme, &key, limits, 1);
     let Some(meter) = meter.filter(|_| limits.quota.is_some()) else { return Ok(None) };
     let used = policy.store.quota_used(&meter.charge).within(policy.options.store_timeout).await?;
     Ok(meter.usage(limits, used))

@@ -74,8 +74,13 @@ impl Verified {
         Self { seen_before: copy_of.is_some(), copy_of, delivery_id: Some(delivery_id), ..verified }
     }
 
+    #[cfg(any(feature = "postgres", feature = "sqlite"))]
     pub(crate) fn with_claims(self, claims: Option<Arc<str>>) -> Self {
         Self { claims, ..self }
+    }
+
+    pub(super) fn set_claims(&mut self, claims: Option<Arc<str>>) {
+        self.claims = claims;
     }
 
     pub(super) fn set_delivery_id(&mut self, id: Option<Id>) {
@@ -88,6 +93,10 @@ impl Verified {
 
     pub(crate) fn key(&self) -> &Key {
         &self.key
+    }
+
+    pub(super) fn place_of_secret(&self) -> usize {
+        self.secret
     }
 
     pub(super) fn secret(&self) -> Option<&Secret> {

@@ -13,9 +13,7 @@ use super::frame::{self, AUTH, Fault, Frame, Proof};
 use crate::layer::telemetry::Passed;
 use crate::request::RequestView;
 use crate::sync::lock;
-use crate::verify::{
-    self, Authorized, BodySource, Hooks, Incoming, Login, Outcome, PendingAdmission, Policy,
-};
+use crate::verify::{self, BodyRead, BodySoFar, Decided, Incoming, Inspection, Login, Policy};
 use crate::{Reason, Refusal, Verified};
 
 /// A connection's keys are limited, because each is looked up again for as long as it is open.
@@ -63,10 +61,9 @@ impl Session {
 
     pub(super) async fn on_text(&self, text: &str) -> Action {
         let failures = self.policy().failures.as_ref();
-        let failure_charge = match failures.map(|budget| budget.check(&self.head)).transpose() {
-            Ok(failure_charge) => failure_charge,
-            Err(refusal) => return Action::Close(None, refusal),
-        };
+        if let Some(Err(refusal)) = failures.map(|budget| budget.check(&self.head)) {
+            return Action::Close(None, refusal);
+        }
         let parsed = frame::parse(text);
         if parsed.as_ref().map_or_else(|unreadable| unreadable.is_auth, |frame| frame.op == AUTH) {
             // A client may send more without reading the reply. If this `auth` fails, those
@@ -77,8 +74,8 @@ impl Session {
             Ok(frame) => self.on_frame(&frame).await,
             Err(unreadable) => Action::Refuse(unreadable.id, refusal(unreadable.fault)),
         };
-        if let (Action::Refuse(_, refusal), Some(failure_charge)) = (&action, failure_charge) {
-            failure_charge.count(refusal).await;
+        if let (Action::Refuse(_, refusal), Some(budget)) = (&action, failures) {
+            budget.count(&self.head, refusal);
         }
         action
     }
@@ -92,8 +89,8 @@ impl Session {
             (None, Some(login)) => {
                 match login.renew(self.policy(), &self.config.route, &self.head).await {
                     Ok(renewed) => renewed.admit().await.map(|admitted| {
-                        self.count_passed(&login, &admitted.verified);
-                        admitted.verified
+                        self.count_passed(&login, admitted.verified());
+                        admitted.verified().clone()
                     }),
                     Err(refusal) if refusal.status().is_server_error() => Err(refusal),
                     Err(refusal) => return Action::Close(frame.id, refusal),
@@ -115,7 +112,7 @@ impl Session {
     }
 
     /// Aevo signs a frame as a request with the method `ws`, the op as its path and the data as
-    /// its body. So that request goes through the same pipeline as any other.
+    /// its body. So that request goes through the same stages as any other.
     async fn verify_signed(&self, frame: &Frame<'_>, proof: &Proof) -> Result<Verified, Refusal> {
         let scheme = match proof {
             Proof::Signature { .. } => self.config.signature_scheme,
@@ -132,20 +129,27 @@ impl Session {
             query: None,
             version: Version::HTTP_11,
             headers: &headers,
-            body: &[],
+            body: frame.data.as_bytes(),
             json: Default::default(),
         };
         let schemes = &policy.schemes[scheme..=scheme];
         let request =
             Incoming { policy, schemes, route: &self.config.route, head: &self.head, view };
-        let mut hooks = KeyLimit { state: &self.state, login: None };
-        let outcome = verify::verify(&request, &mut FrameData(frame.data), &mut hooks).await?;
-        let (Outcome::Admitted(admitted), Some(login)) = (outcome, hooks.login) else {
-            return Err(Reason::Misconfigured.because("The server's scheme is not Aevo's."));
+        let not_aevos = || Reason::Misconfigured.because("The server's scheme is not Aevo's.");
+        let Inspection::Signed(inspected) = verify::inspect(&request, BodySoFar::Whole).1? else {
+            return Err(not_aevos());
         };
-        self.count_passed(&login, &admitted.verified);
+        let looked_up = verify::find_key(&request, inspected).await?;
+        let read = BodyRead { looked_up, signed_head: None, is_crowded: false };
+        let Decided::Admit(admission) = verify::decide(&request, &read)? else {
+            return Err(not_aevos());
+        };
+        let login = Login::of(&request, &read, &admission)?;
+        lock(&self.state).check_room_for(&login)?;
+        let verified = admission.admit(policy).await?.verified().clone();
+        self.count_passed(&login, &verified);
         lock(&self.state).remember(Arc::new(login), frame.op == AUTH);
-        Ok(admitted.verified)
+        Ok(verified)
     }
 
     /// Fails if any key that this connection has used is no longer valid.
@@ -164,7 +168,12 @@ impl Session {
 
     fn count_passed(&self, login: &Login, caller: &Verified) {
         let telemetry = &self.config.shared.telemetry;
-        telemetry.passed(Some(login.scheme()), Passed::Accepted, Some(caller));
+        telemetry.passed(
+            &tracing::Span::none(),
+            Some(login.scheme()),
+            Passed::Accepted,
+            Some(caller),
+        );
     }
 
     pub(super) fn count_refused(&self, refusal: &Refusal) {
@@ -173,6 +182,15 @@ impl Session {
 }
 
 impl State {
+    /// Refuses a key that would be one too many, before its frame is recorded.
+    fn check_room_for(&self, login: &Login) -> Result<(), Refusal> {
+        if self.proved.iter().filter(|other| other.key_id() != login.key_id()).count() == MAX_KEYS {
+            return Err(Reason::Unsupported
+                .because(format!("A connection may use {MAX_KEYS} keys. Open another.")));
+        }
+        Ok(())
+    }
+
     /// Replaces any earlier proof of the same key, since the client may have changed its secret.
     fn remember(&mut self, login: Arc<Login>, is_auth: bool) {
         let is_same_key = |other: &Arc<Login>| other.key_id() == login.key_id();
@@ -181,55 +199,6 @@ impl State {
         }
         self.proved.retain(|other| !is_same_key(other));
         self.proved.push(login);
-    }
-}
-
-/// Refuses a frame whose key would be one too many, before the frame is recorded.
-struct KeyLimit<'a> {
-    state: &'a Mutex<State>,
-    /// The frame's key, if there is room for it.
-    login: Option<Login>,
-}
-
-impl Hooks for KeyLimit<'_> {
-    fn scheme_chosen(&mut self, _: usize) {}
-
-    fn before_admission(
-        &mut self,
-        authorized: &Authorized<'_>,
-        _: &PendingAdmission<'_>,
-    ) -> Result<(), Refusal> {
-        let login = self.login.insert(Login::of(authorized)?);
-        let state = lock(self.state);
-        if state.proved.iter().filter(|other| other.key_id() != login.key_id()).count() == MAX_KEYS
-        {
-            return Err(Reason::Unsupported
-                .because(format!("A connection may use {MAX_KEYS} keys. Open another.")));
-        }
-        Ok(())
-    }
-}
-
-/// A frame's `data` as a request's body. The limit on a frame has already bounded it.
-struct FrameData<'a>(&'a str);
-
-impl BodySource for FrameData<'_> {
-    type Hold = ();
-
-    fn declared_length(&self) -> Result<u64, Refusal> {
-        Ok(self.0.len() as u64)
-    }
-
-    async fn read(&mut self) -> Result<&[u8], Refusal> {
-        Ok(self.0.as_bytes())
-    }
-
-    async fn read_and_hold(&mut self) -> Result<(&[u8], ()), Refusal> {
-        Ok((self.0.as_bytes(), ()))
-    }
-
-    fn share(&self) -> bytes::Bytes {
-        self.0.to_owned().into()
     }
 }
 
