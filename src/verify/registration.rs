@@ -154,10 +154,19 @@ impl Registration {
             |other: &Id| self.destination.is_some() || [*other, key.name].contains(&UNNAMED);
         let by_id = store.label(labels[0], None).await?;
         let found = by_id.or(first_found(store, &labels[1..]).await?.filter(is_one_key));
-        let name = found.unwrap_or(key.name);
-        if found.is_some() || self.keys.len() == 1 {
-            set_all(store, &labels, name).await?;
+        let mut name = found.unwrap_or(key.name);
+        // A service's only key is the same key, even if both its id and its secret are new.
+        if self.destination.is_some() && self.keys.len() == 1 {
+            let first = store.label(self.label("only key", &[]), Some(name)).await?;
+            name = found.or(first).unwrap_or(name);
         }
+        // One key among several must not later be taken for an earlier only key.
+        let known_by = if found.is_some() || self.keys.len() == 1 {
+            labels.len()
+        } else {
+            usize::from(self.destination.is_some())
+        };
+        set_all(store, &labels[..known_by], name).await?;
         Ok((key.name, name))
     }
 }

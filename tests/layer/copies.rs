@@ -137,6 +137,23 @@ async fn a_key_keeps_its_deliveries_when_its_id_or_its_secret_changes() {
 }
 
 #[tokio::test]
+async fn a_services_only_key_keeps_its_deliveries_when_its_id_and_its_secret_change_at_once() {
+    let (rig, store) = (Rig::new(schemes::stripe()), MemoryStore::new());
+    let with = |key: &Key| {
+        echo(
+            rig.builder()
+                .keys(key.clone())
+                .store(store.clone())
+                .endpoint("hook")
+                .destination("shop"),
+        )
+    };
+    let [old, new] = ["old", "new"].map(|id| Key::new(id, secret(id)));
+    assert_eq!(code(&with(&old), &rig.post_as(&old, EVENT)).await, "ok");
+    assert_eq!(code(&with(&new), &rig.post_as(&new, EVENT)).await, "duplicate-delivery");
+}
+
+#[tokio::test]
 async fn an_endpoint_is_kept_for_layers_with_a_secret_or_the_destination_in_common() {
     let (rig, store) = (Rig::new(schemes::stripe()), MemoryStore::new());
     let service = |text, destination| {

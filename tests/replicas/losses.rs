@@ -39,6 +39,23 @@ async fn nothing_captured_passes_as_new_after_a_crash_or_a_flush() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
+async fn the_first_request_after_a_restart_from_a_snapshot_passes() {
+    let mut redis = RedisServer::start("");
+    let service = Service::on(store(&redis));
+    assert_eq!(service.send(&Captured::fresh()).await, ["ok", "ok"]);
+    redis.cli("SAVE");
+    let captured = service.capture().await;
+    redis.restart();
+    // Redis gives its uptime in whole seconds.
+    tokio::time::sleep(std::time::Duration::from_millis(2100)).await;
+    let on_its_way = Captured::fresh();
+    tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+    assert_eq!(service.send(&on_its_way).await, ["ok", "ok"]);
+    service.assert_fenced(&captured).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
 async fn a_replica_that_was_idle_or_is_new_knows_of_the_loss_too() {
     let mut redis = RedisServer::start("");
     let (busy, idle) = (Service::on(store(&redis)), Service::on(store(&redis)));

@@ -9,7 +9,8 @@ use crate::support::losses::{Captured, Service};
 use crate::support::{NOW_MS, Rig, code, echo, send};
 
 on_both! {
-    nothing_captured_passes_as_new_on_a_new_database,
+    a_new_database_has_lost_nothing,
+    nothing_captured_passes_as_new_on_a_database_that_replaces_another_store,
     a_restart_of_the_service_alone_refuses_nothing_honest,
     a_restore_while_nothing_runs_is_noticed,
     nothing_captured_passes_as_new_after_a_restore,
@@ -23,9 +24,14 @@ fn service(db: &Db) -> Service {
     Service::on(db.pool().store().build().unwrap())
 }
 
-async fn nothing_captured_passes_as_new_on_a_new_database(db: Db) {
+async fn a_new_database_has_lost_nothing(db: Db) {
     let captured = Service::new(|builder| builder).capture().await;
-    let moved = service(&db);
+    assert_eq!(service(&db).send(&captured).await, ["ok", "ok"]);
+}
+
+async fn nothing_captured_passes_as_new_on_a_database_that_replaces_another_store(db: Db) {
+    let captured = Service::new(|builder| builder).capture().await;
+    let moved = Service::on(db.pool().store().fence_if_new().build().unwrap());
     assert_eq!(moved.send(&Captured::fresh()).await, ["ok", "ok"]);
     moved.assert_fenced(&captured).await;
 }

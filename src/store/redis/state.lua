@@ -67,6 +67,10 @@ local function may_have_evicted_state()
     and string.find(info('memory'), 'maxmemory_policy:allkeys', 1, true)
 end
 
+local function was_replica()
+  return not string.find(info('replication'), 'master_replid2:0+%s')
+end
+
 local function look_for_losses()
   local about_server = info('server')
   server = tonumber(string.sub(match(about_server, 'run_id:(%x+)') or '0', 1, 12), 16)
@@ -81,7 +85,11 @@ local function look_for_losses()
     since = (is_unexplained or may_have_evicted_state()) and wall or empty_since
   elseif tonumber(saved[3]) ~= server then
     -- Another server wrote the state, so this one may lack what came after it.
-    since = known and known[2] >= tonumber(saved[8]) and known[2] or wall
+    local written_at = tonumber(saved[8])
+    since = known and known[2] >= written_at and known[2] or wall
+    -- One that loaded the state from a disk has all that came after its own start.
+    local started = known and known[4] or empty_since
+    if started > max(written_at, used_at or 0) and not was_replica() then since = min(since, started) end
   elseif call('EXISTS', LIST, OWN_INDEX) < tonumber(saved[6]) or trimmed > calendar / 1e3 + SKEW then
     since, trimmed = max(since, min(newest, wall)), 0
   end

@@ -7,6 +7,7 @@ use sqlx::Pool;
 
 use super::database::Database;
 use super::driver::{Driver, SqlConnection};
+use super::losses::Witness;
 use super::migrations::Schema;
 use super::store::SqlStore;
 use crate::crypto::Id;
@@ -40,6 +41,7 @@ impl SqlStore {
             records_per_key: 10_000_000,
             may_migrate: true,
             keeps_ssl_mode: false,
+            fences_if_new: false,
             clock: None,
         }
     }
@@ -53,6 +55,7 @@ pub struct SqlStoreBuilder {
     records_per_key: u64,
     may_migrate: bool,
     keeps_ssl_mode: bool,
+    fences_if_new: bool,
     clock: Option<Arc<dyn Clock>>,
 }
 
@@ -81,6 +84,12 @@ impl SqlStoreBuilder {
         Self { keeps_ssl_mode: true, ..self }
     }
 
+    /// Counts new tables as [having lost](crate::manual::replicas#lost-records) all that was signed
+    /// before now. Use it where they may take another store's place, as on a disk that a restart wipes.
+    pub fn fence_if_new(self) -> Self {
+        Self { fences_if_new: true, ..self }
+    }
+
     /// Takes the time from this clock, and not from the database's host.
     pub fn clock(self, clock: impl Clock) -> Self {
         Self { clock: Some(Arc::new(clock)), ..self }
@@ -92,7 +101,15 @@ impl SqlStoreBuilder {
     /// If `records_per_key` is zero, or the prefix is not 1 to 40 lower-case letters, digits and
     /// `_` that start with a letter.
     pub fn build(self) -> Result<SqlStore, ConfigError> {
-        let Self { driver, prefix, records_per_key, may_migrate, keeps_ssl_mode, clock } = self;
+        let Self {
+            driver,
+            prefix,
+            records_per_key,
+            may_migrate,
+            keeps_ssl_mode,
+            fences_if_new,
+            clock,
+        } = self;
         // The prefix goes into statements as it is.
         let is_plain = prefix.starts_with(|it: char| it.is_ascii_lowercase())
             && prefix.bytes().all(|it| matches!(it, b'a'..=b'z' | b'0'..=b'9' | b'_'));
@@ -113,7 +130,15 @@ impl SqlStoreBuilder {
         let lock = (u128::from_be_bytes(*name.as_bytes()) >> 65) as i64;
         let schema = Schema { dialect: driver.dialect(), prefix, lock, may_migrate };
         let records_per_key = records_per_key.min(1 << 62).cast_signed();
-        Ok(SqlStore::on(Database::new(driver, schema, clock, records_per_key, keeps_ssl_mode)))
+        let witness = Witness::new(fences_if_new);
+        Ok(SqlStore::on(Database::new(
+            driver,
+            schema,
+            clock,
+            records_per_key,
+            keeps_ssl_mode,
+            witness,
+        )))
     }
 }
 

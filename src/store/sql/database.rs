@@ -55,6 +55,7 @@ impl Database {
         clock: Option<Arc<dyn Clock>>,
         records_per_key: i64,
         keeps_ssl_mode: bool,
+        witness: Witness,
     ) -> Self {
         let (pressure, writer, writer_waits_since, reader) = Default::default();
         Self {
@@ -65,7 +66,7 @@ impl Database {
             pressure,
             keeps_ssl_mode,
             avoids_pool: AtomicBool::new(false),
-            witness: Witness::new(),
+            witness,
             writer,
             writer_waits_since,
             reader,

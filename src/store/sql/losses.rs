@@ -74,16 +74,23 @@ pub(super) struct Witness {
     pub(super) clock: SteadyClock,
     /// It follows this host's clock, by which timestamps are checked.
     host_clock: SteadyClock,
-    pub(super) made_at: SystemTime,
+    /// Since when new tables are complete, if they may have taken the place of another store.
+    pub(super) fence_if_new: Option<SystemTime>,
     /// The count of batches that is known to be committed, and that of the open transaction.
     committed: AtomicI64,
     open: AtomicI64,
 }
 
 impl Witness {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(fences_if_new: bool) -> Self {
         let (clock, host_clock, committed, open) = Default::default();
-        Self { clock, host_clock, made_at: SystemTime::now(), committed, open }
+        Self {
+            clock,
+            host_clock,
+            fence_if_new: fences_if_new.then(SystemTime::now),
+            committed,
+            open,
+        }
     }
 
     pub(super) fn host_time(&self) -> HostTime {

@@ -169,11 +169,13 @@ impl Records {
         let is_copy = last != 0 || is_behind;
         let since = if is_copy {
             home.found_at
-        } else if rows::has_other_owner(tx, [*ANONYMOUS, *UNLIMITED, *BATCHES]).await? {
-            // An earlier release has kept its records here.
-            return Ok(());
+        } else if let Some(start) = tx.database.witness.fence_if_new
+            // An earlier release may have kept its records here.
+            && !rows::has_other_owner(tx, [*ANONYMOUS, *UNLIMITED, *BATCHES]).await?
+        {
+            start
         } else {
-            tx.database.witness.made_at
+            return Ok(());
         };
         // Behind a pooler, two processes may go on disagreeing about the home. Each then moves this
         // moment only once.

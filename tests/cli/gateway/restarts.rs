@@ -57,6 +57,16 @@ fn a_backup_that_is_copied_over_the_database_of_a_stopped_gateway_lets_no_replay
 }
 
 #[test]
+fn a_captured_request_is_refused_when_a_quota_moves_its_route_to_a_new_database() {
+    let gateway = Gateway::start(API);
+    let call = gateway.api_call("/api");
+    assert_eq!(gateway.outcome(&call), "200");
+    let gateway = restart(gateway, &format!("{API}signed_quota = '9/month'"));
+    assert_eq!(gateway.outcome(gateway.api_call("/api")), "200");
+    assert_eq!(gateway.outcome(&call), "401 signed-before-start");
+}
+
+#[test]
 fn a_quota_that_is_used_up_stays_so() {
     let with = |key: &str| API.replace(" }]", &format!(", {key} }}]"));
     let files = [
@@ -147,7 +157,7 @@ fn a_clock_that_steps_back_after_a_loss_lets_no_replay_in() {
     let mut redis = RedisServer::start("");
     let store = format!("redis = '{}'", redis.url());
     a_clock_that_steps_back_keeps_the_loss(&store, |_| redis.restart());
-    a_clock_that_steps_back_keeps_the_loss("database = 'sqlite://waxseal.db'", |folder| {
+    a_clock_that_steps_back_keeps_the_loss("tiers.free = { quota = '9/month' }", |folder| {
         std::fs::remove_dir_all(folder.path().join("etc")).unwrap();
     });
 }

@@ -39,7 +39,12 @@ impl Database {
             return Self::named(field, environment).map(Some);
         }
         let mut routes = file.route.iter().filter_map(|route| route.get());
-        let default = || Self::at(DEFAULT_URL, &DatabaseTable::default(), environment);
+        // Routes that would otherwise be on the memory store must be no worse off on a disk that
+        // each restart wipes.
+        let replaces_memory = file.redis.is_absent()
+            && routes.clone().any(|route| route.inbox().is_none() && !route.open);
+        let default =
+            || Self::at(DEFAULT_URL, &DatabaseTable::default(), replaces_memory, environment);
         let database = (routes.any(|route| route.inbox().is_some() || route.has_issued_keys())
             || file.has_quota_without_redis())
         .then(default);
@@ -56,13 +61,14 @@ impl Database {
             (None, Some(name)) => environment.text_from_env(name, DEFAULT_URL)?,
             _ => return Err(field.error("`database` needs one of `url` and `url_env`")),
         };
-        field.locate(Self::at(url.trim().trim_matches(['"', '\'']), table, environment))
+        field.locate(Self::at(url.trim().trim_matches(['"', '\'']), table, false, environment))
     }
 
     /// sqlx's own errors are not passed on, because they may quote a part of the URL.
     fn at(
         url: &str,
         table: &DatabaseTable,
+        replaces_memory: bool,
         environment: Environment<'_>,
     ) -> std::result::Result<Self, Failure> {
         let (builder, file, warnings) = match url.split_once(':') {
@@ -83,6 +89,7 @@ impl Database {
             }
             _ => return Err(NOT_A_URL.into()),
         };
+        let builder = if replaces_memory { builder.fence_if_new() } else { builder };
         let builder = table.prefix.iter().fold(builder, SqlStoreBuilder::prefix);
         let builder =
             table.records_per_key.iter().fold(builder, |it, most| it.records_per_key(most.0));
