@@ -40,7 +40,7 @@ fn case(name: &str) -> (Router, fn(usize) -> Request, StatusCode) {
             |_| github_delivery(event("id", KIB)).map(Body::from),
             StatusCode::OK,
         ),
-        "hashdit" => (partner::with_waxseal(), partner::signed_request, StatusCode::OK),
+        "hashdit" => (behind(partner::layer()), partner::signed_request, StatusCode::OK),
         "refusal" => (behind(stripe()), forged, StatusCode::UNAUTHORIZED),
         _ => panic!("there is no case {name}"),
     }

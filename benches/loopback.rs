@@ -1,14 +1,18 @@
-//! Rates over loopback under wrk: the layer beside a bare router, and the gateway beside nginx.
+//! Rates over loopback under wrk: the layer beside a bare router, and the gateway beside nginx
+//! and HAProxy.
 //!
-//! `cargo bench --features console --bench loopback`. Needs `wrk` and `nginx`.
+//! `cargo bench --features console --bench loopback`. Needs `wrk`, `nginx` and `haproxy`.
 
 mod support;
 
 use std::net::TcpStream;
+use std::ops::Range;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use axum::body::Bytes;
+use base64::prelude::{BASE64_STANDARD, Engine};
 use waxseal::{Console, Secret};
 
 use crate::support::gateway::{Gateway, Process, free_port, route, serve};
@@ -16,8 +20,8 @@ use crate::support::*;
 
 const ROUNDS: usize = 41;
 const DELIVERIES: usize = 250_000;
-/// Bodies differ only within this many bytes.
-const START: usize = 48;
+/// Bodies differ only in these bytes.
+const ID: Range<usize> = 11..39;
 
 fn launch(command: &mut Command, port: u16) -> Process {
     let mut process = Process(command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
@@ -54,11 +58,39 @@ fn nginx(directory: &Path, upstream: u16, has_tls: bool, directives: &str) -> (u
     )
 }
 
+/// One thread that checks GitHub's signature, and passes the delivery on.
+fn haproxy(directory: &Path, upstream: u16) -> (u16, Process) {
+    let (port, key) = (free_port(), BASE64_STANDARD.encode(SECRET));
+    let config = format!(
+        "global\n nbthread 1
+        defaults\n mode http\n timeout client 30s\n timeout connect 5s\n timeout server 30s
+        listen hook\n bind 127.0.0.1:{port}\n option http-buffer-request\n http-reuse always
+            http-request set-var(txn.sent) req.hdr(x-hub-signature-256),bytes(7)
+            http-request deny unless {{ req.body,hmac(sha256,{key}),hex,lower,secure_memcmp(txn.sent) -m bool }}
+            server app 127.0.0.1:{upstream}\n"
+    );
+    let file = directory.join("haproxy.cfg");
+    std::fs::write(&file, config).unwrap();
+    (port, launch(Command::new("haproxy").arg("-f").arg(file), port))
+}
+
+/// Gives the header line that signs a body.
+type Sign = fn(Bytes) -> String;
+
+fn as_stripe(body: Bytes) -> String {
+    format!("Stripe-Signature: {}", stripe_signature(now(), &body))
+}
+
+fn as_github(body: Bytes) -> String {
+    let signed = github_delivery(body);
+    format!("X-Hub-Signature-256: {}", signed.headers()["x-hub-signature-256"].to_str().unwrap())
+}
+
 /// Gives each delivery a body and signature of its own.
-fn write_deliveries(file: &Path) {
+fn write_deliveries(file: &Path, sign: Sign) {
     let line = |_| {
         let body = event("id", KIB);
-        format!("{}\t{}\n", str::from_utf8(&body[..START]).unwrap(), stripe_signature(now(), &body))
+        format!("{}\t{}\n", str::from_utf8(&body[ID]).unwrap(), sign(body.clone()))
     };
     std::fs::write(file, (0..DELIVERIES).map(line).collect::<String>()).unwrap();
 }
@@ -76,7 +108,8 @@ fn wrk(file: &Path, scheme: &str, port: u16) -> f64 {
         &format!("{scheme}://127.0.0.1:{port}"),
         "--",
     ]);
-    let output = wrk.arg(file).arg(str::from_utf8(&sample[START..]).unwrap()).output().unwrap();
+    let around = [&sample[..ID.start], &sample[ID.end..]].map(|it| str::from_utf8(it).unwrap());
+    let output = wrk.arg(file).args(around).output().unwrap();
     let report = String::from_utf8(output.stdout).unwrap();
     assert!(
         output.status.success() && !report.contains("Non-2xx") && !report.contains("errors"),
@@ -92,10 +125,10 @@ fn wrk(file: &Path, scheme: &str, port: u16) -> f64 {
 }
 
 /// The host's speed drifts within seconds, so each ratio is of two short runs back to back.
-fn compare(directory: &Path, scheme: &str, names: [&str; 2], ports: [u16; 2]) {
+fn compare(directory: &Path, (scheme, sign): (&str, Sign), names: [&str; 2], ports: [u16; 2]) {
     let file = directory.join("deliveries");
     let pair = |round: usize| {
-        write_deliveries(&file);
+        write_deliveries(&file, sign);
         let mut rates = [0.0; 2];
         for index in [round % 2, 1 - round % 2] {
             rates[index] = wrk(&file, scheme, ports[index]);
@@ -144,16 +177,23 @@ fn main() {
     let directory = directory.path();
     if wants("layer") {
         let ports = [bare().with_state(()), behind(stripe())].map(serve);
-        compare(directory, "http", ["bare router", "with the layer"], ports);
+        compare(directory, ("http", as_stripe), ["bare router", "with the layer"], ports);
     }
     if wants("console") {
         runtime().block_on(console_in_process());
         compare(
             directory,
-            "http",
+            ("http", as_stripe),
             ["no console", "with it"],
             without_and_with_console().map(serve),
         );
+    }
+    if wants("haproxy") {
+        let (upstream, _upstream) = nginx(directory, 1, false, "return 200;");
+        let (peer, _peer) = haproxy(directory, upstream);
+        let settings = format!("limits.threads = 1\n{}", route("/hook", "github", ""));
+        let ours = Gateway::start(upstream, &settings);
+        compare(directory, ("http", as_github), ["HAProxy", "the gateway"], [peer, ours.port]);
     }
     let (identity, pem) =
         (rcgen::generate_simple_self_signed([]).unwrap(), directory.join("tls.pem"));
@@ -168,7 +208,7 @@ fn main() {
             let settings = format!("{tls}\nlimits.threads = 1\n{}", route("/hook", "stripe", ""));
             let verifying = Gateway::start(upstream, &settings);
             let names = [&*format!("nginx over {scheme}"), "the gateway"];
-            compare(directory, scheme, names, [plain, verifying.port]);
+            compare(directory, (scheme, as_stripe), names, [plain, verifying.port]);
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Helpers for the text of error messages, and for tables that map names to values.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::ops::Range;
 
@@ -105,22 +106,31 @@ impl fmt::Display for Seconds {
 }
 
 /// Replaces every `old` in `value` by `new`. `old` must not be empty.
-pub(crate) fn replace(value: &[u8], old: &[u8], new: &[u8]) -> Vec<u8> {
-    let (mut out, mut rest) = (Vec::with_capacity(value.len()), value);
+pub(crate) fn replace<'a>(value: &'a [u8], old: &[u8], new: &[u8]) -> Cow<'a, [u8]> {
+    const BLOCK: usize = 32;
+    let Some(&first) = old.first().filter(|first| memchr::memchr(**first, value).is_some()) else {
+        return value.into();
+    };
+    let (mut out, mut at) = (Vec::with_capacity(value.len()), 0);
     // A search such as `memmem` is slow to start again, which a stranger can make it do at every byte.
-    while let [first, after @ ..] = rest {
-        if old.first() == Some(first)
-            && rest.len() >= old.len()
-            && rest.iter().zip(old).all(|(a, b)| a == b)
-        {
-            new.iter().for_each(|byte| out.push(*byte));
-            rest = &rest[old.len()..];
-        } else {
-            out.push(*first);
-            rest = after;
+    while at < value.len() {
+        let end = value.len().min(at + BLOCK);
+        if !value[at..end].iter().fold(false, |any, byte| any | (*byte == first)) {
+            out.extend_from_slice(&value[at..end]);
+            at = end;
+        }
+        while at < end {
+            let rest = &value[at..];
+            if rest.len() >= old.len() && rest.iter().zip(old).all(|(a, b)| a == b) {
+                new.iter().for_each(|byte| out.push(*byte));
+                at += old.len();
+            } else {
+                out.push(rest[0]);
+                at += 1;
+            }
         }
     }
-    out
+    out.into()
 }
 
 /// The values in a parameter's text, without the spaces and quotes that come with pasting. A list

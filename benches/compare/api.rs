@@ -99,7 +99,7 @@ pub fn run() {
     let runtime = runtime();
     let _entered = runtime.enter();
     let names = ["bare router", "waxseal", "by hand with moka and governor"];
-    let mut apps = [bare().with_state(()), with_waxseal(), by_hand()];
+    let mut apps = [bare().with_state(()), behind(layer()), by_hand()];
     let mut all = [Times::default(); 3];
     for round in 0..REQUESTS / BATCH {
         for index in (0..3).map(|turn| (round + turn) % 3) {

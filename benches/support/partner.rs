@@ -6,14 +6,13 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use axum::Router;
 use axum::body::{Body, Bytes};
 use axum::extract::Request;
 use hmac::{KeyInit, Mac};
 use http_body::{Frame, SizeHint};
-use waxseal::{Key, KeyMap, Rate, Secret, VerifyLayer, schemes};
+use waxseal::{Key, KeyMap, Rate, Secret, VerifyLayer, VerifyLayerBuilder, schemes};
 
-use super::{HmacSha256, KIB, SECRET, behind, event, unsigned};
+use super::{HmacSha256, KIB, SECRET, event, unsigned};
 
 pub const KEYS: usize = 100;
 /// No key reaches this rate, so every request is charged and none is refused.
@@ -35,11 +34,11 @@ pub fn now_millis() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis() as u64
 }
 
-pub fn with_waxseal() -> Router {
+pub fn layer() -> VerifyLayerBuilder {
     let key = |id: String| Key::new(&id, Secret::new(secret_of(&id)).unwrap()).with_tier("partner");
     let layer = VerifyLayer::builder(schemes::hashdit())
         .keys((0..KEYS).map(key_id).map(key).collect::<KeyMap>());
-    behind(layer.tier("partner", Rate::per_second(PER_SECOND)))
+    layer.tier("partner", Rate::per_second(PER_SECOND))
 }
 
 /// A body that is not there when it is first polled.
@@ -54,9 +53,10 @@ impl http_body::Body for LateBody {
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
-        _: &mut Context<'_>,
+        context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
         if !std::mem::replace(&mut self.was_polled, true) {
+            context.waker().wake_by_ref();
             return Poll::Pending;
         }
         let bytes = std::mem::take(&mut self.bytes);

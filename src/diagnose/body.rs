@@ -67,10 +67,10 @@ pub(super) fn add(candidates: &mut Candidates, baseline: &Attempt) {
         add_one(candidates, "body-reserialised", &what, move |body| style.write(body));
     }
     add_one(candidates, "body-crlf", "the body with LF line endings, where it has CRLF", |body| {
-        Some(replace(body, b"\r\n", b"\n"))
+        Some(replace(body, b"\r\n", b"\n").into_owned())
     });
     add_one(candidates, "body-crlf", "the body with CRLF line endings, where it has LF", |body| {
-        Some(replace(&replace(body, b"\r\n", b"\n"), b"\n", b"\r\n"))
+        Some(replace(&replace(body, b"\r\n", b"\n"), b"\n", b"\r\n").into_owned())
     });
     add_one(candidates, "body-reserialised", "the form body decoded", |body| {
         Some(urlencoded::form_decode(body).into_owned())
@@ -87,7 +87,7 @@ pub(super) fn add(candidates: &mut Candidates, baseline: &Attempt) {
         candidates.edit_request("body-form-payload", sentence, move |attempt| {
             let body = attempt.draft.body.trim_ascii();
             let json = if is_compact {
-                json::compact(body, None).ok()?
+                json::Reader::default().compact(body, None).ok()?
             } else {
                 body.strip_prefix(b"{").map(|_| body.to_vec())?
             };

@@ -87,7 +87,8 @@ fn prefixes(candidates: &mut Candidates, baseline: &Attempt) {
             |attempt| {
                 // A lenient base64 decoder reads the prefix's `_` as `/`.
                 if attempt.key_spec.encoding == Some(SecretEncoding::Base64) {
-                    attempt.secret = Zeroizing::new(text::replace(&attempt.secret, b"_", b"/"));
+                    attempt.secret =
+                        Zeroizing::new(text::replace(&attempt.secret, b"_", b"/").into_owned());
                 }
                 set(&mut attempt.key_spec.prefix, None)
             },

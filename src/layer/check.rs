@@ -56,15 +56,15 @@ impl Arrived {
         Incoming { policy, schemes: &policy.schemes, route: &self.route, head: &self.head, view }
     }
 
-    /// Runs a stage on the request with `body`. If that is long work, it runs on another thread.
+    /// Runs a stage on the request, whose body is `body`. If that is long work, it runs on another thread.
     pub(super) fn run<T: Send + 'static>(
         self: &Arc<Self>,
-        (target, body): (&RequestTarget<'_>, &Bytes),
+        (request, body): (&Incoming<'_>, &Bytes),
         is_long: bool,
         stage: impl FnOnce(&Incoming<'_>) -> T + Send + 'static,
     ) -> impl Future<Output = T> {
         if !is_long {
-            return Either::Left(ready(stage(&self.incoming(target, body))));
+            return Either::Left(ready(stage(request)));
         }
         let (own, body) = (self.clone(), body.clone());
         let work = move || stage(&own.incoming(&own.target(), &body));
@@ -101,16 +101,18 @@ async fn run_stages(
     body: &mut BodyBuffer<'_>,
     scheme: &mut Option<usize>,
 ) -> Result<Next, Refusal> {
-    let (policy, target) = (&arrived.shared.policy, &arrived.target());
+    let (policy, target) = (&arrived.shared.policy, arrived.target());
+    let head = &arrived.incoming(&target, &[]);
     policy.failures.iter().try_for_each(|budget| budget.check(&arrived.head))?;
 
     // 1. Inspect the head. The body is read now only if it may hold credentials.
     let (mut so_far, mut hold, mut head_is_long) = (body.unread(), None, None);
     let inspected: Box<Inspected> = loop {
-        let is_long = verify::reading_is_long(&arrived.incoming(target, body.bytes()));
+        let is_long = verify::reading_is_long(&head.with_body(body.bytes()));
         head_is_long.get_or_insert(is_long);
         let stage = move |request: &Incoming<'_>| verify::inspect(request, so_far);
-        let (chosen, inspection) = arrived.run((target, body.bytes()), is_long, stage).await;
+        let (chosen, inspection) =
+            arrived.run((&head.with_body(body.bytes()), body.bytes()), is_long, stage).await;
         *scheme = chosen.or(*scheme);
         match inspection? {
             Inspection::Signed(inspected) => break inspected,
@@ -123,7 +125,7 @@ async fn run_stages(
                 let stage =
                     move |request: &Incoming<'_>| verify::answer_unsigned(request, found, key);
                 return arrived
-                    .run((target, body.bytes()), is_long, stage)
+                    .run((&head.with_body(body.bytes()), body.bytes()), is_long, stage)
                     .await
                     .map(Next::Handshake);
             }
@@ -132,20 +134,19 @@ async fn run_stages(
         arrived.parsed.bind(body.bytes());
     };
     let is_long = |body: &[u8], looked_up: &_| {
-        head_is_long == Some(true)
-            || verify::checking_is_long(&arrived.incoming(target, body), looked_up)
+        head_is_long == Some(true) || verify::checking_is_long(&head.with_body(body), looked_up)
     };
 
     // 2. Find the key. An unknown key is not refused yet, so that it looks like a wrong signature.
-    let looked_up = verify::find_key(&arrived.incoming(target, body.bytes()), inspected).await?;
+    let looked_up = verify::find_key(&head.with_body(body.bytes()), inspected).await?;
     let mut read = BodyRead { looked_up, signed_head: None, is_crowded: false };
-    if verify::signs_digest_only(&arrived.incoming(target, &[]), &read.looked_up) {
+    if verify::signs_digest_only(head, &read.looked_up) {
         let is_long = is_long(&[], &read.looked_up);
         let stage = move |request: &Incoming<'_>| {
             read.signed_head = Some(verify::authenticate_head(request, &read.looked_up)?);
             Ok::<_, Refusal>(read)
         };
-        read = arrived.run((target, body.bytes()), is_long, stage).await?;
+        read = arrived.run((&head.with_body(body.bytes()), body.bytes()), is_long, stage).await?;
     }
 
     // 3. Read the body, within its limits. If it had to be waited for, the key is found again.
@@ -162,8 +163,7 @@ async fn run_stages(
             && slow_at.is_none_or(|slow_at| policy.clock.elapsed() >= slow_at)
         {
             let has_changed;
-            (read.looked_up, has_changed) =
-                read.looked_up.find_again(&arrived.incoming(target, &[])).await?;
+            (read.looked_up, has_changed) = read.looked_up.find_again(head).await?;
             read.signed_head.take_if(|_| has_changed);
         }
     }
@@ -174,7 +174,7 @@ async fn run_stages(
         verify::decide(request, &read)
             .map(|decided| (decided, must_register.then(|| Box::new(read))))
     };
-    match arrived.run((target, body.bytes()), is_long, stage).await? {
+    match arrived.run((&head.with_body(body.bytes()), body.bytes()), is_long, stage).await? {
         (Decided::Handshake(answer, url), _) => {
             verify::visit(policy, url).await.map(|()| Next::Handshake(answer))
         }

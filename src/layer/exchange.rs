@@ -184,7 +184,7 @@ async fn register_and_admit(
     let is_long =
         verify::reading_is_long(&request) || verify::checking_is_long(&request, &read.looked_up);
     let stage = move |request: &Incoming<'_>| verify::decide(request, &read);
-    match arrived.run((&target, body), is_long, stage).await? {
+    match arrived.run((&request, body), is_long, stage).await? {
         Decided::Admit(mut admission) => {
             admission.unregistered = failure.map(Box::new);
             admit(arrived, admission, body).await

@@ -19,3 +19,10 @@ pub(crate) struct Incoming<'a> {
     /// What the sender signed, without the host. The body is empty until it has been read.
     pub(crate) view: RequestView<'a>,
 }
+
+impl<'a> Incoming<'a> {
+    #[inline]
+    pub(crate) fn with_body(&self, body: &'a [u8]) -> Self {
+        Self { view: self.view.with_body(body), ..*self }
+    }
+}

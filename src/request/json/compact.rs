@@ -1,29 +1,34 @@
 //! Rewrites JSON compactly with its members in their order, as a sender's own encoder would.
 
-use super::{malformed, members, scan, string, text};
+use super::{malformed, scan, string, text};
 use crate::Refusal;
 use crate::request::limits::ESCAPED_NAMES;
 
-/// An object with no white space, no needless escape, and no member named `without`. Numbers keep
-/// their spelling.
-pub(crate) fn compact(json: &[u8], without: Option<&str>) -> Result<Vec<u8>, Refusal> {
-    let (mut out, mut escaped) = (Vec::with_capacity(json.len()), 0);
+/// An object of these members, which took about `length` bytes as they were sent.
+pub(super) fn write<'a>(
+    members: impl Iterator<Item = &'a (String, &'a [u8])>,
+    length: usize,
+) -> Result<Vec<u8>, Refusal> {
+    let (mut out, mut escaped) = (Vec::with_capacity(length), 0);
     out.push(b'{');
-    for (name, value) in members(json)?.iter().filter(|(name, _)| Some(&**name) != without) {
+    for (name, value) in members {
         out.extend((out.len() > 1).then_some(b','));
         out.extend(string(name).bytes().chain([b':']));
-        write(value, &mut out, &mut escaped)?;
+        write_value(value, &mut out, &mut escaped)?;
     }
     out.push(b'}');
     Ok(out)
 }
 
-/// `json` is valid. `escaped` counts the strings that had to be written again.
-fn write(json: &[u8], out: &mut Vec<u8>, escaped: &mut usize) -> Result<(), Refusal> {
+/// If `json` is not valid, neither is the result. `escaped` counts the strings that had to be
+/// written again.
+fn write_value(json: &[u8], out: &mut Vec<u8>, escaped: &mut usize) -> Result<(), Refusal> {
     let mut at = 0;
     while let Some(&byte) = json.get(at) {
         if byte != b'"' {
-            out.extend((byte > b' ').then_some(byte));
+            if byte > b' ' {
+                out.push(byte);
+            }
             at += 1;
             continue;
         }

@@ -14,7 +14,6 @@ use std::fmt;
 
 use memchr::memmem::Finder;
 
-pub(crate) use self::compact::compact;
 pub(crate) use self::reader::{ParsedBody, Reader};
 pub(crate) use self::walk::{Walk, visit};
 use super::limits::JSON_DEPTH;
@@ -69,13 +68,7 @@ pub(crate) fn malformed(cause: impl fmt::Display) -> Refusal {
 
 /// An object's members in the order sent. A repeated name is refused.
 pub(crate) fn members(json: &[u8]) -> Result<Vec<(String, &[u8])>, Refusal> {
-    let json = Some(&json[scan::trimmed(json)]).filter(|json| json.starts_with(b"{"));
-    let json = json.ok_or_else(|| malformed("an object is expected"))?;
-    let members = Reader::default().children(json, 0, false)?;
-    let member = |it: &scan::Child| {
-        Some((String::from_utf8_lossy(&it.name).into_owned(), json.get(it.value.clone())?))
-    };
-    Ok(members.iter().filter_map(member).collect())
+    Reader::default().members(json)
 }
 
 /// A string without its quotes and escapes, any other value as written, and nothing for `null`.

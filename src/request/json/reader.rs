@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, OnceLock};
 
 use super::scan::{self, Child};
-use super::{Path, malformed, sorted};
+use super::{Path, compact, malformed, sorted};
 use crate::Refusal;
 use crate::request::limits::PARAMETERS;
 use crate::sync::lock;
@@ -120,6 +120,23 @@ impl Reader<'_> {
         }
         self.check(json)?;
         sorted::write(json)
+    }
+
+    /// An object with no white space, no needless escape, and no member named `without`. Numbers
+    /// keep their spelling.
+    pub(crate) fn compact(self, json: &[u8], without: Option<&str>) -> Result<Vec<u8>, Refusal> {
+        let members = self.members(json)?;
+        compact::write(members.iter().filter(|(name, _)| Some(&**name) != without), json.len())
+    }
+
+    /// An object's members in the order sent. A repeated name is refused.
+    pub(crate) fn members(self, json: &[u8]) -> Result<Vec<(String, &[u8])>, Refusal> {
+        let json = Some(self.trim(json)).filter(|json| json.starts_with(b"{"));
+        let json = json.ok_or_else(|| malformed("an object is expected"))?;
+        let member = |it: &Child| {
+            Some((String::from_utf8_lossy(&it.name).into_owned(), json.get(it.value.clone())?))
+        };
+        Ok(self.children(json, 0, false)?.iter().filter_map(member).collect())
     }
 
     /// The members of an object, or at least `max` elements of an array if it has that many.

@@ -100,7 +100,7 @@ fn only_the_white_space_that_json_allows_may_surround_a_value() {
                 assert_eq!(matches!(reader.get(&text, &path), Ok(Some(_))), is_json, "{text:?}");
             }
             assert_eq!(members(&text).is_ok(), is_json, "{text:?}");
-            assert_eq!(compact(&text, None).is_ok(), is_json, "{text:?}");
+            assert_eq!(Reader::default().compact(&text, None).is_ok(), is_json, "{text:?}");
             assert_eq!(set(&text, &Path::parse("b").unwrap(), "2").is_ok(), is_json, "{text:?}");
         }
     }

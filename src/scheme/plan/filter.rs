@@ -62,7 +62,7 @@ impl Filter {
             Self::Strip(start) => value.strip_prefix(start.as_bytes()).unwrap_or(value).into(),
             Self::Default(text) if value.is_empty() => text.as_bytes().to_vec().into(),
             Self::Default(_) => value.into(),
-            Self::Replace(old, new) => replace(value, old.as_bytes(), new.as_bytes()).into(),
+            Self::Replace(old, new) => replace(value, old.as_bytes(), new.as_bytes()),
             Self::Field(separator, index) => {
                 let field =
                     str::from_utf8(value).unwrap_or_default().split(&**separator).nth(*index);
@@ -73,7 +73,9 @@ impl Filter {
                 checksum.update(value);
                 checksum.sum().to_string().into_bytes().into()
             }
-            Self::CompactJson(without) => json::compact(value, without.as_deref())?.into(),
+            Self::CompactJson(without) => {
+                input.view.json.compact(value, without.as_deref())?.into()
+            }
             Self::SortedJson => input.view.json.sorted(value)?.into(),
             Self::JsonString => {
                 // Replacing bytes that are not text would make them all sign alike.

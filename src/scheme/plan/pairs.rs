@@ -66,7 +66,8 @@ pub(super) fn gather<'a>(
                     Some(path) => view.json.get(body, path)?.unwrap_or_default(),
                     None => body,
                 };
-                let members = if object.is_empty() { Vec::new() } else { json::members(object)? };
+                let members =
+                    if object.is_empty() { Vec::new() } else { view.json.members(object)? };
                 for (name, raw) in members {
                     if !is_signature(Place::Json(json::Path::member(path.as_ref(), &name))) {
                         let value = match spec.nested {

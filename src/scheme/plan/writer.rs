@@ -72,10 +72,14 @@ impl<'a> Writer<'a> {
         sink: &mut dyn Sink,
     ) -> Result<(), Refusal> {
         if let Some((filter, rest)) = filters.split_first() {
+            let is_keyed = |filter: &Filter| matches!(filter, Filter::Hmac(..));
+            let is_public = matches!(value.atom, Atom::Body) && !value.filters.iter().any(is_keyed);
             return match filter.apply(bytes, self.input)? {
                 // The result may be the secret in another encoding, so it is wiped.
-                Cow::Owned(owned) => self.filter(value, sent, &Zeroizing::new(owned), rest, sink),
-                Cow::Borrowed(same) => self.filter(value, sent, same, rest, sink),
+                Cow::Owned(owned) if !is_public => {
+                    self.filter(value, sent, &Zeroizing::new(owned), rest, sink)
+                }
+                result => self.filter(value, sent, &result, rest, sink),
             };
         }
         if self.input.guarded {

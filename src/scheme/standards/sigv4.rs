@@ -314,7 +314,8 @@ impl Engine for SigV4 {
             let [sorted, sent] = [true, false].map(|sorts| {
                 canonical_query(input.view, sorts).map(|query| format!("\n{query}\n"))
             });
-            canonical = crate::text::replace(&canonical, sorted?.as_bytes(), sent?.as_bytes());
+            canonical =
+                crate::text::replace(&canonical, sorted?.as_bytes(), sent?.as_bytes()).into_owned();
         }
         let stated = self.declared_hash(input.view, input.credentials.extras().is_presigned)?;
         canonical.extend(stated.map_or_else(|| hex(input.view.body), str::to_owned).bytes());
