@@ -44,8 +44,7 @@ pub use keys::{Key, KeyLookup, KeyMap, Keys};
 #[cfg(feature = "axum")]
 pub use layer::ClientAddress;
 pub use layer::{
-    BufferLimit, OutcomeUnknown, ResponseFuture, Sign, SignLayer, Verifier, Verify, VerifyLayer,
-    VerifyLayerBuilder,
+    BufferLimit, OutcomeUnknown, ResponseFuture, Verifier, Verify, VerifyLayer, VerifyLayerBuilder,
 };
 #[cfg(feature = "published-keys")]
 pub use published::PublishedKeys;
@@ -54,7 +53,7 @@ pub use refusal::{Reason, Refusal};
 pub use request::forwarded_chain;
 pub use scheme::builtin as schemes;
 pub use scheme::{Allow, Coverage, CustomCredentials, CustomScheme, PublicKeyScheme, Scheme};
-pub use sign::{SignError, Signer};
+pub use sign::{Sign, SignError, SignLayer, Signer};
 #[cfg(feature = "aevo-ws")]
 pub use vendors::aevo_ws;
 #[cfg(feature = "zklink")]

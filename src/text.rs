@@ -1,8 +1,10 @@
 //! Helpers for the text of error messages, and for tables that map names to values.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::fmt;
 use std::ops::Range;
+use std::sync::Mutex;
 
 /// Quotes, escapes and truncates untrusted text, so that it is safe to put into a message.
 ///
@@ -178,4 +180,13 @@ pub(crate) fn without_controls(text: &str) -> String {
         }
     }
     shown
+}
+
+/// The one lasting copy of a name, which can be handed out with no reference count.
+pub(crate) fn intern(name: &str) -> &'static str {
+    static KNOWN: Mutex<BTreeSet<&str>> = Mutex::new(BTreeSet::new());
+    let mut known = crate::sync::lock(&KNOWN);
+    let name = known.get(name).copied().unwrap_or_else(|| name.to_owned().leak());
+    known.insert(name);
+    name
 }

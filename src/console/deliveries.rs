@@ -12,10 +12,10 @@ use jiff::civil::DateTime;
 use jiff::tz::Offset;
 use serde::Deserialize;
 
-use super::overview::{BacklogRow, DeliveryRow, InboxView, NEARLY_FULL, Problem, percent};
 use super::page::{ROWS, Visit, count, render, time};
 use super::redact::{Redaction, ShownRequest};
 use super::site::Site;
+use super::summary::{BacklogRow, DeliveryRow, InboxView, NEARLY_FULL, Problem, percent};
 use crate::inbox::{Details, Entry, Filter, Inbox, State};
 use crate::request::urlencoded;
 use crate::store::StoreError;

@@ -14,5 +14,6 @@ mod redact;
 mod refusals;
 mod router;
 mod site;
+mod summary;
 
 pub use self::handle::Console;

@@ -13,16 +13,12 @@ use super::chart::{Chart, totals};
 use super::page::{Visit, count, render};
 use super::refusals::{self, RefusalRow};
 use super::site::Route;
+use super::summary::{InboxView, NEARLY_FULL, Problem, percent};
 use crate::layer::{Ending, Span};
 
 /// Each route on the page costs a call to its store.
 const ROUTES: usize = 20;
 const LATEST: usize = 8;
-pub(super) const NEARLY_FULL: u8 = 80;
-
-pub(super) fn percent(fill: f64) -> u8 {
-    (fill * 100.0) as u8
-}
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
@@ -45,41 +41,12 @@ struct Overview<'a> {
     refusals: Vec<RefusalRow>,
 }
 
-/// A sentence, and the page that says more.
-pub(super) struct Problem(pub(super) String, pub(super) String);
-
 struct RouteView<'a> {
     name: &'a str,
     schemes: String,
     chart: Chart,
     /// How full the store is in percent.
     store: Result<u8, String>,
-}
-
-#[derive(Default)]
-pub(super) struct InboxView {
-    pub(super) backlogs: Vec<BacklogRow>,
-    pub(super) deliveries: Vec<DeliveryRow>,
-}
-
-#[cfg_attr(not(any(feature = "postgres", feature = "sqlite")), allow(dead_code))]
-pub(super) struct BacklogRow {
-    pub(super) route: String,
-    pub(super) pending: u64,
-    pub(super) oldest: String,
-    pub(super) dead: u64,
-    pub(super) fill: Option<u8>,
-}
-
-#[cfg_attr(not(any(feature = "postgres", feature = "sqlite")), allow(dead_code))]
-pub(super) struct DeliveryRow {
-    pub(super) id: String,
-    pub(super) sender_id: String,
-    pub(super) route: String,
-    pub(super) state: String,
-    pub(super) attempts: u64,
-    pub(super) received: String,
-    pub(super) last_error: String,
 }
 
 pub(super) async fn show(

@@ -2,6 +2,7 @@
 
 mod attempt;
 mod body;
+pub(crate) mod limit;
 mod message;
 mod redact;
 mod report;

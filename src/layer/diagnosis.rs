@@ -10,8 +10,8 @@ use tokio::sync::OwnedSemaphorePermit;
 use tracing::Instrument;
 
 use super::body::Buffered;
-use super::diagnosis_limit::{RUNNING, is_about_a_signature};
 use super::shared::Shared;
+use crate::diagnose::limit::{RUNNING, is_about_a_signature};
 use crate::diagnose::{Redactor, RefusedRequest};
 use crate::request::original_uri;
 use crate::{Diagnosis, Refusal, text};

@@ -12,7 +12,7 @@ use http::request::Parts;
 use http::{Request, Response};
 use http_body::Body as _;
 
-use super::body_limits::USUAL_MAX_BODY;
+use super::body::limits::USUAL_MAX_BODY;
 use super::check::{Arrived, Checked, Next, check};
 use super::future::{Half, ResponseFuture};
 use super::handled::Handled;

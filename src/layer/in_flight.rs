@@ -1,13 +1,12 @@
 //! Counts the deliveries that a layer has taken on and not yet settled.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 
 use tokio::runtime::Handle;
-use tokio::sync::Notify;
 use tracing::Instrument;
 
-use super::body_room::{SMALL_BODY, buffer_full};
+use super::body::room::{SMALL_BODY, buffer_full};
 use super::shared::Shared;
 use crate::Refusal;
 
@@ -15,25 +14,6 @@ use crate::Refusal;
 const UNCOUNTED_BYTES: usize = SMALL_BODY + (64 << 10);
 /// A layer with fewer deliveries in the background is not what fills the memory.
 const FEW_IN_BACKGROUND: usize = 64;
-
-#[derive(Default)]
-pub(super) struct InFlight {
-    all: AtomicUsize,
-    in_background: AtomicUsize,
-    none_left: Notify,
-}
-
-impl InFlight {
-    pub(super) async fn drain(&self) {
-        loop {
-            let none_left = self.none_left.notified();
-            if self.all.load(SeqCst) == 0 {
-                return;
-            }
-            none_left.await;
-        }
-    }
-}
 
 /// One delivery that counts as in flight until this is dropped.
 pub(super) struct Unsettled(Arc<Shared>);

@@ -1,4 +1,4 @@
-//! The tower glue: the body, leases, responses, axum's extractors, and the client's signing layer.
+//! The tower glue: the body, leases, responses and axum's extractors.
 //!
 //! `service` and `verifier` both hand each request to `exchange`, which has `check` run the stages
 //! of [`crate::verify`], and then runs the handler.
@@ -6,13 +6,9 @@
 #[cfg(feature = "console")]
 mod activity;
 mod body;
-mod body_limits;
-mod body_room;
-mod buffer_limit;
 mod builder;
 mod check;
 mod diagnosis;
-mod diagnosis_limit;
 mod exchange;
 #[cfg(feature = "axum")]
 mod extract;
@@ -26,29 +22,28 @@ mod respond;
 mod revocation;
 mod service;
 mod shared;
-mod signing;
 pub(crate) mod telemetry;
 mod verifier;
 mod verify_layer;
 
-pub use self::buffer_limit::BufferLimit;
+pub use self::body::buffer_limit::BufferLimit;
 pub use self::builder::VerifyLayerBuilder;
 #[cfg(feature = "axum")]
 pub use self::extract::ClientAddress;
 pub use self::future::ResponseFuture;
 pub use self::lease::OutcomeUnknown;
 pub use self::service::Verify;
+
+#[cfg(feature = "console")]
+pub(crate) use self::activity::{Activity, Counts, Ending, Incident, Span};
+#[cfg(feature = "console")]
+pub(crate) use self::diagnosis::diagnose_in_turn;
 #[allow(
     unused_imports,
     reason = "only long-lived connections and the console use it, and those are behind features"
 )]
 pub(crate) use self::shared::Shared;
-pub use self::signing::{Sign, SignLayer};
 pub use self::verifier::Verifier;
 pub use self::verify_layer::VerifyLayer;
 #[cfg(feature = "console")]
-pub(crate) use self::{
-    activity::{Activity, Counts, Ending, Incident, Span},
-    diagnosis::diagnose_in_turn,
-    diagnosis_limit::is_about_a_signature,
-};
+pub(crate) use crate::diagnose::limit::is_about_a_signature;

@@ -1,18 +1,19 @@
 //! The state that all clones of a layer share.
 
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
 use axum_core::body::Body;
 use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderName, Response};
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{Notify, OwnedSemaphorePermit};
 
 use super::body::BodyBuffer;
-use super::body_limits::BodyLimits;
-use super::diagnosis_limit::DiagnosisLimit;
-use super::in_flight::InFlight;
+use super::body::limits::BodyLimits;
 use super::long_work::WorkQueue;
 use super::respond::Responder;
 use super::telemetry::Telemetry;
+use crate::diagnose::limit::DiagnosisLimit;
 use crate::store::{DeliveryName, StoreError};
 use crate::verify::Policy;
 use crate::{ConfigError, Refusal};
@@ -78,5 +79,25 @@ impl Shared {
 
     pub(super) async fn forget(&self, delivery: &DeliveryName) -> Result<bool, StoreError> {
         self.policy.store.forget(delivery).within(self.policy.options.store_timeout).await
+    }
+}
+
+/// The deliveries that a layer has taken on and not yet settled.
+#[derive(Default)]
+pub(super) struct InFlight {
+    pub(super) all: AtomicUsize,
+    pub(super) in_background: AtomicUsize,
+    pub(super) none_left: Notify,
+}
+
+impl InFlight {
+    pub(super) async fn drain(&self) {
+        loop {
+            let none_left = self.none_left.notified();
+            if self.all.load(SeqCst) == 0 {
+                return;
+            }
+            none_left.await;
+        }
     }
 }

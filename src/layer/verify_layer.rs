@@ -8,13 +8,14 @@ use http::request::Parts;
 use http::{HeaderName, Request};
 
 use super::diagnosis::diagnose;
+use super::revocation;
 use super::service::Verify;
 use super::shared::Shared;
 use crate::request::{RequestTarget, original_uri};
 use crate::scheme::Definition;
 use crate::store::{DeliveryName, StoreError};
 use crate::verify::{self, RouteRules};
-use crate::{ConfigError, Diagnosis, RegisterError, Usage};
+use crate::{ConfigError, Diagnosis, KeyMap, Refusal, RegisterError, Usage, Verified};
 
 /// Lets a request through only if its signature is right, it is in time, and it is not a replay.
 ///
@@ -165,5 +166,44 @@ impl fmt::Debug for VerifyLayer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let schemes: Vec<&str> = self.schemes().map(|scheme| &*scheme.name).collect();
         f.debug_struct("VerifyLayer").field("schemes", &schemes).finish_non_exhaustive()
+    }
+}
+
+impl VerifyLayer {
+    /// Checks that a caller whom this layer once let in would still be let in.
+    ///
+    /// # Errors
+    /// If its key was revoked or has expired, has lost a scope or the secret that signed, no longer
+    /// allows the caller's address, or cannot be looked up.
+    pub async fn recheck(&self, caller: &Verified) -> Result<(), Refusal> {
+        caller.recheck(&self.0.policy, &self.1).await
+    }
+
+    /// Waits until [`recheck`](Self::recheck) fails, which it tries every 3 s.
+    ///
+    /// The layer ends a streamed response by itself. An upgraded connection belongs to your
+    /// handler alone, so let this end it:
+    ///
+    /// ```
+    /// # use waxseal::{Verified, VerifyLayer};
+    /// # async fn serve_socket() {}
+    /// # async fn example(layer: VerifyLayer, caller: Verified) {
+    /// tokio::select! {
+    ///     () = serve_socket() => {}
+    ///     refusal = layer.revoked(&caller) => println!("closed: {refusal}"),
+    /// }
+    /// # }
+    /// ```
+    pub async fn revoked(&self, caller: &Verified) -> Refusal {
+        revocation::revoked(&self.0.policy, &self.1, caller).await
+    }
+
+    /// Tells this layer that another has taken its place, or with `None` that its route is gone.
+    ///
+    /// Its uploads and streamed responses then go by the successor's keys, so that a key which
+    /// was dropped stops at once. So do all layers that were given a clone of its `Keys`.
+    pub fn retire(&self, successor: Option<&Self>) {
+        let keys = successor.map_or_else(|| KeyMap::new().into(), |it| it.0.policy.keys.clone());
+        self.0.policy.keys.replace_by(&keys);
     }
 }

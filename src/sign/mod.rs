@@ -2,6 +2,7 @@
 
 mod draft;
 mod error;
+mod layer;
 #[cfg(feature = "reqwest")]
 mod reqwest;
 mod signer;
@@ -10,5 +11,6 @@ mod signing_key;
 #[cfg(feature = "swagger-ui")]
 pub(crate) use self::draft::draft;
 pub use self::error::SignError;
+pub use self::layer::{Sign, SignLayer};
 pub use self::signer::Signer;
 pub(crate) use self::signer::whole;

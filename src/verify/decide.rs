@@ -1,11 +1,11 @@
 //! Stages 4 and 5 in their order, and what a request that passes them comes to.
 
-use super::admit::Admission;
-use super::authenticate::{Candidate, SignedHead, authenticate};
-use super::authorize::authorize;
-use super::find_key::KeyLookedUp;
-use super::handshake::{self, Answer};
-use super::incoming::Incoming;
+use super::admission::Admission;
+use super::stages::authenticate::{Candidate, SignedHead, authenticate};
+use super::stages::authorize::authorize;
+use super::stages::find_key::KeyLookedUp;
+use super::stages::handshake::{self, Answer};
+use super::stages::inspect::Incoming;
 use crate::Refusal;
 
 /// A request whose key has been looked for, and whose whole body is here.

@@ -7,14 +7,14 @@ use std::cmp::Reverse;
 
 use http::request::Parts;
 
-use super::admit::{Admission, Admitted};
-use super::authorize::{Caller, check_caller, check_key};
+use super::admission::{Admission, Admitted};
 use super::decide::BodyRead;
-use super::find_key::unusable_key;
-use super::incoming::Incoming;
 use super::policy::Policy;
-use super::route::RouteRules;
-use super::verified::Verified;
+use super::policy::route::RouteRules;
+use super::stages::authorize::{check_caller, check_key};
+use super::stages::find_key::unusable_key;
+use super::stages::inspect::Incoming;
+use super::verified::{Caller, Verified};
 use crate::crypto::Id;
 use crate::{Key, Reason, Refusal, Secret};
 

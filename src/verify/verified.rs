@@ -5,7 +5,6 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::authorize::Caller;
 use crate::crypto::Id;
 use crate::{Key, Secret, Usage, clock};
 
@@ -69,7 +68,7 @@ impl Verified {
         copy_of: Option<Id>,
         delivery_id: Id,
     ) -> Self {
-        let scheme = super::accepted::intern(scheme);
+        let scheme = crate::text::intern(scheme);
         let verified = Self::new(key, Caller { secret: 0, address: None }, scheme, timestamp);
         Self { seen_before: copy_of.is_some(), copy_of, delivery_id: Some(delivery_id), ..verified }
     }
@@ -209,4 +208,12 @@ impl fmt::Debug for Verified {
             .field("copy_of", &self.copy_of)
             .finish()
     }
+}
+
+/// Proof that this secret of this key may be used, for a request or for a connection's message.
+#[derive(Clone, Copy)]
+pub(super) struct Caller {
+    /// The secret's place among the key's.
+    pub(super) secret: usize,
+    pub(super) address: Option<IpAddr>,
 }

@@ -1,27 +1,9 @@
 //! Guards, which refuse a request if a different request could have the same signed bytes.
 
-use super::template::{Atom, Node, Pairs, Sort, Value};
+use super::template::{Atom, Guard, Node, Pairs, Sort, Value};
 use crate::request::{RequestView, urlencoded};
 use crate::text::quoted;
 use crate::{Reason, Refusal};
-
-/// A check on one value of a message.
-#[derive(Clone, PartialEq)]
-pub(crate) enum Guard {
-    /// This separator ends the value, so the value must not contain it.
-    Excludes(String),
-    /// Nothing separates the method from the field next to it, so it must be a usual method. If the
-    /// flag is set, a `/` follows it, and any method in capital letters will do.
-    PlainMethod(bool),
-    /// Nothing separates the body from the target before it, so a `GET` or `HEAD` must have none.
-    NoBodyOnRead,
-    /// The body follows signed header lines that begin with this text, so it must not.
-    NotAHeaderLine(String),
-    /// The value stands before the body. When it is empty, this separator is left out too.
-    OptionalBeforeBody(String),
-    /// The query is decoded whole, so an escaped `&` or `=` signs like a real one.
-    DecodedQuery,
-}
 
 pub(super) fn ambiguous(detail: impl std::fmt::Display) -> Refusal {
     Reason::AmbiguousRequest

@@ -30,13 +30,12 @@ pub(super) use self::compiled::{
 pub(super) use self::condition::Condition;
 pub(super) use self::cost::message_parses_body;
 pub(super) use self::filter::Filter;
-pub(super) use self::guard::Guard;
 pub(crate) use self::handshake::Handshake;
 pub(super) use self::key_url::KeyUrlField;
 pub(crate) use self::place::Place;
 pub(crate) use self::publication::{Answer, Publication, Sealed, SignWith};
 pub(super) use self::rule::Rule;
 pub(super) use self::source::{Pick, Source};
-pub(super) use self::template::{Atom, Case, Decode, Node, Origin, Pairs, Sort, Value};
+pub(super) use self::template::{Atom, Case, Decode, Guard, Node, Origin, Pairs, Sort, Value};
 pub(super) use self::token::Segment;
 pub(super) use self::token_field::TokenField;

@@ -4,7 +4,6 @@ use http::HeaderName;
 
 use super::condition::Condition;
 use super::filter::Filter;
-use super::guard::Guard;
 use super::place::Place;
 use crate::Refusal;
 use crate::request::{RequestView, json};
@@ -127,4 +126,22 @@ pub(crate) struct Pairs {
     pub(crate) join: String,
     /// The text between a name and its value. It is set if one pair could be read as two.
     pub(crate) guarded_assign: Option<String>,
+}
+
+/// A check on one value of a message.
+#[derive(Clone, PartialEq)]
+pub(crate) enum Guard {
+    /// This separator ends the value, so the value must not contain it.
+    Excludes(String),
+    /// Nothing separates the method from the field next to it, so it must be a usual method. If the
+    /// flag is set, a `/` follows it, and any method in capital letters will do.
+    PlainMethod(bool),
+    /// Nothing separates the body from the target before it, so a `GET` or `HEAD` must have none.
+    NoBodyOnRead,
+    /// The body follows signed header lines that begin with this text, so it must not.
+    NotAHeaderLine(String),
+    /// The value stands before the body. When it is empty, this separator is left out too.
+    OptionalBeforeBody(String),
+    /// The query is decoded whole, so an escaped `&` or `=` signs like a real one.
+    DecodedQuery,
 }

@@ -7,7 +7,8 @@ use tokio::runtime::Handle;
 use waxseal::issued::KeyErrorKind;
 
 use super::config::{Config, Database};
-use super::{registration, workers};
+use super::listen::workers;
+use super::registration;
 use crate::failure::Failure;
 
 #[derive(Default)]

@@ -12,9 +12,10 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 use waxseal::store::DeliveryName;
 
-use super::admin_token::AdminToken;
+use super::admin;
+use super::admin::token::AdminToken;
 use super::config::StoreAccess;
-use super::{admin, workers};
+use super::listen::workers;
 use crate::failure::Failure;
 use crate::terminal;
 

@@ -9,9 +9,9 @@ use waxseal::inbox::Endpoint;
 
 use super::config::{Config, Database};
 use super::database_thread::DatabaseThread;
-use super::redeliver::redeliver;
+use super::proxy::redeliver::redeliver;
+use super::proxy::route::Route;
 use super::registration;
-use super::route::Route;
 use super::sync::lock;
 use crate::failure::Failure;
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use waxseal::RegisterError;
 
-use super::route::Route;
+use super::proxy::route::Route;
 use crate::failure::Failure;
 
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(250);

@@ -6,12 +6,16 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use metrics_exporter_prometheus::PrometheusHandle;
 
+use super::admin::{gauges, metrics};
 use super::config::Config;
 use super::inbox_workers::InboxWorkers;
+use super::listen::workers::{self, Workers};
+use super::listen::{descriptors, listener};
+use super::proxy::problem::Problem;
+use super::proxy::revocation;
 use super::signals::{Action, Signals};
 use super::state::Gateway;
-use super::workers::{self, Workers};
-use super::{admin, descriptors, listener, log, log_queue, metrics, revocation};
+use super::{admin, log};
 use crate::failure::Failure;
 use crate::terminal;
 
@@ -35,7 +39,8 @@ pub fn check(path: &Path, has_secrets: bool) -> Result<(), Failure> {
 
 pub fn run(path: &Path) -> Result<(), Failure> {
     wait_for_next_second();
-    let exporter = metrics::start()?;
+    let exporter = metrics::start(Problem::ALL.iter().map(|problem| problem.code()))?;
+    gauges::describe();
     let (config, warnings) = Config::load(path, None, true)?;
     log::start(&config.process)?;
     log::warnings(warnings);
@@ -44,7 +49,7 @@ pub fn run(path: &Path) -> Result<(), Failure> {
     let gateway = Arc::new(Gateway::new(config, connections));
     let outcome = runtime.block_on(serve(gateway, exporter, path));
     runtime.shutdown_background();
-    log_queue::flush();
+    log::queue::flush();
     outcome
 }
 

@@ -6,8 +6,8 @@ use futures_util::FutureExt;
 use waxseal::VerifyLayer;
 
 use super::config::{Config, ProcessSettings};
-use super::room::Room;
-use super::route::Route;
+use super::listen::room::Room;
+use super::proxy::route::Route;
 use super::shutdown::Shutdown;
 use super::sync::lock;
 

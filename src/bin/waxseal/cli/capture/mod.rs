@@ -5,28 +5,13 @@
 mod curl;
 mod dashboard;
 mod json;
+mod parsed;
 mod parts;
 mod raw;
 mod shell;
 
-use bytes::Bytes;
-use http::Request;
-
+pub use self::parsed::{Capture, Parsed};
 pub use self::parts::fit_length;
-
-pub struct Capture {
-    pub request: Request<Bytes>,
-    /// One sentence for each ambiguity in the file, which says how it was resolved.
-    pub notes: Vec<String>,
-    /// If the file shows the body only after parsing, these are other bytes that it may have had.
-    pub other_bodies: Vec<Bytes>,
-    /// Why the file may not have the body that was sent. A mismatch then says nothing of the secret.
-    pub doubt: Option<String>,
-}
-
-/// The error gives the cause. It quotes no value, because the user may have passed a secret's file
-/// by mistake.
-pub type Parsed = Result<Capture, String>;
 
 /// How a file begins that has to be saved in another way, and what to say about it.
 const OTHER_FORMATS: &[(&[&[u8]], &str)] = &[

@@ -9,8 +9,9 @@ use super::environment::Environment;
 use super::error::{Located, Result};
 use super::format::File;
 use super::shared::Lasting;
-use crate::gateway::admin::CONSOLE;
-use crate::gateway::route::Route;
+
+pub const CONSOLE: &str = "/console";
+use crate::gateway::proxy::route::Route;
 
 pub fn build(
     file: &File<'_>,

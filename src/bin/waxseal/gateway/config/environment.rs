@@ -7,9 +7,7 @@ use toml::Spanned;
 use waxseal::Secret;
 use zeroize::Zeroizing;
 
-use super::cache::Inputs;
 use super::error::{Located, Result};
-use super::format::KeyTable;
 use crate::failure::Failure;
 use crate::load;
 
@@ -121,17 +119,5 @@ impl Environment<'_> {
 
     pub fn token_from_env(&self, name: &Spanned<String>) -> Result<Zeroizing<String>> {
         self.text_from_env(name, STAND_IN)
-    }
-
-    /// Adds the content of each file that holds one of this entry's secrets. The variables cannot
-    /// change, so their names stand for their values.
-    pub fn add_secret_files(&self, entry: &KeyTable, inputs: &mut Inputs) {
-        let named = entry.secret_file.iter().chain(&entry.passphrase_file);
-        let variables = entry.secret_env.iter().chain(&entry.passphrase_env);
-        let files = named.flat_map(|field| self.path(field));
-        let files = files.chain(variables.flat_map(|name| load::file_for_variable(name.get_ref())));
-        for file in files.filter(|_| self.has_secrets) {
-            inputs.add_file(&file);
-        }
     }
 }

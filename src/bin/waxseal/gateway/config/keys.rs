@@ -3,23 +3,22 @@
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
-use std::path::PathBuf;
 
 use toml::Spanned;
 use waxseal::issued::NewSecret;
 use waxseal::{Key, KeyLookup, KeyMap, Keys, Scheme, Secret, Signer, VerifyLayerBuilder};
 
 use super::cache::{Fingerprint, Inputs};
-use super::deserializer::Scalar;
 use super::document::Node;
 use super::environment::Environment;
-use super::error::{Located, Result, unknown_name};
+use super::error::{Located, Result};
 use super::format::{KeyTable, KeysField, RouteTable};
+use super::key_entries::{
+    Entry, add_secret_files, check_tier, credential, passphrase, with_settings,
+};
 use super::published;
 use super::shared::Shared;
 use crate::load::{self, DEFAULT_KEY_ID};
-
-pub(super) type Entry = Spanned<KeyTable>;
 
 pub struct RouteKeys {
     /// These are sorted by id. Each has the position of its first entry.
@@ -60,7 +59,7 @@ impl RouteKeys {
                 .entry(id.as_ref().map(|id| id.0.as_str()))
                 .and_modify(|(_, rest, _)| rest.push(entry))
                 .or_insert_with(|| (entry, Vec::new(), Inputs::default()));
-            shared.environment.add_secret_files(entry.get_ref(), inputs.add_node(node));
+            add_secret_files(shared.environment, entry.get_ref(), inputs.add_node(node));
         }
         let has_no_id = by_id.contains_key(&None);
         match by_id.len() {
@@ -142,38 +141,6 @@ fn key(id: &str, first: &Entry, rest: &[&Entry], environment: Environment<'_>) -
     )
 }
 
-pub(super) fn passphrase(
-    entries: &[&Entry],
-    environment: Environment<'_>,
-) -> Result<Option<Secret>> {
-    let variable = common_field("passphrase_env", entries, |it| &it.passphrase_env)?;
-    let file = common_field("passphrase_file", entries, |it| &it.passphrase_file)?;
-    credential("passphrase", variable, file, environment)
-}
-
-/// Gives the key the limits and the permissions that its entries have.
-pub(super) fn with_settings(mut key: Key, entries: &[&Entry]) -> Result<Key> {
-    if let Some(field) = common_field("tier", entries, |it| &it.tier)? {
-        key = key.with_tier(&field.get_ref().0);
-    }
-    if let Some(scopes) = common_field("scopes", entries, |it| &it.scopes)? {
-        key = key.with_scopes(scopes.get_ref().iter().map(|scope| &scope.0));
-    }
-    if let Some(ranges) = common_field("allow_from", entries, |it| &it.allow_from)? {
-        key = ranges.locate(key.allow_from(ranges.get_ref().iter().map(|it| it.0.to_string())))?;
-    }
-    if let Some(rate) = common_field("rate", entries, |it| &it.rate)? {
-        key = key.with_rate((*rate.get_ref()).into());
-    }
-    if let Some(quota) = common_field("quota", entries, |it| &it.quota)? {
-        key = key.with_quota(quota.get_ref().0);
-    }
-    if let Some(algorithm) = common_field("algorithm", entries, |it| &it.algorithm)? {
-        key = key.with_algorithm(algorithm.get_ref().0);
-    }
-    Ok(key)
-}
-
 /// Unless it has a `secret_id`, a secret goes by its variable's name or its file's path. That stays the
 /// same when other entries come and go.
 fn secret(entry: &Entry, environment: Environment<'_>) -> Result<Secret> {
@@ -185,45 +152,4 @@ fn secret(entry: &Entry, environment: Environment<'_>) -> Result<Secret> {
     let id = secret_id.as_ref().map(|id| id.0.as_str()).or(variable).or(path);
     let secret = id.into_iter().fold(secret, Secret::with_id);
     Ok(expires.iter().fold(secret, |secret, expires| secret.with_expiry(expires.get_ref().0)))
-}
-
-pub(super) fn check_tier(field: &Spanned<Scalar>, shared: &Shared<'_>) -> Result<()> {
-    let (tier, known) = (field.get_ref().0.as_str(), shared.tiers.iter().map(|(name, ..)| *name));
-    match known.clone().any(|name| name == tier) {
-        true => Ok(()),
-        false => Err(field.error(unknown_name("tier", tier, &known.collect::<Vec<_>>()))),
-    }
-}
-
-/// Returns a field that applies to the whole key. All entries that set it must agree.
-pub(super) fn common_field<'a, T: PartialEq>(
-    name: &str,
-    entries: &[&'a Entry],
-    get: fn(&KeyTable) -> &Option<Spanned<T>>,
-) -> Result<Option<&'a Spanned<T>>> {
-    let mut values = entries.iter().filter_map(|entry| get(entry.get_ref()).as_ref());
-    let first = values.next();
-    match values.find(|other| Some(*other) != first) {
-        Some(other) => {
-            Err(other.error(format!("`{name}` must be the same in all entries of one key")))
-        }
-        None => Ok(first),
-    }
-}
-
-/// Loads a secret or passphrase from its field `{kind}_env` or `{kind}_file`.
-pub(super) fn credential(
-    kind: &str,
-    variable: Option<&Spanned<String>>,
-    file: Option<&Spanned<PathBuf>>,
-    environment: Environment<'_>,
-) -> Result<Option<Secret>> {
-    match (variable, file) {
-        (None, None) => Ok(None),
-        (Some(name), None) => name.locate(environment.secret_from_env(name.get_ref())).map(Some),
-        (None, Some(path)) => environment.secret_from_file(path).map(Some),
-        (Some(_), Some(path)) => {
-            Err(path.error(format!("`{kind}_file` must be left out when `{kind}_env` is set")))
-        }
-    }
 }

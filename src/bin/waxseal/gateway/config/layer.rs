@@ -17,7 +17,7 @@ use super::shared::Shared;
 use super::values::Header;
 use super::{inbox, published, warnings};
 use crate::gateway::offered_secret;
-use crate::gateway::route::{Guard, RouteInbox};
+use crate::gateway::proxy::route::{Guard, RouteInbox};
 use crate::load;
 
 pub fn build(

@@ -22,12 +22,12 @@ use super::store::Store;
 use super::store_access::StoreAccess;
 use super::{console, route, tls, warnings};
 use crate::failure::Failure;
-use crate::gateway::admin_token::AdminToken;
-use crate::gateway::route::Route;
-use crate::gateway::route_metrics;
+use crate::gateway::admin::route_metrics;
+use crate::gateway::admin::token::AdminToken;
+use crate::gateway::listen::tls::Tls;
+use crate::gateway::proxy::route::Route;
+use crate::gateway::proxy::upstream::Upstream;
 use crate::gateway::routing::Router;
-use crate::gateway::tls::Tls;
-use crate::gateway::upstream::Upstream;
 
 pub struct Config {
     pub process: ProcessSettings,

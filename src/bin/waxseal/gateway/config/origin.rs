@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 
 use http::{HeaderValue, Uri};
+use rustls::pki_types::ServerName;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use super::environment::expand_all;
 use super::values::must_be;
-use crate::gateway::upstream::Address;
 
 /// An `http` or `https` URL with no path, query or user, or a Unix socket.
 pub struct Origin {
@@ -73,4 +73,10 @@ fn socket_path(text: &str) -> Option<PathBuf> {
         None => ["unix://", "unix:", "unix/"].iter().find_map(|start| text.strip_prefix(start))?,
     };
     (!path.is_empty()).then(|| path.into())
+}
+
+#[derive(Clone)]
+pub enum Address {
+    Tcp(ServerName<'static>, u16),
+    Unix(PathBuf),
 }

@@ -5,7 +5,9 @@ use waxseal::{Key, Keys, PublishedKeys, Scheme, Secret};
 
 use super::cache::{Fingerprint, Inputs};
 use super::error::{Located, Result};
-use super::keys::{Entry, check_tier, common_field, credential, passphrase, with_settings};
+use super::key_entries::{
+    Entry, add_secret_files, check_tier, common_field, credential, passphrase, with_settings,
+};
 use super::shared::Shared;
 
 pub fn build(entries: &[Entry], shared: &Shared<'_>) -> Result<(Keys, Fingerprint)> {
@@ -22,7 +24,7 @@ pub fn build(entries: &[Entry], shared: &Shared<'_>) -> Result<(Keys, Fingerprin
         table.tier.iter().try_for_each(|tier| check_tier(tier, shared))?;
         // A mistake must show now, and not when the first key has been fetched.
         with_settings(entry.locate(Secret::new("unused"))?.into(), &[entry])?;
-        shared.environment.add_secret_files(table, &mut inputs);
+        add_secret_files(shared.environment, table, &mut inputs);
     }
     let variable = common_field("secret_env", &all, |it| &it.secret_env)?;
     let file = common_field("secret_file", &all, |it| &it.secret_file)?;

@@ -12,8 +12,8 @@ use super::error::{Located, Result};
 use super::format::RouteTable;
 use super::layer;
 use super::shared::Shared;
-use crate::gateway::route::Route;
-use crate::gateway::route_metrics::RouteMetrics;
+use crate::gateway::admin::route_metrics::RouteMetrics;
+use crate::gateway::proxy::route::Route;
 
 /// The only fields that an open route may have.
 const OPEN_ROUTE_FIELDS: &[&str] = &["path", "literal_path", "open", "upstream"];

@@ -14,9 +14,9 @@ use super::issued::Issued;
 use super::origin::Origin;
 use super::store::Store;
 use super::upstream::Upstreams;
-use crate::gateway::proxies::{TrustedProxies, X_FORWARDED_FOR};
-use crate::gateway::route::Guard;
-use crate::gateway::upstream::Upstream;
+use crate::gateway::proxy::proxies::{TrustedProxies, X_FORWARDED_FOR};
+use crate::gateway::proxy::route::Guard;
+use crate::gateway::proxy::upstream::Upstream;
 
 pub struct Shared<'a> {
     pub environment: Environment<'a>,

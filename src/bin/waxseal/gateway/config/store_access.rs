@@ -11,7 +11,7 @@ use super::format::File;
 use super::read::read;
 use super::store::Store;
 use crate::failure::Failure;
-use crate::gateway::admin_token::AdminToken;
+use crate::gateway::admin::token::AdminToken;
 
 pub struct StoreAccess {
     pub store: Store,

@@ -6,8 +6,8 @@ use std::time::SystemTime;
 use super::environment::Environment;
 use super::error::{Errors, Located, Result};
 use super::format::File;
-use crate::gateway::certificate::Certificate;
-use crate::gateway::tls::Tls;
+use crate::gateway::listen::certificate::Certificate;
+use crate::gateway::listen::tls::Tls;
 
 pub fn build(
     file: &File<'_>,

@@ -15,9 +15,10 @@ use super::document::Node;
 use super::environment::Environment;
 use super::error::{Located, Result};
 use super::format::UpstreamTable;
-use crate::gateway::pool::Pool;
-use crate::gateway::tls;
-use crate::gateway::upstream::{Address, Upstream};
+use super::origin::Address;
+use crate::gateway::listen::certificate;
+use crate::gateway::proxy::pool::Pool;
+use crate::gateway::proxy::upstream::Upstream;
 
 /// Common servers close an idle connection after 2 s or more. The default is lower, so that they do
 /// not close one just as the gateway reuses it.
@@ -103,8 +104,8 @@ fn tls_connector(field: &Field, environment: Environment<'_>) -> Result<TlsConne
             return Err(field.error("the system has no root certificates: set `ca_file`"));
         }
     }
-    let builder =
-        ClientConfig::builder_with_provider(tls::provider()).with_safe_default_protocol_versions();
+    let builder = ClientConfig::builder_with_provider(certificate::provider())
+        .with_safe_default_protocol_versions();
     let mut config = field.locate(builder)?.with_root_certificates(roots).with_no_client_auth();
     config.alpn_protocols = vec![b"http/1.1".to_vec()];
     Ok(Arc::new(config).into())

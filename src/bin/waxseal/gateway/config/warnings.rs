@@ -11,8 +11,8 @@ use waxseal::Scheme;
 use super::document::Node;
 use super::error::{Errors, Located};
 use super::format::{File, KeysField, RouteTable, UpstreamTable};
+use super::origin::Address;
 use super::values::Time;
-use crate::gateway::upstream::Address;
 use crate::load;
 
 /// No client or upstream across a network is this quick.

@@ -6,8 +6,6 @@
 
 use memchr::{memchr, memchr_iter, memchr2, memmem};
 
-use super::Unrouted;
-
 /// In the decoded path, this stands for each character that divides a segment into pieces.
 const DIVIDER: u8 = b';';
 /// The path is read in blocks of this size, and a block with nothing to decode is just copied.
@@ -208,4 +206,14 @@ fn fold(point: u32) -> Option<u8> {
         0x212a => Some(b'k'),
         _ => None,
     }
+}
+
+/// Why a path gets no route.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Unrouted {
+    NoRoute,
+    /// Some server could normalise the path into another route, or out of all routes.
+    Ambiguous,
+    /// Checking the path would take more work than a stranger may cause.
+    TooComplex,
 }

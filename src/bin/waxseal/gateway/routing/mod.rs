@@ -14,6 +14,7 @@ mod pattern;
 mod tests;
 mod tree;
 
+pub use self::decoded::Unrouted;
 use self::decoded::{Decoded, segments};
 pub use self::pattern::{Patterns, prefix};
 pub use self::tree::Access;
@@ -21,16 +22,6 @@ use self::tree::{Found, Nodes, Tree};
 
 /// How many lookups one path may cause for pieces that only some variants have.
 const MAX_OPTIONAL_LOOKUPS: usize = 256;
-
-/// Why a path gets no route.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Unrouted {
-    NoRoute,
-    /// Some server could normalise the path into another route, or out of all routes.
-    Ambiguous,
-    /// Checking the path would take more work than a stranger may cause.
-    TooComplex,
-}
 
 #[derive(Default)]
 pub struct Router(Tree);

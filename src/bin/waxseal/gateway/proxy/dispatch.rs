@@ -1,0 +1,163 @@
+//! Handles one request: chooses its route, passes it through the route's layer, and logs the
+//! result.
+
+use std::convert::Infallible;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use axum::body::Body;
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http::header::{HOST, TRANSFER_ENCODING};
+use http::{Request, Response, StatusCode};
+use http_body::{Frame, SizeHint};
+use hyper::service::{Service, service_fn};
+use tower::Layer;
+
+use super::forward::forward;
+use super::outcome::Outcome;
+use super::problem::Problem;
+use super::route::Route;
+use crate::gateway::listen::client::{Client, Phase};
+use crate::gateway::log::RequestLog;
+use crate::gateway::routing::Unrouted;
+use crate::gateway::state::Gateway;
+
+/// A request's body, from either version of HTTP.
+pub trait RequestBody:
+    http_body::Body<Data = Bytes, Error = hyper::Error> + Unpin + Send + 'static
+{
+}
+
+impl<B: http_body::Body<Data = Bytes, Error = hyper::Error> + Unpin + Send + 'static> RequestBody
+    for B
+{
+}
+
+pub async fn handle(
+    request: Request<impl RequestBody>,
+    client: Arc<Client>,
+    gateway: &Gateway,
+) -> Response<ResponseBody> {
+    {
+        // A request that was sent before the last response ended follows it with no idle phase.
+        let mut activity = client.activity();
+        activity.caller = None;
+        activity.enter(Phase::Handling);
+    }
+    let log = RequestLog::begin(&request);
+    let route = choose_route(&request, gateway);
+    let response = match &route {
+        Ok(route) => verify_and_forward(request, route, &client).await,
+        Err(problem) => {
+            // Such a refusal never waits for anything, so a flood of them would get more turns on
+            // this thread than honest requests do.
+            tokio::task::yield_now().await;
+            problem.respond(None)
+        }
+    };
+    let (route, duration) = (route.as_deref().ok(), log.started.elapsed());
+    let mut activity = client.activity();
+    let caller = activity.caller.as_ref();
+    let outcome = Outcome::of(&response, caller.is_some() && route.is_some_and(|it| it.is_webhook));
+    route.inspect(|route| route.metrics.count(outcome, response.status(), duration));
+    if outcome != Outcome::Served || gateway.process.logs_requests {
+        log.end(outcome, &response, route, client.peer, caller);
+    }
+    activity.was_refused = response.status().as_u16() >= 400;
+    activity.enter(match response.status() {
+        StatusCode::SWITCHING_PROTOCOLS => Phase::Tunnel,
+        _ => Phase::Responding,
+    });
+    activity.answering = Some((log.uri, activity.since));
+    drop(activity);
+    response.map(|body| ResponseBody { body, client })
+}
+
+/// Returns the request's route, unless the request is one that servers could read in different
+/// ways.
+fn choose_route<B>(request: &Request<B>, gateway: &Gateway) -> Result<Arc<Route>, Problem> {
+    let (uri, headers) = (request.uri(), request.headers());
+    let mut hosts = headers.get_all(HOST).iter().map(|host| host.as_bytes());
+    let (host, authority) = (hosts.next(), uri.authority().map(|it| it.as_str().as_bytes()));
+    if hosts.next().is_some()
+        || host.zip(authority).is_some_and(|(a, b)| !a.eq_ignore_ascii_case(b))
+    {
+        return Err(Problem::TwoHosts);
+    }
+    let mut codings = headers.get_all(TRANSFER_ENCODING).iter().enumerate();
+    if codings.any(|(at, coding)| at > 0 || !coding.as_bytes().eq_ignore_ascii_case(b"chunked")) {
+        return Err(Problem::UnknownCoding);
+    }
+    // CONNECT is never forwarded, because a tunnel would bypass the checks of every route.
+    if request.method() == http::Method::CONNECT {
+        return Err(Problem::NoRoute);
+    }
+    let config = gateway.config();
+    let index = config.router.choose(uri.path()).map_err(|unrouted| match unrouted {
+        Unrouted::NoRoute => Problem::NoRoute,
+        Unrouted::Ambiguous => Problem::AmbiguousPath,
+        Unrouted::TooComplex => Problem::ComplexPath,
+    })?;
+    config.routes.get(index).cloned().ok_or(Problem::NoRoute)
+}
+
+async fn verify_and_forward(
+    mut request: Request<impl RequestBody>,
+    route: &Arc<Route>,
+    client: &Arc<Client>,
+) -> Response<Body> {
+    let Some(layer) = &route.layer else {
+        // This future is boxed so that it does not enlarge the future of every verified request.
+        return Box::pin(forward(request.map(Body::new), route.clone(), client.clone())).await;
+    };
+    request.extensions_mut().insert(client.peer);
+    if let Some(inbox) = &route.inbox {
+        let pending = tower::Service::call(&mut inbox.receiver.clone(), request);
+        let Ok(response) = pending.await;
+        return response;
+    }
+    let (route, client) = (route.clone(), client.clone());
+    let handler = service_fn(move |request| {
+        forward(request, route.clone(), client.clone()).map(Ok::<_, Infallible>)
+    });
+    let pending = layer.layer(handler).call(request);
+    let Ok(response) = pending.await;
+    response
+}
+
+/// A response's body. Dropping it marks the client's connection as idle.
+pub struct ResponseBody {
+    body: Body,
+    client: Arc<Client>,
+}
+
+impl http_body::Body for ResponseBody {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+        Pin::new(&mut self.body).poll_frame(cx)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+impl Drop for ResponseBody {
+    fn drop(&mut self) {
+        let mut activity = self.client.activity();
+        if activity.phase == Phase::Responding {
+            activity.enter(Phase::Idle);
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! Sends a delivery from the inbox to its route's upstream.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+
+use axum::body::Body;
+use waxseal::inbox::{Delivery, HandlerError};
+
+use super::forward::forward;
+use super::headers::Attempt;
+use super::problem::ProblemDetails;
+use super::route::Route;
+use crate::gateway::listen::client::Client;
+use crate::gateway::shutdown::Shutdown;
+
+/// An answer is read up to this size, so that its connection can be used again.
+const MAX_ANSWER: usize = 64 << 10;
+
+pub async fn redeliver(delivery: Delivery, route: Arc<Route>) -> Result<(), HandlerError> {
+    let mut request = delivery.request().clone().map(Body::from);
+    request.extensions_mut().insert(Attempt(delivery.attempt()));
+    let unknown = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0));
+    let peer = request.extensions().get().copied().unwrap_or(unknown);
+    let client = Arc::new(Client::new(peer, Shutdown::default()));
+
+    let (head, body) = forward(request, route.clone(), client).await.into_parts();
+    let _ =
+        tokio::time::timeout(route.upstream.timeout, axum::body::to_bytes(body, MAX_ANSWER)).await;
+    if head.status.is_success() {
+        return Ok(());
+    }
+    let error = match head.extensions.get() {
+        Some(ProblemDetails { code, detail, cause }) => {
+            format!("{code}: {}", cause.as_deref().unwrap_or(detail))
+        }
+        None => format!("the upstream answered {}", head.status.as_u16()),
+    };
+    match head.headers.get("waxseal-retry") {
+        Some(wish) if wish.as_bytes().eq_ignore_ascii_case(b"never") => {
+            Err(HandlerError::never_retry(error))
+        }
+        _ => Err(error.into()),
+    }
+}

@@ -1,0 +1,41 @@
+//! A route, as the gateway serves it.
+
+use std::sync::Arc;
+
+use waxseal::VerifyLayer;
+use waxseal::inbox::{Endpoint, Receiver};
+
+use super::proxies::TrustedProxies;
+use super::upstream::Upstream;
+use crate::gateway::admin::route_metrics::RouteMetrics;
+
+pub struct Route {
+    pub path: String,
+    /// An open route has no layer.
+    pub layer: Option<VerifyLayer>,
+    pub inbox: Option<Arc<RouteInbox>>,
+    pub has_several_schemes: bool,
+    pub is_webhook: bool,
+    /// Requests arrive over TLS.
+    pub is_over_tls: bool,
+    pub upstream: Arc<Upstream>,
+    pub proxies: TrustedProxies,
+    pub metrics: Arc<RouteMetrics>,
+}
+
+/// What checks a route's requests.
+#[derive(Clone)]
+pub struct Guard {
+    pub layer: VerifyLayer,
+    pub inbox: Option<Arc<RouteInbox>>,
+}
+
+pub struct RouteInbox {
+    /// The route's `endpoint`, or its path.
+    pub name: String,
+    /// It has the route's layer inside.
+    pub receiver: Receiver,
+    pub endpoint: Endpoint,
+    /// Stands for the route's `inbox` field. The workers are restarted only if that changes.
+    pub settings: [u8; 20],
+}
