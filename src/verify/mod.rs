@@ -22,7 +22,7 @@ pub(crate) use self::decide::{BodyRead, Decided, decide};
 pub(crate) use self::login::Login;
 pub(crate) use self::policy::Policy;
 pub(crate) use self::policy::accepted::LeaseLengths;
-#[allow(unused_imports, reason = "as for the module")]
+#[allow(unused_imports, reason = "only the inbox uses them, and that is behind features")]
 pub(crate) use self::policy::intake::{Arrival, Intake, Received};
 pub use self::policy::registration::RegisterError;
 pub(crate) use self::policy::route::RouteRules;

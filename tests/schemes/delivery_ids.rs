@@ -14,6 +14,10 @@ async fn deliveries_that_share_an_id_and_differ_in_a_variant_are_each_handled_on
         r#"{"id":"evt_1","api_version":"A","account":"acct_1"}"#,
         r#"{"id":"evt_1","account":"A"}"#,
         r#"{"id":"evt_1","api_version":null}"#,
+        r#"{"id":"evt_1","account":"acct_2","api_version":"A","data":{"account":"acct_1"}}"#,
+        r#"{"id":"evt_1","api_version":"A","account":"acct_3","data":{"account":"acct_1"}}"#,
+        r#"{"id":"evt_1","data":{"api_version":"A"},"api_version":"C","account":"acct_1"}"#,
+        r#"{"id":"evt_1","data":{"api_version":"A"},"api_version":"C","account":"acct_2"}"#,
     ];
     let slack = [r#"{"event_id":"E","api_app_id":"A1"}"#, r#"{"event_id":"E","api_app_id":"A2"}"#];
     for (scheme, bodies) in [(schemes::stripe(), &stripe[..]), (schemes::slack(), &slack)] {

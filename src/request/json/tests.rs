@@ -105,3 +105,37 @@ fn only_the_white_space_that_json_allows_may_surround_a_value() {
         }
     }
 }
+
+#[test]
+fn a_walk_finds_what_the_reader_finds_in_any_order() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let values = [r#""a\"},""#, r#""plain""#, "-1.5", "null", r#"{"n0":[1,"]"]}"#, "[]"];
+    for _ in 0..200 {
+        let count = random.usize(..100);
+        let member = |n| format!("\n \"n{n}\" : {} ", values[random.usize(..values.len())]);
+        let json = format!(" {{{}}}", (0..count).map(member).collect::<Vec<_>>().join(","));
+        let mut walk = Walk::new(json.as_bytes());
+        for _ in 0..8 {
+            let path = format!("n{}{}", random.usize(..110), ["", ".n0.1"][random.usize(..2)]);
+            let (path, mut found) = (Path::parse(&path).unwrap(), None);
+            walk.visit(&path, |_| true, &mut |raw| found.replace(raw.as_bytes()).is_none());
+            assert_eq!(found, Reader::default().get(json.as_bytes(), &path).unwrap(), "{path}");
+        }
+    }
+}
+
+#[test]
+fn a_walk_takes_no_value_from_json_that_is_broken_before_its_end() {
+    let id = Path::parse("id").unwrap();
+    let broken = [
+        r#"{"id":,"a":1}"#,
+        r#"{"id" "a"}"#,
+        r#"{"id":"a"#,
+        r#"{"a":1 "id":2}"#,
+        "{\"id\":x}",
+        "{",
+    ];
+    for json in broken {
+        assert!(!visit(json.as_bytes(), &id, &mut |_| true), "{json}");
+    }
+}

@@ -3,11 +3,11 @@
 //! A refusal leaves no record and costs no budget.
 
 pub(super) mod claim;
-pub(super) mod delivery;
+mod delivery;
 pub(super) mod meter;
-pub(super) mod naming;
-pub(super) mod record;
-pub(super) mod refusals;
+mod naming;
+mod record;
+mod refusals;
 pub(super) mod unsigned;
 
 use std::slice;
