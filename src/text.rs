@@ -190,3 +190,13 @@ pub(crate) fn intern(name: &str) -> &'static str {
     known.insert(name);
     name
 }
+
+/// `memchr` takes longer to start than a short field takes to search.
+#[inline]
+pub(crate) fn has_byte(bytes: &[u8], wanted: u8) -> bool {
+    if bytes.len() < 16 {
+        bytes.iter().fold(false, |any, byte| any | (*byte == wanted))
+    } else {
+        memchr::memchr(wanted, bytes).is_some()
+    }
+}

@@ -53,9 +53,11 @@ struct Inner {
     rate: Option<Rate>,
     quota: Option<Quota>,
     on_use: Option<Arc<OnUse>>,
-    /// These two are worked out from the rest when they are first needed.
+    /// These three are worked out from the rest when they are first needed.
     named_limits: OnceLock<Box<Result<NamedLimits, ConfigError>>>,
     prepared: PreparedSecrets,
+    /// The name of its first budget, after the two names that it is made of.
+    budget: OnceLock<Box<([Id; 2], Id)>>,
 }
 
 type NamedLimits = (Option<NamedRate>, Option<NamedQuota>);
@@ -86,6 +88,7 @@ impl Key {
             on_use: None,
             named_limits: OnceLock::new(),
             prepared: PreparedSecrets::default(),
+            budget: OnceLock::new(),
         };
         Self(Arc::new(inner), None)
     }
@@ -196,6 +199,13 @@ impl Key {
     /// The key's name in a store.
     pub(crate) fn name(&self) -> Id {
         self.0.name
+    }
+
+    /// The name of the budget that `holder` has at this rate. Most keys only ever have one.
+    pub(crate) fn budget_at(&self, rate: &NamedRate, holder: Id) -> Id {
+        let (parts, name) = ([rate.id, holder], || rate.budget_of(holder));
+        let (first_parts, first) = **self.0.budget.get_or_init(|| Box::new((parts, name())));
+        if first_parts == parts { first } else { name() }
     }
 
     pub(crate) fn tier(&self) -> Option<&str> {

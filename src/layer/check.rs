@@ -1,5 +1,5 @@
 //! The first half of an exchange: it waits for the key and the body, and runs the stages that
-//! decide. It changes no state, so it may be dropped at any moment.
+//! decide. It records and charges nothing, so it may be dropped at any moment.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -56,15 +56,16 @@ impl Arrived {
         Incoming { policy, schemes: &policy.schemes, route: &self.route, head: &self.head, view }
     }
 
-    /// Runs a stage on the request, whose body is `body`. If that is long work, it runs on another thread.
+    /// Runs a stage on the request with `body`. If that is long work, it runs on another thread.
     pub(super) fn run<T: Send + 'static>(
         self: &Arc<Self>,
-        (request, body): (&Incoming<'_>, &Bytes),
+        head: &Incoming<'_>,
+        body: &Bytes,
         is_long: bool,
         stage: impl FnOnce(&Incoming<'_>) -> T + Send + 'static,
     ) -> impl Future<Output = T> {
         if !is_long {
-            return Either::Left(ready(stage(request)));
+            return Either::Left(ready(stage(&head.with_body(body))));
         }
         let (own, body) = (self.clone(), body.clone());
         let work = move || stage(&own.incoming(&own.target(), &body));
@@ -96,6 +97,7 @@ pub(super) async fn check(arrived: &Arc<Arrived>, body: Body) -> Checked {
     Checked { scheme, body: buffer.finish(), next }
 }
 
+/// The rarer waits are boxed so that other requests do not carry their state.
 async fn run_stages(
     arrived: &Arc<Arrived>,
     body: &mut BodyBuffer<'_>,
@@ -111,8 +113,7 @@ async fn run_stages(
         let is_long = verify::reading_is_long(&head.with_body(body.bytes()));
         head_is_long.get_or_insert(is_long);
         let stage = move |request: &Incoming<'_>| verify::inspect(request, so_far);
-        let (chosen, inspection) =
-            arrived.run((&head.with_body(body.bytes()), body.bytes()), is_long, stage).await;
+        let (chosen, inspection) = arrived.run(head, body.bytes(), is_long, stage).await;
         *scheme = chosen.or(*scheme);
         match inspection? {
             Inspection::Signed(inspected) => break inspected,
@@ -120,14 +121,14 @@ async fn run_stages(
             Inspection::NeedsBody if policy.keys.may_wait() => hold = body.read_and_hold().await?,
             Inspection::NeedsBody => body.read().await?,
             Inspection::Handshake(found) => {
-                let key =
-                    if found.uses_key { policy.key(None, &arrived.head).await? } else { None };
+                let key = if found.uses_key {
+                    Box::pin(policy.key(None, &arrived.head)).await?
+                } else {
+                    None
+                };
                 let stage =
                     move |request: &Incoming<'_>| verify::answer_unsigned(request, found, key);
-                return arrived
-                    .run((&head.with_body(body.bytes()), body.bytes()), is_long, stage)
-                    .await
-                    .map(Next::Handshake);
+                return arrived.run(head, body.bytes(), is_long, stage).await.map(Next::Handshake);
             }
         }
         so_far = BodySoFar::Whole;
@@ -138,7 +139,7 @@ async fn run_stages(
     };
 
     // 2. Find the key. An unknown key is not refused yet, so that it looks like a wrong signature.
-    let looked_up = verify::find_key(&head.with_body(body.bytes()), inspected).await?;
+    let looked_up = verify::find_key(head, body.bytes(), inspected).await?;
     let mut read = BodyRead { looked_up, signed_head: None, is_crowded: false };
     if verify::signs_digest_only(head, &read.looked_up) {
         let is_long = is_long(&[], &read.looked_up);
@@ -146,7 +147,7 @@ async fn run_stages(
             read.signed_head = Some(verify::authenticate_head(request, &read.looked_up)?);
             Ok::<_, Refusal>(read)
         };
-        read = arrived.run((&head.with_body(body.bytes()), body.bytes()), is_long, stage).await?;
+        read = arrived.run(head, body.bytes(), is_long, stage).await?;
     }
 
     // 3. Read the body, within its limits. If it had to be waited for, the key is found again.
@@ -174,9 +175,9 @@ async fn run_stages(
         verify::decide(request, &read)
             .map(|decided| (decided, must_register.then(|| Box::new(read))))
     };
-    match arrived.run((&head.with_body(body.bytes()), body.bytes()), is_long, stage).await? {
+    match arrived.run(head, body.bytes(), is_long, stage).await? {
         (Decided::Handshake(answer, url), _) => {
-            verify::visit(policy, url).await.map(|()| Next::Handshake(answer))
+            Box::pin(verify::visit(policy, url)).await.map(|()| Next::Handshake(answer))
         }
         (Decided::Admit(_), Some(read)) => Ok(Next::Register(read)),
         (Decided::Admit(admission), None) => Ok(Next::Admit(admission)),

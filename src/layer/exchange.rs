@@ -8,10 +8,12 @@ use std::sync::Arc;
 use axum_core::body::Body;
 use axum_core::extract::DefaultBodyLimit;
 use bytes::Bytes;
+use futures_util::TryFutureExt;
 use http::request::Parts;
 use http::{Request, Response};
 use http_body::Body as _;
 
+use super::body::Buffered;
 use super::body::limits::USUAL_MAX_BODY;
 use super::check::{Arrived, Checked, Next, check};
 use super::future::{Half, ResponseFuture};
@@ -65,10 +67,20 @@ enum Outcome {
     Handshake(Answer),
 }
 
+/// What is kept of a request while its handler runs.
+struct Passing {
+    shared: Arc<Shared>,
+    route: RouteRules,
+    admitted: Option<Admitted>,
+    rate_fields: Option<RateFields>,
+    /// It passes only because the layer is report-only.
+    is_refused: bool,
+}
+
 /// The second half: it asks the store, runs the handler, and settles a delivery's lease.
 async fn serve<F, R, E>(
     arrived: Arc<Arrived>,
-    Checked { scheme, mut body, next }: Checked,
+    Checked { scheme, body, next }: Checked,
     handler: impl FnOnce(Request<Body>) -> F,
 ) -> Result<Response<Body>, E>
 where
@@ -83,66 +95,33 @@ where
         }
         Ok(Next::Unsigned) => {
             let (policy, route) = (&arrived.shared.policy, &arrived.route);
-            verify::admit_unsigned(policy, route, &arrived.head).await.map(Outcome::Unsigned)
+            Box::pin(verify::admit_unsigned(policy, route, &arrived.head))
+                .await
+                .map(Outcome::Unsigned)
         }
         Ok(Next::Handshake(answer)) => Ok(Outcome::Handshake(answer)),
         Err(refusal) => Err(refusal),
     };
-    let Arrived { shared, route, span, mut head, .. } = Arrived::take(arrived);
-    let (policy, telemetry) = (&shared.policy, &shared.telemetry);
-    if let Err(refusal) = &outcome {
-        body = diagnosis::look_into(&shared, &head, body, refusal);
-        policy.failures.iter().for_each(|budget| budget.count(&head, refusal));
-    }
-    for name in &shared.secret_headers {
-        head.headers.get_mut(name).into_iter().for_each(|value| value.set_sensitive(true));
-    }
-
-    let is_refused = outcome.is_err();
-    let (admitted, rate_fields) = match outcome {
-        Ok(Outcome::Admitted(mut admitted)) => {
-            telemetry.passed(&span, scheme, Passed::Accepted, Some(admitted.verified()));
-            head.extensions.insert(admitted.verified().clone());
-            let rate_fields = admitted.take_rate_fields();
-            (Some(admitted), rate_fields)
-        }
-        Ok(Outcome::Unsigned(rate_fields)) => {
-            telemetry.passed(&span, None, Passed::Unsigned, None);
-            mark_unverified(&shared, &mut head);
-            (None, rate_fields)
-        }
-        Ok(Outcome::Handshake(response)) => {
-            telemetry.passed(&span, scheme, Passed::Handshake, None);
-            return Ok(response.map(Body::from));
-        }
-        Err(refusal) => {
-            telemetry.describe_refusal(&span, scheme, &refusal);
-            if !shared.report_only {
-                return Ok(shared.refuse(scheme, refusal));
-            }
-            telemetry.refused(scheme, &refusal, false);
-            head.extensions.insert(refusal);
-            mark_unverified(&shared, &mut head);
-            (None, None)
-        }
-    };
+    let (Passing { shared, route, admitted, rate_fields, is_refused }, handling) =
+        match report(Arrived::take(arrived), scheme, body, outcome) {
+            Ok((passing, request)) => (passing, Box::pin(async move { handler(request).await })),
+            Err(response) => return Ok(*response),
+        };
+    let handling = handling.map_ok(|response| {
+        let mut response = response.map(Body::new);
+        shared.responder.restate_handlers_refusal(&mut response);
+        rate_fields.into_iter().for_each(|fields| fields.add_to(response.headers_mut()));
+        response
+    });
 
     let caller = admitted.as_ref().map(Admitted::verified);
-    let delivery = admitted.as_ref().and_then(|admitted| admitted.delivery(policy));
-    // In report-only mode, a refusal has been reported already.
+    let delivery = admitted.as_ref().and_then(|admitted| admitted.delivery(&shared.policy));
+    // A refusal has been reported already.
     let mut handled = (!is_refused).then(|| Handled {
         shared: &shared,
         caller,
         is_delivery: delivery.is_some(),
         ending: None,
-    });
-    let mut request = Request::from_parts(head, body.into_body());
-    raise_axums_limit(&shared, &mut request);
-    let handling = Box::pin(async {
-        let mut response = handler(request).await?.map(Body::new);
-        shared.responder.restate_handlers_refusal(&mut response);
-        rate_fields.into_iter().for_each(|fields| fields.add_to(response.headers_mut()));
-        Ok(response)
     });
     let response = match delivery {
         Some(delivery) => lease::hold(&shared, scheme, delivery, handling).await,
@@ -150,6 +129,53 @@ where
     };
     handled.iter_mut().for_each(|it| it.end(response.as_ref().ok()));
     response.map(|it| it.map(|body| revocation::watch(body, &shared, &route, caller)))
+}
+
+/// Logs and counts the outcome. It gives the request for the handler, or the response to send instead.
+#[inline]
+fn report(
+    Arrived { shared, route, span, mut head, .. }: Arrived,
+    scheme: Option<usize>,
+    mut body: Buffered,
+    outcome: Result<Outcome, Refusal>,
+) -> Result<(Passing, Request<Body>), Box<Response<Body>>> {
+    let (telemetry, is_refused) = (&shared.telemetry, outcome.is_err());
+    if let Err(refusal) = &outcome {
+        body = diagnosis::look_into(&shared, &head, body, refusal);
+        shared.policy.failures.iter().for_each(|budget| budget.count(&head, refusal));
+    }
+    for name in &shared.secret_headers {
+        head.headers.get_mut(name).into_iter().for_each(|value| value.set_sensitive(true));
+    }
+    let (rate_fields, admitted) = match outcome {
+        Ok(Outcome::Admitted(mut admitted)) => {
+            telemetry.passed(&span, scheme, Passed::Accepted, Some(admitted.verified()));
+            head.extensions.insert(admitted.verified().clone());
+            (admitted.take_rate_fields(), Some(admitted))
+        }
+        Ok(Outcome::Unsigned(rate_fields)) => {
+            telemetry.passed(&span, None, Passed::Unsigned, None);
+            mark_unverified(&shared, &mut head);
+            (rate_fields, None)
+        }
+        Ok(Outcome::Handshake(response)) => {
+            telemetry.passed(&span, scheme, Passed::Handshake, None);
+            return Err(response.map(Body::from).into());
+        }
+        Err(refusal) => {
+            telemetry.describe_refusal(&span, scheme, &refusal);
+            if !shared.report_only {
+                return Err(shared.refuse(scheme, refusal).into());
+            }
+            telemetry.refused(scheme, &refusal, false);
+            head.extensions.insert(refusal);
+            mark_unverified(&shared, &mut head);
+            (None, None)
+        }
+    };
+    let mut request = Request::from_parts(head, body.into_body());
+    raise_axums_limit(&shared, &mut request);
+    Ok((Passing { shared, route, admitted, rate_fields, is_refused }, request))
 }
 
 /// Records the request and charges for it, in one step of the store. An inbox keeps the delivery in
@@ -184,7 +210,7 @@ async fn register_and_admit(
     let is_long =
         verify::reading_is_long(&request) || verify::checking_is_long(&request, &read.looked_up);
     let stage = move |request: &Incoming<'_>| verify::decide(request, &read);
-    match arrived.run((&request, body), is_long, stage).await? {
+    match arrived.run(&request, body, is_long, stage).await? {
         Decided::Admit(mut admission) => {
             admission.unregistered = failure.map(Box::new);
             admit(arrived, admission, body).await

@@ -14,7 +14,7 @@ use super::in_flight::Unsettled;
 
 /// The two halves of an exchange, cut where dropping one changes its meaning.
 pub(super) enum Half<E> {
-    /// It changes no state, and gives the other half.
+    /// It records and charges nothing, and gives the other half.
     Checking(BoxFuture<'static, Self>),
     /// If it is counted as unsettled, it must run to its end, so that its lease is settled.
     Serving(BoxFuture<'static, Result<Response<Body>, E>>, Option<Unsettled>),

@@ -17,7 +17,7 @@ pub(crate) struct NamedRate {
     /// Its item in `RateLimit-Policy`.
     pub(super) policy: HeaderValue,
     /// A budget is only meaningful at one rate, so the rate is part of its name.
-    id: Id,
+    pub(crate) id: Id,
 }
 
 #[derive(Clone)]

@@ -7,6 +7,7 @@ use std::str::Utf8Error;
 use std::sync::LazyLock;
 
 use super::limits::PARAMETERS;
+use crate::text::has_byte;
 use crate::{Reason, Refusal};
 
 pub(crate) type Pair<'a> = (&'a [u8], &'a [u8]);
@@ -17,7 +18,7 @@ fn split(pair: &[u8]) -> Pair<'_> {
 
 /// The names and values as sent. An empty piece between two `&` is skipped.
 pub(crate) fn pairs(text: &[u8]) -> Result<impl Iterator<Item = Pair<'_>>, Refusal> {
-    if memchr::memchr_iter(b'&', text).nth(PARAMETERS - 1).is_some() {
+    if text.len() >= PARAMETERS && memchr::memchr_iter(b'&', text).nth(PARAMETERS - 1).is_some() {
         return Err(Reason::MalformedRequest
             .because(format!("The request has over {PARAMETERS} parameters.")));
     }
@@ -50,7 +51,8 @@ pub(crate) fn decode_if(text: &[u8], is_wanted: impl Fn(u8) -> bool) -> Cow<'_, 
     static DIGITS: LazyLock<[u16; 256]> = LazyLock::new(|| {
         from_fn(|byte| char::from(byte as u8).to_digit(16).map_or(NOT_HEX, |digit| digit as u16))
     });
-    let Some(first) = memchr::memchr(b'%', text) else { return text.into() };
+    let first = has_byte(text, b'%').then(|| memchr::memchr(b'%', text)).flatten();
+    let Some(first) = first else { return text.into() };
     let (digits, mut out, mut length, mut skipped) = (&*DIGITS, text.to_vec(), first, 0_u8);
     for (at, &byte) in text.iter().enumerate().skip(first) {
         let digit = |at: usize| text.get(at).map_or(NOT_HEX, |it| digits[usize::from(*it)]);
@@ -77,7 +79,7 @@ pub(crate) fn decode_text(text: &[u8]) -> Result<Cow<'_, str>, Utf8Error> {
 
 /// Undoes `%XX`, and reads `+` as a space.
 pub(crate) fn form_decode(text: &[u8]) -> Cow<'_, [u8]> {
-    if memchr::memchr(b'+', text).is_none() {
+    if !has_byte(text, b'+') {
         return decode(text);
     }
     let spaced: Vec<u8> = text.iter().map(|&byte| if byte == b'+' { b' ' } else { byte }).collect();

@@ -52,7 +52,11 @@ pub struct QuotaCharge {
 impl Budget {
     /// The budget that a verified `holder` has at this rate.
     pub(crate) fn of_key(rate: &NamedRate, holder: Id) -> Self {
-        Self { name: rate.budget_of(holder), rate: rate.rate, anonymous: false }
+        Self::named(rate.budget_of(holder), rate)
+    }
+
+    pub(crate) fn named(name: Id, rate: &NamedRate) -> Self {
+        Self { name, rate: rate.rate, anonymous: false }
     }
 
     /// The same for a holder that anyone can make up.

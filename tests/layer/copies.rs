@@ -5,7 +5,7 @@ use std::time::Duration;
 use axum::body::Bytes;
 use http::Request;
 use waxseal::store::MemoryStore;
-use waxseal::{Key, Keys, RegisterError, Scheme, schemes};
+use waxseal::{Key, KeyMap, Keys, RegisterError, Scheme, schemes};
 
 use crate::support::handlers::Handler;
 use crate::support::losses::Service;
@@ -137,20 +137,22 @@ async fn a_key_keeps_its_deliveries_when_its_id_or_its_secret_changes() {
 }
 
 #[tokio::test]
-async fn a_services_only_key_keeps_its_deliveries_when_its_id_and_its_secret_change_at_once() {
-    let (rig, store) = (Rig::new(schemes::stripe()), MemoryStore::new());
-    let with = |key: &Key| {
-        echo(
-            rig.builder()
-                .keys(key.clone())
-                .store(store.clone())
-                .endpoint("hook")
-                .destination("shop"),
-        )
+async fn a_renamed_key_shares_no_deliveries_with_a_new_key_under_its_old_id() {
+    let file = format!("{}\n[key_id]\nheader = 'x-key'", schemes::stripe().toml().unwrap());
+    let (rig, store) = (Rig::new(Scheme::from_toml(&file).unwrap()), MemoryStore::new());
+    let with = |keys: &[&Key]| {
+        let keys: KeyMap = keys.iter().copied().cloned().collect();
+        echo(rig.builder().keys(keys).store(store.clone()).endpoint("hook").destination("shop"))
     };
-    let [old, new] = ["old", "new"].map(|id| Key::new(id, secret(id)));
-    assert_eq!(code(&with(&old), &rig.post_as(&old, EVENT)).await, "ok");
-    assert_eq!(code(&with(&new), &rig.post_as(&new, EVENT)).await, "duplicate-delivery");
+    let [first, renamed, new] =
+        [("a", "one"), ("b", "one"), ("a", "two")].map(|(id, text)| Key::new(id, secret(text)));
+    for key in [&first, &renamed] {
+        send(&with(&[key]), &rig.post_as(key, r#"{"id":"evt_0"}"#)).await;
+    }
+    let both = with(&[&renamed, &new]);
+    for key in [&renamed, &new] {
+        assert_eq!(code(&both, &rig.post_as(key, EVENT)).await, "ok", "{}", key.id());
+    }
 }
 
 #[tokio::test]

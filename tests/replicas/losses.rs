@@ -56,6 +56,22 @@ async fn the_first_request_after_a_restart_from_a_snapshot_passes() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
+async fn a_move_to_a_server_that_started_from_a_snapshot_lets_no_replay_in() {
+    let (old, mut new) = (RedisServer::start(""), RedisServer::start(""));
+    let service = Service::on(store(&old));
+    assert_eq!(service.send(&Captured::fresh()).await, ["ok", "ok"]);
+    old.cli("SAVE");
+    let folder = new.cli("CONFIG GET dir").lines().last().unwrap().to_owned();
+    std::fs::write(format!("{folder}/dump.rdb"), old.file("dump.rdb")).unwrap();
+    new.restart();
+    tokio::time::sleep(std::time::Duration::from_millis(2100)).await;
+    let captured = service.capture().await;
+    tokio::time::sleep(std::time::Duration::from_millis(600)).await;
+    Service::on(store(&new)).assert_fenced(&captured).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
 async fn a_replica_that_was_idle_or_is_new_knows_of_the_loss_too() {
     let mut redis = RedisServer::start("");
     let (busy, idle) = (Service::on(store(&redis)), Service::on(store(&redis)));

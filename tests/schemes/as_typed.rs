@@ -131,6 +131,12 @@ fn facts_that_cannot_be_true_are_refused_with_their_line() {
 fn an_id_that_could_take_two_events_for_one_or_let_a_replay_in_is_refused() {
     for (fields, message, cause) in [
         ("delivery_variant = 'v'", "{body}", "needs `delivery_id`"),
+        ("delivery_id = 'id'\ndelivery_variant_before = 'd'", "{body}", "needs `delivery_variant`"),
+        (
+            "delivery_id = 'id'\ndelivery_variant = 'v'\ndelivery_variant_before = 'd'",
+            "{body | sorted-json}",
+            "with no filter",
+        ),
         ("delivery_id = 'id'\ndelivery_variant = '*.v'", "{body}", "cannot have a `*`"),
         ("delivery_id = 'id'\ndelivery_attempt = 'n'", "{body | sorted-json}", "no filter"),
     ] {

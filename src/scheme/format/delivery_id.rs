@@ -55,6 +55,12 @@ pub(super) fn read(root: &Table<'_>, definition: &mut Definition, body_is_raw: b
         required: root.all("delivery_id", id_member)?,
         attempt: root.all("delivery_attempt", member)?,
     };
+    // Otherwise a replay could get a new name by moving a variant behind that member.
+    if let Some(before) =
+        root.get("delivery_variant_before").filter(|_| variant.is_none() || !body_is_raw)
+    {
+        return Err(before.error("`delivery_variant_before` needs `delivery_variant`, and {body} to be signed with no filter"));
+    }
     match (variant, attempt) {
         (Some(variant), _) if !id.has_id() => {
             return Err(variant.error("`delivery_variant` needs `delivery_id`"));

@@ -2,7 +2,7 @@
 
 use super::template::{Atom, Guard, Node, Pairs, Sort, Value};
 use crate::request::{RequestView, urlencoded};
-use crate::text::quoted;
+use crate::text::{has_byte, quoted};
 use crate::{Reason, Refusal};
 
 pub(super) fn ambiguous(detail: impl std::fmt::Display) -> Refusal {
@@ -13,6 +13,9 @@ pub(super) fn ambiguous(detail: impl std::fmt::Display) -> Refusal {
 /// Where `separator` first occurs. `memmem` takes longer to set up than most fields take to search.
 fn find(bytes: &[u8], separator: &str) -> Option<usize> {
     let Some(&first) = separator.as_bytes().first() else { return Some(0) };
+    if !has_byte(bytes, first) {
+        return None;
+    }
     memchr::memchr_iter(first, bytes).find(|&at| bytes[at..].starts_with(separator.as_bytes()))
 }
 

@@ -109,12 +109,10 @@ fn add_encoded<'a>(spec: &Pairs, text: &'a [u8], pairs: &mut Vec<Pair<'a>>) -> R
             Decode::Percent => urlencoded::decode(text),
             Decode::None => return Ok(text.into()),
         };
-        match str::from_utf8(&decoded) {
-            Ok(_) => Ok(decoded),
-            Err(_) => {
-                Err(Reason::MalformedRequest.because("A parameter is not UTF-8 once decoded."))
-            }
+        if !decoded.is_ascii() && str::from_utf8(&decoded).is_err() {
+            return Err(Reason::MalformedRequest.because("A parameter is not UTF-8 once decoded."));
         }
+        Ok(decoded)
     };
     for (name, value) in urlencoded::pairs(text)? {
         pairs.push((decode(name)?, decode(value)?));

@@ -14,6 +14,8 @@ local function int(number) return format('%d', number) end
 local STATE, LIST, OWN_INDEX, FORGOTTEN = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 -- The clocks of replicas differ by less than this, in milliseconds.
 local SKEW = 5000
+-- A request takes less than this from its client to here.
+local IN_FLIGHT = 500
 
 -- These times are Unix milliseconds on the caller's clock, by which timestamps are checked. They
 -- are: now, the same without jumps, when its store was made, the time before which it had no
@@ -87,9 +89,12 @@ local function look_for_losses()
     -- Another server wrote the state, so this one may lack what came after it.
     local written_at = tonumber(saved[8])
     since = known and known[2] >= written_at and known[2] or wall
-    -- One that loaded the state from a disk has all that came after its own start.
+    -- One that loaded the state from a disk has all that came after its own start, unless the other
+    -- went on serving, as in a move. So this only lets in the requests that are on their way now.
     local started = known and known[4] or empty_since
-    if started > max(written_at, used_at or 0) and not was_replica() then since = min(since, started) end
+    if started > max(written_at, used_at or 0) and not was_replica() then
+      since = min(since, max(started, wall - IN_FLIGHT))
+    end
   elseif call('EXISTS', LIST, OWN_INDEX) < tonumber(saved[6]) or trimmed > calendar / 1e3 + SKEW then
     since, trimmed = max(since, min(newest, wall)), 0
   end

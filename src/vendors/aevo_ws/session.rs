@@ -139,7 +139,7 @@ impl Session {
         let Inspection::Signed(inspected) = verify::inspect(&request, BodySoFar::Whole).1? else {
             return Err(not_aevos());
         };
-        let looked_up = verify::find_key(&request, inspected).await?;
+        let looked_up = verify::find_key(&request, request.view.body, inspected).await?;
         let read = BodyRead { looked_up, signed_head: None, is_crowded: false };
         let Decided::Admit(admission) = verify::decide(&request, &read)? else {
             return Err(not_aevos());

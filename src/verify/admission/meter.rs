@@ -54,7 +54,7 @@ impl Meter {
                 keep,
             }
         });
-        let budget = limits.rate.map(|rate| Budget::of_key(rate, owner.id));
+        let budget = limits.rate.map(|rate| Budget::named(key.budget_at(rate, owner.id), rate));
         Some(Self { charge: Charge { partition: owner.partition, cost, budget, quota }, now })
     }
 

@@ -112,7 +112,10 @@ impl Registration {
             return Ok(false);
         }
         let names = try_join_all(self.keys.iter().map(|key| self.name_key(store, key))).await?;
-        self.renamed.get_or_init(|| names.into_iter().filter(|(own, name)| own != name).collect());
+        // Two keys under one name would take each other's deliveries, as when an old id is used again.
+        let is_shared = |name: &Id| names.iter().filter(|(_, other)| other == name).count() > 1;
+        let renamed = names.iter().filter(|(own, name)| own != name && !is_shared(name));
+        self.renamed.get_or_init(|| renamed.copied().collect());
         Ok(true)
     }
 
@@ -154,19 +157,10 @@ impl Registration {
             |other: &Id| self.destination.is_some() || [*other, key.name].contains(&UNNAMED);
         let by_id = store.label(labels[0], None).await?;
         let found = by_id.or(first_found(store, &labels[1..]).await?.filter(is_one_key));
-        let mut name = found.unwrap_or(key.name);
-        // A service's only key is the same key, even if both its id and its secret are new.
-        if self.destination.is_some() && self.keys.len() == 1 {
-            let first = store.label(self.label("only key", &[]), Some(name)).await?;
-            name = found.or(first).unwrap_or(name);
+        let name = found.unwrap_or(key.name);
+        if found.is_some() || self.keys.len() == 1 {
+            set_all(store, &labels, name).await?;
         }
-        // One key among several must not later be taken for an earlier only key.
-        let known_by = if found.is_some() || self.keys.len() == 1 {
-            labels.len()
-        } else {
-            usize::from(self.destination.is_some())
-        };
-        set_all(store, &labels[..known_by], name).await?;
         Ok((key.name, name))
     }
 }

@@ -21,7 +21,7 @@ impl KeyLookedUp {
 
     /// Looks once more, and says whether the key has been revoked or changed.
     pub(crate) async fn find_again(self, request: &Incoming<'_>) -> Result<(Self, bool), Refusal> {
-        let again = find_key(request, self.inspected).await?;
+        let again = find_key(request, &[], self.inspected).await?;
         let is_same =
             again.key.as_ref().zip(self.key).is_some_and(|(now, before)| now.is_clone_of(&before));
         Ok((again, !is_same))
@@ -29,21 +29,31 @@ impl KeyLookedUp {
 }
 
 /// Fails only if a lookup fails. An unknown key is refused later, as a wrong signature is.
+///
+/// `body` is empty unless it has been read. It may say where a key is published.
 pub(crate) async fn find_key(
     request: &Incoming<'_>,
+    body: &[u8],
     inspected: Box<Inspected>,
 ) -> Result<KeyLookedUp, Refusal> {
     let (policy, credentials) = (request.policy, &inspected.sent().credentials);
     let key = match policy.keys.published() {
+        // It is boxed so that other requests do not carry its state.
         Some(source) => {
-            let (scheme, view) = (inspected.scheme(request).definition(), inspected.view(request));
-            source
-                .find(
-                    scheme,
-                    MessageInput::redacted(&view, credentials),
-                    policy.asker(request.head),
-                )
-                .await?
+            Box::pin(async {
+                let (scheme, view) = (
+                    inspected.scheme(request).definition(),
+                    inspected.view(request).with_body(body),
+                );
+                source
+                    .find(
+                        scheme,
+                        MessageInput::redacted(&view, credentials),
+                        policy.asker(request.head),
+                    )
+                    .await
+            })
+            .await?
         }
         None => policy.keys.find(credentials.key_id.as_deref(), policy.asker(request.head)).await?,
     };
