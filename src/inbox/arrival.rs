@@ -8,7 +8,7 @@ use http::Request;
 use super::insert::NewDelivery;
 use super::secrets::without_secrets;
 use super::settings::{Ordering, Settings};
-use super::shared::Shared;
+use super::state::InboxState;
 use crate::clock;
 use crate::crypto::Id;
 use crate::request::head;
@@ -21,7 +21,7 @@ use crate::verify::{Arrival, Intake, Received};
 pub(super) const MAX_SENDER_ID: usize = 200;
 
 pub(super) struct EndpointIntake {
-    pub(super) inbox: Arc<Shared>,
+    pub(super) inbox: Arc<InboxState>,
     pub(super) endpoint: Arc<Settings>,
 }
 

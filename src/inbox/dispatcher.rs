@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::attempt::Runner;
 use super::delivery::Delivery;
-use super::shared::Shared;
+use super::state::InboxState;
 use super::step::{Ended, LEASE, Lease, Next, Step, Stepped};
 use super::watcher::Signal;
 
@@ -22,7 +22,7 @@ const SAFE_FOR: Duration = LEASE.saturating_sub(Duration::from_secs(3));
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(250);
 
 pub(super) struct Dispatcher {
-    inbox: Arc<Shared>,
+    inbox: Arc<InboxState>,
     runner: Arc<Runner>,
     signal: Arc<Signal>,
     attempts: JoinSet<Ended>,
@@ -37,7 +37,7 @@ pub(super) struct Dispatcher {
 }
 
 impl Dispatcher {
-    pub(super) fn new(inbox: Arc<Shared>, runner: Runner, signal: Arc<Signal>) -> Self {
+    pub(super) fn new(inbox: Arc<InboxState>, runner: Runner, signal: Arc<Signal>) -> Self {
         Self {
             inbox,
             runner: Arc::new(runner),

@@ -11,7 +11,7 @@ use super::delivery::Delivery;
 use super::handler_error::HandlerError;
 use super::receiver::Receiver;
 use super::settings::{Ordering, Settings};
-use super::shared::Shared;
+use super::state::InboxState;
 use super::workers::Workers;
 use crate::request::json::Path;
 use crate::{ConfigError, VerifyLayerBuilder};
@@ -23,13 +23,13 @@ use crate::{ConfigError, VerifyLayerBuilder};
 #[derive(Clone)]
 #[must_use]
 pub struct Endpoint {
-    inbox: Arc<Shared>,
+    inbox: Arc<InboxState>,
     settings: Settings,
     first_error: Option<ConfigError>,
 }
 
 impl Endpoint {
-    pub(super) fn new(inbox: Arc<Shared>, name: String) -> Self {
+    pub(super) fn new(inbox: Arc<InboxState>, name: String) -> Self {
         Self { inbox, settings: Settings::new(name), first_error: None }
     }
 

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::endpoint::Endpoint;
-use super::shared::Shared;
+use super::state::InboxState;
 use crate::store::{SqlConnection, SqlStore, StoreError};
 
 /// The deliveries that one database keeps, for any number of endpoints. Clones are cheap.
@@ -28,7 +28,7 @@ use crate::store::{SqlConnection, SqlStore, StoreError};
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct Inbox(pub(super) Arc<Shared>);
+pub struct Inbox(pub(super) Arc<InboxState>);
 
 impl Inbox {
     /// An inbox on a `PgPool` or a `SqlitePool`. It makes its tables if they are not there.
@@ -44,7 +44,7 @@ impl Inbox {
 
     /// An inbox in this store's database, with its prefix, clock and connections.
     pub fn new(store: SqlStore) -> Self {
-        Self(Arc::new(Shared::new(store)))
+        Self(Arc::new(InboxState::new(store)))
     }
 
     /// The endpoint of this name, with the default settings. Deliveries are kept under the name, so

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::capacity::{Capacity, Original};
 use super::queue::{self, READY, WAITING};
-use super::room::{Original, Room};
 use super::settings::Settings;
 use crate::Verified;
 use crate::crypto::Id;
@@ -42,7 +42,7 @@ struct Accepted<'a> {
 }
 
 impl Job for Arc<NewDelivery> {
-    type Answer = Received;
+    type Output = Received;
 
     fn weight(&self) -> usize {
         1 + self.body.len() / (32 << 10)
@@ -64,7 +64,7 @@ impl Job for Arc<NewDelivery> {
             }
             ids.extend([delivery.claim.id, delivery.random_id]);
         }
-        let mut room = Room::load(tx, coming, copied).await?;
+        let mut capacity = Capacity::load(tx, coming, copied).await?;
         let (mut taken, last_seq) = taken_ids_and_last_seq(tx, ids).await?;
 
         let mut accepted = Vec::new();
@@ -73,12 +73,12 @@ impl Job for Arc<NewDelivery> {
             if taken.contains(&delivery.random_id) {
                 return Received::Answered(Decision::Granted(Grant::FREE));
             }
-            let (grant, is_copy) = match delivery.admit(&mut records, &mut room) {
+            let (grant, is_copy) = match delivery.admit(&mut records, &mut capacity) {
                 Ok(admitted) => admitted,
                 Err(refused) => return refused,
             };
             let (original, name) = (delivery.original(is_copy), delivery.claim.id);
-            room.take(&delivery.endpoint, delivery.size(), original);
+            capacity.take(&delivery.endpoint, delivery.size(), original);
             let copy_of = original.map(|it| it.id).or(grant.may_be_copy.then_some(name));
             // The name is taken if the delivery was forgotten, and has been sent again.
             let id = if !is_copy && taken.insert(name) { name } else { delivery.random_id };
@@ -87,7 +87,7 @@ impl Job for Arc<NewDelivery> {
         });
         let answers = answers.collect();
 
-        let (sizes, old_copies) = room.changes();
+        let (sizes, old_copies) = capacity.changes();
         let rows = insert(&accepted, last_seq + 1, tx.now);
         tx.change(records.changes().into_iter().chain(rows).chain([sizes])).await?;
         queue::delete(tx, &old_copies).await?;
@@ -113,11 +113,11 @@ impl NewDelivery {
     fn admit(
         &self,
         records: &mut Records,
-        room: &mut Room<'_>,
+        capacity: &mut Capacity<'_>,
     ) -> std::result::Result<(Grant, bool), Received> {
         let mut no_room = None;
         let mut pay = |records: &mut Records, is_copy| {
-            no_room = room.check(&self.endpoint, self.size(), self.original(is_copy)).err();
+            no_room = capacity.check(&self.endpoint, self.size(), self.original(is_copy)).err();
             no_room.map_or_else(|| records.charge(self.charge.as_slice()), |_| Err(Decision::Full))
         };
         let admitted = match records.claim(&self.claim, |records| pay(records, false)) {

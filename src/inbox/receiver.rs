@@ -14,7 +14,7 @@ use tower::{Layer, Service};
 
 use super::arrival::EndpointIntake;
 use super::settings::Settings;
-use super::shared::Shared;
+use super::state::InboxState;
 use crate::clock;
 use crate::error::BoxError;
 use crate::sync::lock;
@@ -34,7 +34,7 @@ pub struct Receiver {
 
 impl Receiver {
     pub(super) fn new(
-        inbox: Arc<Shared>,
+        inbox: Arc<InboxState>,
         endpoint: Arc<Settings>,
         mut verify: VerifyLayerBuilder,
     ) -> Result<Self, ConfigError> {

@@ -60,7 +60,7 @@ pub(super) struct Stepped {
 }
 
 impl Job for Step {
-    type Answer = Stepped;
+    type Output = Stepped;
 
     fn weight(&self) -> usize {
         32

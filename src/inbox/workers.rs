@@ -10,7 +10,7 @@ use tokio::task::JoinHandle;
 use super::attempt::{Handler, Runner};
 use super::dispatcher::Dispatcher;
 use super::settings::Settings;
-use super::shared::Shared;
+use super::state::InboxState;
 use crate::{ConfigError, ConfigErrorKind};
 
 /// One endpoint's workers in this process. Dropping it leaves them running.
@@ -21,7 +21,7 @@ pub struct Workers {
 
 impl Workers {
     pub(super) fn start(
-        inbox: Arc<Shared>,
+        inbox: Arc<InboxState>,
         endpoint: Arc<Settings>,
         handler: Handler,
     ) -> Result<Self, ConfigError> {

@@ -58,9 +58,9 @@ impl NewKey {
 }
 
 impl Job for NewKey {
-    type Answer = std::result::Result<NewSecret, KeyError>;
+    type Output = std::result::Result<NewSecret, KeyError>;
 
-    async fn run(keys: &[Self], tx: &mut Transaction<'_>) -> Result<Vec<Self::Answer>> {
+    async fn run(keys: &[Self], tx: &mut Transaction<'_>) -> Result<Vec<Self::Output>> {
         let Some(Self { masters, .. }) = keys.first() else { return Ok(Vec::new()) };
         if let Err(error) = masters.check(tx, true).await {
             let wrong: Box<KeyError> = error.downcast()?;

@@ -18,11 +18,11 @@ pub(super) struct LoadKey {
 
 impl Job for LoadKey {
     /// One key that cannot be decrypted must not fail the others.
-    type Answer = Result<Option<Key>>;
+    type Output = Result<Option<Key>>;
 
     const WRITES: bool = false;
 
-    async fn run(wanted: &[Self], tx: &mut Transaction<'_>) -> Result<Vec<Self::Answer>> {
+    async fn run(wanted: &[Self], tx: &mut Transaction<'_>) -> Result<Vec<Self::Output>> {
         let select = Statement::new(
             "SELECT id, tier, scopes, allow_from, number, master_key, sealed, expires_at \
              FROM (SELECT DISTINCT wanted FROM input) i CROSS JOIN {p}keys CROSS JOIN {p}secrets \

@@ -182,17 +182,17 @@ impl KeyLookup {
     pub(super) async fn find(
         &self,
         id: Option<&str>,
-        asker: Asker<'_>,
+        context: LookupContext<'_>,
     ) -> Result<Option<Key>, Refusal> {
-        let chosen = self.choose_id.as_ref().map(|choose| choose(asker.head)).transpose();
+        let chosen = self.choose_id.as_ref().map(|choose| choose(context.head)).transpose();
         let chosen = chosen.map_err(|cause| {
             let detail = "The server cannot tell whose key to look up. Tell its operator.";
             Reason::Misconfigured.because(detail).caused_by(cause)
         })?;
         let id = chosen.as_ref().map_or(id, Option::as_deref);
-        Ok(self.find_chosen(id, asker).await?.map(|key| {
+        Ok(self.find_chosen(id, context).await?.map(|key| {
             if self.sees_head || id != Some(key.id()) {
-                let head = self.sees_head.then(|| asker.head.clone());
+                let head = self.sees_head.then(|| context.head.clone());
                 key.with_found_by(FoundBy { id: id.map(str::to_owned), head })
             } else {
                 key
@@ -204,49 +204,55 @@ impl KeyLookup {
     pub(super) async fn find_again(
         &self,
         key: &Key,
-        asker: Asker<'_>,
+        context: LookupContext<'_>,
     ) -> Result<Option<Key>, Refusal> {
         let id = key.found_by().map_or(Some(key.id()), |it| it.id.as_deref());
-        let head = key.found_by().and_then(|it| it.head.as_ref()).unwrap_or(asker.head);
-        self.find_chosen(id, Asker { head, ..asker }).await
+        let head = key.found_by().and_then(|it| it.head.as_ref()).unwrap_or(context.head);
+        self.find_chosen(id, LookupContext { head, ..context }).await
     }
 
     async fn find_chosen(
         &self,
         id: Option<&str>,
-        asker: Asker<'_>,
+        context: LookupContext<'_>,
     ) -> Result<Option<Key>, Refusal> {
         let find = async {
             match &self.cache {
-                Some(cache) => self.find_cached(cache, id, asker).await,
-                None => (self.fetch)(id, asker.head).await.map_err(|error| error.to_string()),
+                Some(cache) => self.find_cached(cache, id, context).await,
+                None => (self.fetch)(id, context.head).await.map_err(|error| error.to_string()),
             }
         };
-        guarded(asker.timeout, find).await.map_err(|cause| {
+        guarded(context.timeout, find).await.map_err(|cause| {
             failed("The server could not look the key up. Send the request again.").caused_by(cause)
         })
     }
 
-    async fn find_cached(&self, cache: &Arc<Cache>, id: Option<&str>, asker: Asker<'_>) -> Outcome {
-        let scope = self.scope.as_ref().map(|scope| scope(&with_original_uri(asker.head)));
+    async fn find_cached(
+        &self,
+        cache: &Arc<Cache>,
+        id: Option<&str>,
+        context: LookupContext<'_>,
+    ) -> Outcome {
+        let scope = self.scope.as_ref().map(|scope| scope(&with_original_uri(context.head)));
         let name =
             Id::of(&[id.unwrap_or_default().as_bytes(), scope.unwrap_or_default().as_bytes()]);
         let under_way = |now| match cache.get(name, now) {
             Some(key) => Some(Either::Left(std::future::ready(Ok(key)))),
             None => cache.flight(name).map(Either::Right),
         };
-        if let Some(answer) = under_way(asker.clock.elapsed()) {
+        if let Some(answer) = under_way(context.clock.elapsed()) {
             return answer.await;
         }
         let (is_new, limit) = (!cache.was_found_before(name), self.unknown_limit.clone());
         let _permit = if is_new { self.unknown_limit.permits.acquire().await.ok() } else { None };
-        let (client, now) = (asker.client(), asker.clock.elapsed());
+        let (client, now) = (context.client(), context.clock.elapsed());
         if is_new && under_way(now).is_none() && !limit.admits(client, now) {
             return Ok(None);
         }
-        let (fetch, own_id, head) = (self.fetch.clone(), id.map(str::to_owned), asker.head.clone());
+        let (fetch, own_id, head) =
+            (self.fetch.clone(), id.map(str::to_owned), context.head.clone());
         // It has a timeout of its own, or new callers could keep one that hangs alive for good.
-        let fetching = guarded(asker.timeout, async move {
+        let fetching = guarded(context.timeout, async move {
             let key = fetch(own_id.as_deref(), &head).await.map_err(|error| error.to_string())?;
             key.is_none().then(|| limit.count_unknown(client, now));
             Ok(key)
@@ -254,9 +260,9 @@ impl KeyLookup {
         cache.join_or_start((name, id.unwrap_or_default()), now, fetching).await
     }
 
-    pub(crate) fn is_shedding(&self, asker: Asker<'_>) -> bool {
+    pub(crate) fn is_shedding(&self, context: LookupContext<'_>) -> bool {
         self.cache.is_some()
-            && self.unknown_limit.is_shedding(asker.client(), asker.clock.elapsed())
+            && self.unknown_limit.is_shedding(context.client(), context.clock.elapsed())
     }
 
     /// While a client's new ids are turned away, its wrong signatures must get this answer too.
@@ -269,14 +275,14 @@ impl KeyLookup {
 
 /// The request that needs a key, and its layer's settings.
 #[derive(Clone, Copy)]
-pub(crate) struct Asker<'a> {
+pub(crate) struct LookupContext<'a> {
     pub(crate) head: &'a Parts,
     pub(crate) clock: &'a dyn Clock,
     pub(crate) clients: &'a ClientResolver,
     pub(crate) timeout: Duration,
 }
 
-impl Asker<'_> {
+impl LookupContext<'_> {
     pub(crate) fn client(&self) -> Option<Id> {
         self.clients.identify("", self.head).ok()
     }

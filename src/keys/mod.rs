@@ -14,10 +14,10 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 pub use key::Key;
-pub(crate) use lookup::Asker;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub(crate) use lookup::IssuedSecrets;
 pub use lookup::KeyLookup;
+pub(crate) use lookup::LookupContext;
 pub use map::KeyMap;
 pub(crate) use prepared::PreparedSecret;
 pub(crate) use source::KeySource;
@@ -92,12 +92,12 @@ impl Keys {
     pub(crate) async fn find_again(
         &self,
         key: &Key,
-        asker: Asker<'_>,
+        context: LookupContext<'_>,
     ) -> Result<Option<Key>, Refusal> {
         match &self.latest().source {
-            Source::Lookup(lookup) => lookup.find_again(key, asker).await,
+            Source::Lookup(lookup) => lookup.find_again(key, context).await,
             Source::Published(_) => Ok(Some(key.clone())),
-            _ => self.find(Some(key.id()), asker).await,
+            _ => self.find(Some(key.id()), context).await,
         }
     }
 
@@ -105,14 +105,14 @@ impl Keys {
     pub(crate) async fn find(
         &self,
         id: Option<&str>,
-        asker: Asker<'_>,
+        context: LookupContext<'_>,
     ) -> Result<Option<Key>, Refusal> {
         match &self.latest().source {
             Source::Any(key) => Ok(Some(key.clone())),
             Source::One(key) => Ok(id.is_none_or(|id| id == key.id()).then(|| key.clone())),
             Source::Map(map) => Ok(map.find(id)),
             // It is boxed so that requests with no lookup do not carry its state.
-            Source::Lookup(lookup) => Box::pin(lookup.find(id, asker)).await,
+            Source::Lookup(lookup) => Box::pin(lookup.find(id, context)).await,
             Source::Published(_) => Ok(None),
         }
     }

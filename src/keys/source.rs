@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 
 use super::key::Key;
-use super::lookup::Asker;
+use super::lookup::LookupContext;
 use crate::scheme::{Definition, MessageInput};
 use crate::{ConfigError, Refusal};
 
@@ -18,11 +18,11 @@ pub(crate) trait KeySource: Send + Sync {
         &'a self,
         scheme: &'a Definition,
         request: MessageInput<'a>,
-        asker: Asker<'a>,
+        context: LookupContext<'a>,
     ) -> BoxFuture<'a, Result<Option<Key>, Refusal>>;
 
     /// The answer to a wrong signature that names no key, if its sender may have a newer key.
-    fn after_mismatch(&self, asker: Asker<'_>) -> Option<Refusal>;
+    fn after_mismatch(&self, context: LookupContext<'_>) -> Option<Refusal>;
 
     /// Gets a URL that a verified handshake asks for.
     fn visit(&self, url: String, timeout: Duration) -> BoxFuture<'_, Result<(), Refusal>>;

@@ -8,7 +8,7 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 
 use crate::crypto::Id;
-use crate::keys::{Asker, UnknownLimit};
+use crate::keys::{LookupContext, UnknownLimit};
 use crate::sync::lock;
 use crate::{Key, Rate, Reason, Refusal};
 
@@ -84,11 +84,11 @@ impl Cache {
     pub(super) async fn find(
         &self,
         (name, id): (Id, Option<&str>),
-        asker: Asker<'_>,
+        context: LookupContext<'_>,
         fetch: impl FnOnce() -> Result<Fetch, Refusal>,
     ) -> Result<Option<Key>, Refusal> {
         let fresh = |set: KeySet| set.has(id).then_some(set.key).flatten();
-        match self.next((name, id), asker, fetch)? {
+        match self.next((name, id), context, fetch)? {
             Next::Use(key) => Ok(key),
             Next::Wait(flight, is_final) => match flight.await.map_err(unavailable)? {
                 set if set.has(id) || is_final(&set) => Ok(fresh(set)),
@@ -120,10 +120,10 @@ impl Cache {
     fn next(
         &self,
         (name, id): (Id, Option<&str>),
-        asker: Asker<'_>,
+        context: LookupContext<'_>,
         fetch: impl FnOnce() -> Result<Fetch, Refusal>,
     ) -> Result<Next, Refusal> {
-        let (now, mut entries) = (asker.clock.elapsed(), lock(&self.entries));
+        let (now, mut entries) = (context.clock.elapsed(), lock(&self.entries));
         let none = Entry::default();
         let Entry { set, last_try, failure, flight, has_had_key, has_mismatched, .. } =
             entries.get(&name).unwrap_or(&none);
@@ -151,7 +151,7 @@ impl Cache {
             }
             None => {
                 if !has_had_key {
-                    self.count_new_url(asker.client(), now)?;
+                    self.count_new_url(context.client(), now)?;
                 }
                 self.start(&mut entries, name, now, fetch()?)?
             }

@@ -16,7 +16,7 @@ use super::cache::{Cache, Fetch, KeySet};
 use super::client::{Chooser, Client};
 use super::request::Account;
 use crate::crypto::Id;
-use crate::keys::{Asker, KeySource};
+use crate::keys::{KeySource, LookupContext};
 use crate::scheme::{Definition, MessageInput, Publication};
 use crate::{ConfigError, Key, Keys, Reason, Refusal, Secret};
 
@@ -93,7 +93,7 @@ impl PublishedKeys {
         &self,
         (scheme, publication): (&Definition, &Publication),
         input: MessageInput<'_>,
-        asker: Asker<'_>,
+        context: LookupContext<'_>,
     ) -> Result<Option<Key>, Refusal> {
         let id = input.credentials.key_id.as_deref();
         let asked_id = id.filter(|_| publication.uses_key_id).unwrap_or_default();
@@ -115,7 +115,7 @@ impl PublishedKeys {
             let request = self.account.request(publication, &url, input)?;
             let Self { account, client, configure, .. } = self.clone();
             let (answer, key_spec, timeout) =
-                (publication.answer.clone(), scheme.key_spec.clone(), asker.timeout);
+                (publication.answer.clone(), scheme.key_spec.clone(), context.timeout);
             // A query or a user's name may hold a credential.
             let (host, path) = (request.uri().host().unwrap_or_default(), request.uri().path());
             let shown = format!("{host}{path}");
@@ -143,7 +143,7 @@ impl PublishedKeys {
             Ok(Box::pin(async move { fetch.await.map_err(|why| format!("{shown}: {why}")) })
                 as Fetch)
         };
-        self.cache.find((name, id), asker, fetch).await
+        self.cache.find((name, id), context, fetch).await
     }
 }
 
@@ -163,16 +163,16 @@ impl KeySource for PublishedKeys {
         &'a self,
         scheme: &'a Definition,
         request: MessageInput<'a>,
-        asker: Asker<'a>,
+        context: LookupContext<'a>,
     ) -> BoxFuture<'a, Result<Option<Key>, Refusal>> {
         Box::pin(async move {
             let Some(publication) = &scheme.publication else { return Ok(None) };
-            self.find_keys((scheme, publication), request, asker).await
+            self.find_keys((scheme, publication), request, context).await
         })
     }
 
-    fn after_mismatch(&self, asker: Asker<'_>) -> Option<Refusal> {
-        self.cache.after_mismatch(asker.clock.elapsed())
+    fn after_mismatch(&self, context: LookupContext<'_>) -> Option<Refusal> {
+        self.cache.after_mismatch(context.clock.elapsed())
     }
 
     fn visit(&self, url: String, timeout: Duration) -> BoxFuture<'_, Result<(), Refusal>> {

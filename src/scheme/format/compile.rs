@@ -2,10 +2,10 @@
 
 use toml::de::DeTable;
 
+use super::document::{Item, Result, Table, error_at};
 use super::file::{check_size, without_fence};
 use super::keys::set_key_param;
 use super::params::{KEY_PARAMS, invalid_param};
-use super::reader::{Item, Result, Table, error_at};
 use super::top_level::{COMMON, STANDARD, TEMPLATED};
 use super::{fields, sender, templated};
 use crate::scheme::Definition;

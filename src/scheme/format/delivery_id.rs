@@ -1,6 +1,6 @@
 //! Reads the fields that say how a webhook names its delivery.
 
-use super::reader::{Item, Result, Table};
+use super::document::{Item, Result, Table};
 use crate::crypto::Method;
 use crate::request::json::Path;
 use crate::scheme::delivery_id::{Member, Variant};

@@ -2,8 +2,8 @@
 
 use http::StatusCode;
 
+use super::document::{Item, Result, Table, header_name};
 use super::params::Params;
-use super::reader::{Item, Result, Table, header_name};
 use crate::crypto::{Encoding, Hash};
 use crate::request::json;
 use crate::request::limits::{COMPONENTS, FIELD_BYTES};

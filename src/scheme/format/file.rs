@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::io::Read;
 use std::path::Path;
 
-use super::reader::{Result, error_at};
+use super::document::{Result, error_at};
 use crate::ConfigError;
 
 const MAX_FILE_BYTES: usize = 64 * 1024;

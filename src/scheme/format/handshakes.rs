@@ -1,8 +1,8 @@
 //! Compiles the `[[handshake]]` tables.
 
 use super::analysis::values;
+use super::document::{Item, Result, Table, header_name};
 use super::fields::{SOURCE, conditions, source, success_status};
-use super::reader::{Item, Result, Table, header_name};
 use super::templates::Templates;
 use crate::request::limits::FIELD_BYTES;
 use crate::scheme::plan::{Atom, Challenge, Filter, Handshake};

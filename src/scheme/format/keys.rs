@@ -1,7 +1,7 @@
 //! Reads what a file says about keys: `algorithm`, `[secret]` and `[certificate]`.
 
+use super::document::{Item, Result, Table};
 use super::params::invalid_param;
-use super::reader::{Item, Result, Table};
 #[cfg(feature = "public-key")]
 use super::{fields, templates::Templates};
 #[cfg(feature = "public-key")]

@@ -1,6 +1,6 @@
 //! Reads `[params]`: the values that differ between receivers, and that a user sets.
 
-use super::reader::{Item, Result, Table};
+use super::document::{Item, Result, Table};
 use crate::scheme::definition::{Need, UnsetParam};
 use crate::{ConfigError, text};
 

@@ -1,7 +1,7 @@
 //! Reads `[published_keys]`.
 
 use super::analysis::values;
-use super::reader::{Item, Result, Table, header_name};
+use super::document::{Item, Result, Table, header_name};
 use super::templates::Templates;
 use crate::request::json::Path;
 use crate::scheme::plan::{Answer, Atom, Case, Node, Publication, Sealed, SignWith};

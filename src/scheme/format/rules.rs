@@ -1,8 +1,8 @@
 //! Reads the checks on what a request says: `[[rule]]`, `[key_url]` and `closed_body`.
 
 use super::analysis::{self, values};
+use super::document::{Item, Result, Table};
 use super::fields::{self, SOURCE};
-use super::reader::{Item, Result, Table};
 use super::templates::Templates;
 use crate::scheme::Components;
 use crate::scheme::plan::{Atom, Case, ClosedBody, Fields, KeyUrlField, Origin, Place, Rule};

@@ -1,7 +1,7 @@
 //! Refuses an unsafe definition, unless its `unsafe` list names the risk.
 
 use super::analysis::{self, values};
-use super::reader::{Item, Result, Table};
+use super::document::{Item, Result, Table};
 use crate::crypto::{Hash, Method};
 use crate::scheme::Components;
 use crate::scheme::plan::{Atom, Case, Fields, Filter, Node, Place};

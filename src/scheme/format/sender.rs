@@ -3,8 +3,8 @@
 use bytes::Bytes;
 use http::StatusCode;
 
+use super::document::{Item, Result, header_name};
 use super::fields::{positive_duration, success_status};
-use super::reader::{Item, Result, header_name};
 use crate::scheme::{Components, Definition, EqualBodies, Sender};
 use crate::{clock, text};
 

@@ -1,10 +1,10 @@
 //! Compiles a definition whose message is a template, as opposed to one that names a standard.
 
 use super::analysis;
+use super::document::{Item, Result, Table};
 use super::fields::{self, SOURCE};
+use super::inputs::with_what_it_reads;
 use super::params::Params;
-use super::reader::{Item, Result, Table};
-use super::reads::with_what_it_reads;
 use super::safety::AcceptedRisks;
 use super::templates::{Templates, token_message};
 use super::{delivery_id, guards, handshakes, keys, publication, rules, token};

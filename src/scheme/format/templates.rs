@@ -2,10 +2,10 @@
 
 use std::cell::{Cell, RefCell};
 
+use super::document::{Item, Result, Table, header_name};
 use super::fields::{conditions, place};
 use super::filters;
 use super::params::Params;
-use super::reader::{Item, Result, Table, header_name};
 use super::syntax::{self, Call, Piece};
 use crate::crypto::{Encoding, Hash};
 use crate::request::json;

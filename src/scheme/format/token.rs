@@ -1,7 +1,7 @@
 //! Reads `[token]` and `[sent_algorithm]`.
 
+use super::document::{Item, Result, Table};
 use super::fields::{self, SOURCE, positive_duration};
-use super::reader::{Item, Result, Table};
 use crate::crypto::{KeySpec, Method};
 use crate::request::json::Path;
 use crate::scheme::plan::{Pick, Segment, SentAlgorithm, Source, TokenField};

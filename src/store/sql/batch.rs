@@ -15,7 +15,7 @@ use crate::sync::lock;
 const MAX_WEIGHT: usize = 256;
 
 pub(crate) trait Job: Sized + Send + Sync + 'static {
-    type Answer: Send;
+    type Output: Send;
 
     /// Jobs that only read take no lock.
     const WRITES: bool = true;
@@ -29,10 +29,10 @@ pub(crate) trait Job: Sized + Send + Sync + 'static {
     fn run(
         jobs: &[Self],
         tx: &mut Transaction<'_>,
-    ) -> impl Future<Output = Result<Vec<Self::Answer>>> + Send;
+    ) -> impl Future<Output = Result<Vec<Self::Output>>> + Send;
 }
 
-type Reply<J> = oneshot::Sender<std::result::Result<<J as Job>::Answer, StoreError>>;
+type Reply<J> = oneshot::Sender<std::result::Result<<J as Job>::Output, StoreError>>;
 type Waiting<J> = (J, Reply<J>);
 
 pub(crate) struct Batcher<J: Job> {
@@ -50,7 +50,7 @@ impl<J: Job> Batcher<J> {
     pub(crate) async fn submit(
         self: &Arc<Self>,
         job: J,
-    ) -> std::result::Result<J::Answer, StoreError> {
+    ) -> std::result::Result<J::Output, StoreError> {
         let runtime = Handle::try_current().map_err(StoreError::new)?;
         let (reply, answer) = oneshot::channel();
         let needs_task = {

@@ -106,7 +106,7 @@ impl Reply {
 }
 
 impl Job for Call {
-    type Answer = Reply;
+    type Output = Reply;
 
     async fn run(calls: &[Self], tx: &mut Transaction<'_>) -> Result<Vec<Reply>> {
         let mut wanted = Wanted::default();

@@ -22,7 +22,7 @@ use self::registration::Registration;
 use self::settings::{Options, RestartFence, Settings};
 use self::tiers::Tiers;
 use crate::crypto::Id;
-use crate::keys::Asker;
+use crate::keys::LookupContext as Asker;
 use crate::rate::NamedRate;
 use crate::request::{ClientResolver, PublicUrl};
 use crate::scheme::{Definition, MessageInput};

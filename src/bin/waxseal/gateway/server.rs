@@ -92,7 +92,7 @@ async fn listen(gateway: Arc<Gateway>, exporter: PrometheusHandle) -> Result<(),
         admin_thread.spawn(admin::serve(listener, gateway.clone(), exporter));
     }
     let workers = Workers::start(gateway.process.threads)?;
-    let (max_connections, tls) = (gateway.room.size, gateway.config().tls.is_some());
+    let (max_connections, tls) = (gateway.connection_limit.size, gateway.config().tls.is_some());
     tracing::info!(address = %listener.local_addr()?, tls, admin_address, max_connections, "listening");
     tokio::spawn(listener::serve(listener, gateway.clone(), workers));
     admin_thread.spawn(revocation::watch(gateway.clone()));
@@ -140,9 +140,9 @@ async fn tidy_up(gateway: Arc<Gateway>) {
 /// Waits for all connections and deliveries, until the shutdown timeout or a second signal.
 async fn stop(gateway: &Gateway, inbox: InboxWorkers, signals: &mut Signals) {
     gateway.shutdown.begin();
-    tracing::info!(connections = gateway.room.taken(), "stopping");
+    tracing::info!(connections = gateway.connection_limit.taken(), "stopping");
     let all_done = async {
-        tokio::join!(gateway.room.emptied(), inbox.shutdown());
+        tokio::join!(gateway.connection_limit.emptied(), inbox.shutdown());
         gateway.drain().await;
     };
     let second_signal = async { while signals.next().await != Action::Stop {} };
@@ -156,7 +156,7 @@ async fn stop(gateway: &Gateway, inbox: InboxWorkers, signals: &mut Signals) {
     {
         tracing::warn!(%cause, "the database's latest changes are still in its -wal file");
     }
-    let connections = gateway.room.taken();
+    let connections = gateway.connection_limit.taken();
     match is_done {
         true => tracing::info!("stopped"),
         false => tracing::warn!(connections, "stopped with requests in flight"),

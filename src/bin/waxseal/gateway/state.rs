@@ -6,7 +6,7 @@ use futures_util::FutureExt;
 use waxseal::VerifyLayer;
 
 use super::config::{Config, ProcessSettings};
-use super::listen::room::Room;
+use super::listen::connection_limit::ConnectionLimit;
 use super::proxy::route::Route;
 use super::shutdown::Shutdown;
 use super::sync::lock;
@@ -18,7 +18,7 @@ pub struct Gateway {
     /// The layers that a reload has replaced, and that may still have deliveries to record.
     replaced: Mutex<Vec<RouteLayer>>,
     pub process: ProcessSettings,
-    pub room: Room,
+    pub connection_limit: ConnectionLimit,
     pub shutdown: Shutdown,
 }
 
@@ -26,7 +26,7 @@ impl Gateway {
     pub fn new(config: Config, max_connections: u32) -> Self {
         Self {
             process: config.process.clone(),
-            room: Room::new(max_connections),
+            connection_limit: ConnectionLimit::new(max_connections),
             config: RwLock::new(Arc::new(config)),
             replaced: Mutex::default(),
             shutdown: Shutdown::default(),

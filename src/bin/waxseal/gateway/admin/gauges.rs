@@ -37,7 +37,7 @@ pub fn describe() {
 pub fn update(gateway: &Gateway, stores: &[StoreHealth], backlogs: Option<&[Backlog]>) {
     let (config, now) = (gateway.config(), SystemTime::now());
     let seconds = |from, to: SystemTime| to.duration_since(from).unwrap_or_default().as_secs_f64();
-    gauge!(CONNECTIONS).set(gateway.room.taken() as f64);
+    gauge!(CONNECTIONS).set(gateway.connection_limit.taken() as f64);
     if let Some(expiry) = config.tls.as_ref().and_then(|tls| tls.certificate.expiry()) {
         gauge!(CERTIFICATE_EXPIRY).set(seconds(SystemTime::UNIX_EPOCH, expiry));
     }

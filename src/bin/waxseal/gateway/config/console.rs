@@ -8,7 +8,7 @@ use waxseal::{Console, Secret};
 use super::environment::Environment;
 use super::error::{Located, Result};
 use super::format::File;
-use super::shared::Lasting;
+use super::globals::Lasting;
 
 pub const CONSOLE: &str = "/console";
 use crate::gateway::proxy::route::Route;

@@ -10,7 +10,7 @@ use super::deserializer::Scalar;
 use super::environment::Environment;
 use super::error::{Located, Result, unknown_name};
 use super::format::KeyTable;
-use super::shared::Shared;
+use super::globals::Globals;
 use crate::load;
 
 pub(super) type Entry = Spanned<KeyTable>;
@@ -47,8 +47,8 @@ pub(super) fn with_settings(mut key: Key, entries: &[&Entry]) -> Result<Key> {
     Ok(key)
 }
 
-pub(super) fn check_tier(field: &Spanned<Scalar>, shared: &Shared<'_>) -> Result<()> {
-    let (tier, known) = (field.get_ref().0.as_str(), shared.tiers.iter().map(|(name, ..)| *name));
+pub(super) fn check_tier(field: &Spanned<Scalar>, globals: &Globals<'_>) -> Result<()> {
+    let (tier, known) = (field.get_ref().0.as_str(), globals.tiers.iter().map(|(name, ..)| *name));
     match known.clone().any(|name| name == tier) {
         true => Ok(()),
         false => Err(field.error(unknown_name("tier", tier, &known.collect::<Vec<_>>()))),

@@ -13,11 +13,11 @@ use super::document::Node;
 use super::environment::Environment;
 use super::error::{Located, Result};
 use super::format::{KeyTable, KeysField, RouteTable};
+use super::globals::Globals;
 use super::key_entries::{
     Entry, add_secret_files, check_tier, credential, passphrase, with_settings,
 };
 use super::published;
-use super::shared::Shared;
 use crate::load::{self, DEFAULT_KEY_ID};
 
 pub struct RouteKeys {
@@ -35,11 +35,11 @@ impl RouteKeys {
         table: &RouteTable,
         route: Node<'_>,
         schemes: &[Scheme],
-        shared: &Shared<'_>,
+        globals: &Globals<'_>,
     ) -> Result<Self> {
         let list = table.keys.as_ref().ok_or_else(|| route.error("this `route` needs `keys`"))?;
         if let Some(entries) = table.published_keys() {
-            let (keys, fingerprint) = published::build(entries, shared)?;
+            let (keys, fingerprint) = published::build(entries, globals)?;
             return Ok(Self {
                 keys: Vec::new(),
                 matches_any_id: false,
@@ -48,18 +48,18 @@ impl RouteKeys {
             });
         }
         let KeysField::List(entries) = list.get_ref() else {
-            return Self::issued(list, schemes, shared);
+            return Self::issued(list, schemes, globals);
         };
         let mut by_id = BTreeMap::<Option<&str>, (&Entry, Vec<&Entry>, Inputs)>::new();
         let nodes = route.field("keys").map(Node::elements).unwrap_or_default();
         for (entry, node) in entries.iter().zip(nodes) {
             let KeyTable { id, tier, .. } = entry.get_ref();
-            tier.iter().try_for_each(|tier| check_tier(tier, shared))?;
+            tier.iter().try_for_each(|tier| check_tier(tier, globals))?;
             let (_, _, inputs) = by_id
                 .entry(id.as_ref().map(|id| id.0.as_str()))
                 .and_modify(|(_, rest, _)| rest.push(entry))
                 .or_insert_with(|| (entry, Vec::new(), Inputs::default()));
-            add_secret_files(shared.environment, entry.get_ref(), inputs.add_node(node));
+            add_secret_files(globals.environment, entry.get_ref(), inputs.add_node(node));
         }
         let has_no_id = by_id.contains_key(&None);
         match by_id.len() {
@@ -76,18 +76,22 @@ impl RouteKeys {
         let mut all_inputs = Inputs::default();
         let keys = by_id.into_iter().map(|(id, (first, rest, inputs))| {
             all_inputs.add(inputs.fingerprint());
-            let build = || key(id.unwrap_or(DEFAULT_KEY_ID), first, &rest, shared.environment);
-            Ok(Spanned::new(first.span(), shared.keys.get_or_build(&inputs, build)?))
+            let build = || key(id.unwrap_or(DEFAULT_KEY_ID), first, &rest, globals.environment);
+            Ok(Spanned::new(first.span(), globals.keys.get_or_build(&inputs, build)?))
         });
         let keys = keys.collect::<Result<_>>()?;
         let matches_any_id = has_no_id && schemes.iter().any(load::has_key_id);
         // No one stand-in suits every scheme, so the layer is checked with keys that it cannot see.
         let unseen = || KeyLookup::with_head(async |_, _| Ok::<_, Infallible>(None)).into();
-        let elsewhere = (!shared.environment.has_secrets).then(unseen);
+        let elsewhere = (!globals.environment.has_secrets).then(unseen);
         Ok(Self { keys, matches_any_id, elsewhere, fingerprint: all_inputs.fingerprint() })
     }
 
-    fn issued(field: &Spanned<KeysField>, schemes: &[Scheme], shared: &Shared<'_>) -> Result<Self> {
+    fn issued(
+        field: &Spanned<KeysField>,
+        schemes: &[Scheme],
+        globals: &Globals<'_>,
+    ) -> Result<Self> {
         if !schemes.iter().all(load::has_key_id) {
             return Err(
                 field.error("the scheme's requests name no key, so its keys cannot be issued")
@@ -106,7 +110,7 @@ impl RouteKeys {
             field.locate(Signer::new(scheme.clone(), like_issued).map_err(unsuited))?;
         }
         // They are missing only if the database or the master key has an error of its own.
-        let elsewhere = shared.lasting.issued.as_ref().map(|issued| issued.keys.clone().into());
+        let elsewhere = globals.lasting.issued.as_ref().map(|issued| issued.keys.clone().into());
         let fingerprint = Inputs::default().fingerprint();
         Ok(Self { keys: Vec::new(), matches_any_id: false, elsewhere, fingerprint })
     }

@@ -11,9 +11,9 @@ use super::deserializer::Shorthand;
 use super::document::Node;
 use super::error::{FileError, Located, Result};
 use super::format::{Envelope, Params, RouteTable, SchemeTable};
+use super::globals::Globals;
 use super::keys::RouteKeys;
 use super::origin::Origin;
-use super::shared::Shared;
 use super::values::Header;
 use super::{inbox, published, warnings};
 use crate::gateway::offered_secret;
@@ -24,18 +24,18 @@ pub fn build(
     table: &RouteTable,
     node: Node<'_>,
     path: &str,
-    shared: &Shared<'_>,
+    globals: &Globals<'_>,
 ) -> Result<(Guard, Vec<Scheme>)> {
     let published = table.published_keys().unwrap_or_default();
     let schemes = table
         .scheme
         .iter()
-        .map(|it| published::with_crawlers(scheme(it, &table.params, shared)?, published));
+        .map(|it| published::with_crawlers(scheme(it, &table.params, globals)?, published));
     let schemes = schemes.collect::<Result<Vec<_>>>()?;
     let Some((first, others)) = schemes.split_first() else {
         return Err(node.error("this route needs a `scheme`, or `open = true`"));
     };
-    let keys = RouteKeys::build(table, node, &schemes, shared)?;
+    let keys = RouteKeys::build(table, node, &schemes, globals)?;
     if let (Some(total), None) = (&table.unsigned_total, &table.unsigned) {
         return Err(total.error("`unsigned_total` needs `unsigned`"));
     }
@@ -50,24 +50,24 @@ pub fn build(
 
     let mut inputs = Inputs::default();
     let definitions: Vec<_> = schemes.iter().map(Scheme::toml).collect();
-    inputs.add_node(node).add((shared.fingerprint, keys.fingerprint, definitions));
-    let guard = shared.layers.get_or_build(&inputs, || {
+    inputs.add_node(node).add((globals.fingerprint, keys.fingerprint, definitions));
+    let guard = globals.layers.get_or_build(&inputs, || {
         let builder = VerifyLayer::builder(first.clone()).endpoint(path);
         let builder = others.iter().cloned().fold(builder, VerifyLayerBuilder::add_scheme);
-        let builder = apply_route(apply_shared(builder, shared), table, shared);
+        let builder = apply_route(apply_globals(builder, globals), table, globals);
         let upstream = table.upstream.as_ref().map(|field| &field.get_ref().0.url);
-        let has_shared_store = table.inbox().is_some() || !shared.lasting.store.is_in_memory();
-        let destination = upstream.or(shared.upstream_url);
+        let has_shared_store = table.inbox().is_some() || !globals.lasting.store.is_in_memory();
+        let destination = upstream.or(globals.upstream_url);
         let builder =
             builder.set(destination.map(Origin::name), |it, to: String| it.destination(to));
         let builder = builder
             .enable(table.share_endpoint || !has_shared_store, VerifyLayerBuilder::share_endpoint);
-        guard(keys.add_to(builder), table, node, path, shared)
+        guard(keys.add_to(builder), table, node, path, globals)
             .map_err(|it| locate(&it, node, &keys))
     })?;
-    guard.layer.warnings().iter().for_each(|it| shared.errors.warn(locate(it, node, &keys)));
+    guard.layer.warnings().iter().for_each(|it| globals.errors.warn(locate(it, node, &keys)));
     if let Some(url) = &table.public_url {
-        warnings::about_public_url(url, path, &schemes, node, shared.errors);
+        warnings::about_public_url(url, path, &schemes, node, globals.errors);
     }
     Ok((guard, schemes))
 }
@@ -77,9 +77,9 @@ fn guard(
     table: &RouteTable,
     node: Node<'_>,
     path: &str,
-    shared: &Shared<'_>,
+    globals: &Globals<'_>,
 ) -> std::result::Result<Guard, ConfigError> {
-    let store = &shared.lasting.store;
+    let store = &globals.lasting.store;
     // A route with an inbox lacks the database only if that has an error of its own.
     let Some((settings, database)) = table.inbox().zip(store.database.as_ref()) else {
         let layer = store.add_to(builder).build()?;
@@ -102,41 +102,41 @@ fn guard(
 fn scheme(
     field: &Shorthand<SchemeTable>,
     route_params: &Params,
-    shared: &Shared,
+    globals: &Globals,
 ) -> Result<Scheme> {
     let Shorthand(SchemeTable { name, params }) = field;
     let mut inputs = Inputs::default();
-    let load = || name.locate(load::scheme(name.get_ref(), shared.environment.folder));
-    let mut scheme = shared.schemes.get_or_build(inputs.add(name), load)?;
+    let load = || name.locate(load::scheme(name.get_ref(), globals.environment.folder));
+    let mut scheme = globals.schemes.get_or_build(inputs.add(name), load)?;
     for params in [params, route_params] {
         let mut in_file_order: Vec<_> = params.iter().collect();
         in_file_order.sort_by_key(|(_, value)| value.offset());
         for (name, field) in in_file_order {
             let value = &field.get_ref().iter().map(|it| &*it.0).collect::<Vec<_>>().join(",");
             let compile = || field.locate(scheme.with_param(name, value));
-            scheme = shared.schemes.get_or_build(inputs.add((name, value)), compile)?;
+            scheme = globals.schemes.get_or_build(inputs.add((name, value)), compile)?;
         }
     }
     Ok(scheme)
 }
 
-fn apply_shared(builder: VerifyLayerBuilder, shared: &Shared<'_>) -> VerifyLayerBuilder {
-    let builder = shared.tiers.iter().fold(builder, |builder, (name, rate, quota)| {
+fn apply_globals(builder: VerifyLayerBuilder, globals: &Globals<'_>) -> VerifyLayerBuilder {
+    let builder = globals.tiers.iter().fold(builder, |builder, (name, rate, quota)| {
         builder
             .set(*rate, |it, rate| it.tier(*name, rate))
             .set(*quota, |it, quota| it.tier_quota(*name, quota))
     });
     builder
-        .set(shared.lasting.buffer_limit.clone(), VerifyLayerBuilder::buffer_limit)
-        .set(shared.ipv6_prefix, VerifyLayerBuilder::ipv6_prefix)
-        .trusted_proxies(shared.proxies.ranges.iter().map(ToString::to_string))
-        .forwarding_header(&shared.proxies.header)
+        .set(globals.lasting.buffer_limit.clone(), VerifyLayerBuilder::buffer_limit)
+        .set(globals.ipv6_prefix, VerifyLayerBuilder::ipv6_prefix)
+        .trusted_proxies(globals.proxies.ranges.iter().map(ToString::to_string))
+        .forwarding_header(&globals.proxies.header)
 }
 
 fn apply_route(
     builder: VerifyLayerBuilder,
     table: &RouteTable,
-    shared: &Shared,
+    globals: &Globals,
 ) -> VerifyLayerBuilder {
     type Builder = VerifyLayerBuilder;
     let builder = table.allow.iter().fold(builder, |builder, opt_in| builder.allow(opt_in.0));
@@ -154,7 +154,7 @@ fn apply_route(
         .set(table.store_timeout, Builder::store_timeout)
         // The fence stays at the start of the process. A reload forgets no record, so moving the
         // fence would only refuse requests that are already on their way.
-        .enable(table.restart_fence, |it| it.restart_fence_at(shared.lasting.started))
+        .enable(table.restart_fence, |it| it.restart_fence_at(globals.lasting.started))
         .enable(table.insecure_allow_replays, Builder::insecure_allow_replays)
         .enable(table.drop_equal_events, Builder::drop_equal_events)
         .enable(table.answer_handshakes, Builder::answer_handshakes)
@@ -162,7 +162,7 @@ fn apply_route(
             table
                 .offered_secret_file
                 .as_ref()
-                .and_then(|it| shared.errors.record(shared.environment.path(it))),
+                .and_then(|it| globals.errors.record(globals.environment.path(it))),
             |it, file: PathBuf| {
                 it.on_offered_secret(move |secret| offered_secret::save(&file, secret))
             },

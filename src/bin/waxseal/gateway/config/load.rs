@@ -13,11 +13,11 @@ use super::document::Node;
 use super::environment::Environment;
 use super::error::{Errors, Located};
 use super::format::{File, RouteTable};
+use super::globals::{Globals, Lasting, Reusable};
 use super::issued::Issued;
 use super::paths::Paths;
 use super::process::ProcessSettings;
 use super::read::read_with_routes;
-use super::shared::{Lasting, Reusable, Shared};
 use super::store::Store;
 use super::store_access::StoreAccess;
 use super::{console, route, tls, warnings};
@@ -102,8 +102,14 @@ impl Config {
         lasting.issued = database.and_then(|it| {
             errors.record(Issued::build(file, it, environment, lasting.issued.as_ref()))
         });
-        let shared =
-            Shared::build(file, root, environment, lasting, running.map(|it| &it.reusable), errors);
+        let globals = Globals::build(
+            file,
+            root,
+            environment,
+            lasting,
+            running.map(|it| &it.reusable),
+            errors,
+        );
         warnings::about_file(file, root, errors);
 
         if file.route.is_empty() {
@@ -120,7 +126,7 @@ impl Config {
                 let so_far = running.and_then(|it| it.route_metrics.get(path)).cloned();
                 let metrics =
                     route_metrics.entry(path.into()).or_insert(so_far.unwrap_or_default());
-                let route = route::build(table, node, path, metrics.clone(), &shared);
+                let route = route::build(table, node, path, metrics.clone(), &globals);
                 let route = errors.record(route).flatten();
                 if let Some(inbox) = route.as_ref().and_then(|route| route.inbox.as_ref())
                     && !endpoints.insert(inbox.name.clone())
@@ -139,7 +145,7 @@ impl Config {
             ));
         }
         let console =
-            errors.record(console::build(file, environment, &routes, &shared.lasting)).flatten();
+            errors.record(console::build(file, environment, &routes, &globals.lasting)).flatten();
         Some(Self {
             tls,
             console,
@@ -147,11 +153,14 @@ impl Config {
             router: paths.router,
             routes,
             route_metrics,
-            upstreams: shared.upstreams.into_distinct(),
+            upstreams: globals.upstreams.into_distinct(),
             admin_token,
             needs_restart,
-            lasting: shared.lasting,
-            reusable: Reusable { keys: shared.keys.into_used(), layers: shared.layers.into_used() },
+            lasting: globals.lasting,
+            reusable: Reusable {
+                keys: globals.keys.into_used(),
+                layers: globals.layers.into_used(),
+            },
         })
     }
 }

@@ -5,12 +5,12 @@ use waxseal::{Key, Keys, PublishedKeys, Scheme, Secret};
 
 use super::cache::{Fingerprint, Inputs};
 use super::error::{Located, Result};
+use super::globals::Globals;
 use super::key_entries::{
     Entry, add_secret_files, check_tier, common_field, credential, passphrase, with_settings,
 };
-use super::shared::Shared;
 
-pub fn build(entries: &[Entry], shared: &Shared<'_>) -> Result<(Keys, Fingerprint)> {
+pub fn build(entries: &[Entry], globals: &Globals<'_>) -> Result<(Keys, Fingerprint)> {
     let (all, mut inputs): (Vec<_>, _) = (entries.iter().collect(), Inputs::default());
     for (index, entry) in entries.iter().enumerate() {
         let table = entry.get_ref();
@@ -21,16 +21,16 @@ pub fn build(entries: &[Entry], shared: &Shared<'_>) -> Result<(Keys, Fingerprin
         } else if entries[..index].iter().any(|earlier| crawler(earlier) == crawler(entry)) {
             return Err(entry.error("an earlier entry is for the same sender"));
         }
-        table.tier.iter().try_for_each(|tier| check_tier(tier, shared))?;
+        table.tier.iter().try_for_each(|tier| check_tier(tier, globals))?;
         // A mistake must show now, and not when the first key has been fetched.
         with_settings(entry.locate(Secret::new("unused"))?.into(), &[entry])?;
-        add_secret_files(shared.environment, table, &mut inputs);
+        add_secret_files(globals.environment, table, &mut inputs);
     }
     let variable = common_field("secret_env", &all, |it| &it.secret_env)?;
     let file = common_field("secret_file", &all, |it| &it.secret_file)?;
-    let secret = credential("secret", variable, file, shared.environment)?;
+    let secret = credential("secret", variable, file, globals.environment)?;
     let keys = secret.into_iter().fold(PublishedKeys::new(), PublishedKeys::with_secret);
-    let keys = passphrase(&all, shared.environment)?
+    let keys = passphrase(&all, globals.environment)?
         .into_iter()
         .fold(keys, PublishedKeys::with_passphrase);
     let entries = entries.to_vec();

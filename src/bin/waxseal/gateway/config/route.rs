@@ -10,8 +10,8 @@ use waxseal::Scheme;
 use super::document::Node;
 use super::error::{Located, Result};
 use super::format::RouteTable;
+use super::globals::Globals;
 use super::layer;
-use super::shared::Shared;
 use crate::gateway::admin::route_metrics::RouteMetrics;
 use crate::gateway::proxy::route::Route;
 
@@ -24,7 +24,7 @@ pub fn build(
     node: Node<'_>,
     path: &str,
     metrics: Arc<RouteMetrics>,
-    shared: &Shared<'_>,
+    globals: &Globals<'_>,
 ) -> Result<Option<Arc<Route>>> {
     let (guard, schemes) = if table.open {
         if let Some(extra) = node.fields().iter().find(|it| !OPEN_ROUTE_FIELDS.contains(&it.name)) {
@@ -35,11 +35,11 @@ pub fn build(
         }
         (None, Vec::new())
     } else {
-        layer::build(table, node, path, shared).map(|(guard, schemes)| (Some(guard), schemes))?
+        layer::build(table, node, path, globals).map(|(guard, schemes)| (Some(guard), schemes))?
     };
     let upstream = match &table.upstream {
-        Some(field) => Some(shared.upstreams.get(field, node)?),
-        None if shared.has_upstream => shared.upstream.clone(),
+        Some(field) => Some(globals.upstreams.get(field, node)?),
+        None if globals.has_upstream => globals.upstream.clone(),
         None => return Err(node.error("there is no `upstream` in this route or at the file's top")),
     };
     Ok(upstream.map(|upstream| {
@@ -49,9 +49,9 @@ pub fn build(
             layer: guard.map(|guard| guard.layer),
             has_several_schemes: schemes.len() > 1,
             is_webhook: schemes.iter().any(Scheme::is_webhook),
-            is_over_tls: shared.has_tls,
+            is_over_tls: globals.has_tls,
             upstream,
-            proxies: shared.proxies.clone(),
+            proxies: globals.proxies.clone(),
             metrics,
         })
     }))

@@ -55,11 +55,11 @@ pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, mut workers: Wo
         select(&mut stopping, pin!(accept(&listener))).await
     {
         let tls = gateway.config().tls.clone();
-        match gateway.room.find(&gateway.shutdown).await {
+        match gateway.connection_limit.find(&gateway.shutdown).await {
             Some(permit) => {
                 let client = Arc::new(Client::new(peer, gateway.shutdown.clone()));
                 client.hold(permit);
-                gateway.room.watch(&client);
+                gateway.connection_limit.watch(&client);
                 // The socket moves from this thread's runtime to the worker's.
                 let (stream, gateway) = (stream.into_std(), gateway.clone());
                 workers.spawn(async move {

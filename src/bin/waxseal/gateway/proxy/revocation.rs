@@ -21,7 +21,7 @@ const LONG_LIVED: Duration = Duration::from_secs(1);
 pub async fn watch(gateway: Arc<Gateway>) {
     loop {
         tokio::time::sleep(CHECK_EVERY).await;
-        let (config, clients) = (gateway.config(), gateway.room.clients_with_callers());
+        let (config, clients) = (gateway.config(), gateway.connection_limit.clients_with_callers());
         join_all(clients.iter().map(|client| recheck(client, &config))).await;
     }
 }

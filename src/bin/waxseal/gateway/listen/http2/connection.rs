@@ -9,8 +9,8 @@ use tokio::time::{sleep, timeout};
 use tokio_util::io::InspectReader;
 
 use super::frames::Frames;
-use super::seats::Seats;
-use super::socket::Endless;
+use super::permits::StreamPermits;
+use super::socket::HeldOpen;
 use super::stream::Streams;
 use crate::gateway::listen::client::{Client, Phase, timed_out};
 use crate::gateway::listen::http1::MAX_HEAD_BYTES;
@@ -30,7 +30,7 @@ pub async fn serve(
     client: &Arc<Client>,
     gateway: &Arc<Gateway>,
 ) -> hyper::Result<()> {
-    let (socket, ended) = Endless::new(stream);
+    let (socket, ended) = HeldOpen::new(stream);
     let mut running = pin!(run(socket, client, gateway));
     tokio::select! {
         biased;
@@ -50,7 +50,7 @@ async fn run(
 ) -> hyper::Result<()> {
     let (frames, process) = (Mutex::new(Frames::default()), &gateway.process);
     let socket = InspectReader::new(stream, |bytes| lock(&frames).read(bytes));
-    let streams = Streams::new(Seats::new(client.clone()), gateway.clone());
+    let streams = Streams::new(StreamPermits::new(client.clone()), gateway.clone());
     let mut builder = http2::Builder::new(streams.clone());
     builder
         .max_concurrent_streams(MAX_STREAMS)

@@ -8,8 +8,8 @@ mod body;
 mod connection;
 mod frames;
 mod head;
+mod permits;
 mod pieces;
-mod seats;
 mod socket;
 mod stream;
 

@@ -10,12 +10,12 @@ use tokio::sync::oneshot;
 use crate::gateway::listen::socket::Stream;
 
 /// Once the client has left, this has nothing more to read, and drops what is written to it.
-pub struct Endless<S> {
+pub struct HeldOpen<S> {
     stream: S,
     is_open: Option<oneshot::Sender<()>>,
 }
 
-impl<S: Stream> Endless<S> {
+impl<S: Stream> HeldOpen<S> {
     /// The receiver is woken when all that the client sent has been read.
     pub fn new(stream: S) -> (Self, oneshot::Receiver<()>) {
         let (is_open, ended) = oneshot::channel();
@@ -23,7 +23,7 @@ impl<S: Stream> Endless<S> {
     }
 }
 
-impl<S: Stream> AsyncRead for Endless<S> {
+impl<S: Stream> AsyncRead for HeldOpen<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -41,7 +41,7 @@ impl<S: Stream> AsyncRead for Endless<S> {
     }
 }
 
-impl<S: Stream> AsyncWrite for Endless<S> {
+impl<S: Stream> AsyncWrite for HeldOpen<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

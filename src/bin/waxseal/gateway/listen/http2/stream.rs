@@ -14,8 +14,8 @@ use hyper::service::Service;
 
 use super::body::Watched;
 use super::head::{self, BadHead};
+use super::permits::StreamPermits;
 use super::pieces::Pieces;
-use super::seats::Seats;
 use crate::failure::Failure;
 use crate::gateway::listen::client::{Client, Phase};
 use crate::gateway::proxy::dispatch;
@@ -26,10 +26,10 @@ use crate::gateway::sync::lock;
 /// hyper calls this as a service for each stream, and straight after that as an executor, with the
 /// task that sends the stream's response.
 #[derive(Clone)]
-pub struct Streams(Arc<Shared>);
+pub struct Streams(Arc<StreamsState>);
 
-struct Shared {
-    seats: Arc<Seats>,
+struct StreamsState {
+    permits: Arc<StreamPermits>,
     gateway: Arc<Gateway>,
     /// The stream's client, between those two calls.
     newest: Mutex<Option<Arc<Client>>>,
@@ -38,8 +38,13 @@ struct Shared {
 }
 
 impl Streams {
-    pub fn new(seats: Arc<Seats>, gateway: Arc<Gateway>) -> Self {
-        Self(Arc::new(Shared { seats, gateway, newest: Mutex::default(), unsent: Arc::default() }))
+    pub fn new(permits: Arc<StreamPermits>, gateway: Arc<Gateway>) -> Self {
+        Self(Arc::new(StreamsState {
+            permits,
+            gateway,
+            newest: Mutex::default(),
+            unsent: Arc::default(),
+        }))
     }
 
     pub fn has_unsent(&self) -> bool {
@@ -51,15 +56,15 @@ impl Streams {
         request: Request<Incoming>,
         client: Arc<Client>,
     ) -> Option<Response<Body>> {
-        let Shared { seats, gateway, .. } = &*self.0;
-        let Some(seat) = seats.take(gateway).await else {
+        let StreamsState { permits, gateway, .. } = &*self.0;
+        let Some(permit) = permits.take(gateway).await else {
             tracing::warn!(peer = %client.peer, "turned away: `limits.connections` is reached");
             let mut response = Problem::TooManyConnections.respond(None);
             response.headers_mut().insert(RETRY_AFTER, 1.into());
             return Some(response);
         };
-        client.hold(seat);
-        gateway.room.watch(&client);
+        client.hold(permit);
+        gateway.connection_limit.watch(&client);
         let mut request = request.map(|body| Watched::upload(body, client.clone()));
         let response = match head::as_http1(&mut request) {
             Ok(()) => tokio::select! {
@@ -78,7 +83,7 @@ impl Streams {
                 return Some(response);
             }
         };
-        seats.connection.activity().was_refused = response.status().as_u16() >= 400;
+        permits.connection.activity().was_refused = response.status().as_u16() >= 400;
         Some(response.map(Body::new))
     }
 }
@@ -89,7 +94,7 @@ impl Service<Request<Incoming>> for Streams {
     type Future = BoxFuture<'static, Result<Self::Response, Failure>>;
 
     fn call(&self, request: Request<Incoming>) -> Self::Future {
-        let client = Arc::new(self.0.seats.connection.for_stream());
+        let client = Arc::new(self.0.permits.connection.for_stream());
         *lock(&self.0.newest) = Some(client.clone());
         let (is_head, unsent) = (request.method() == Method::HEAD, self.0.unsent.clone());
         // The request has a task of its own, so that a client's reset does not cancel it.
@@ -114,7 +119,7 @@ impl<F: Future<Output = ()> + Send + 'static> Executor<F> for Streams {
             tokio::select! {
                 biased;
                 () = responding => {}
-                () = client.evicted() => shared.seats.evict_if_alone(),
+                () = client.evicted() => shared.permits.evict_if_alone(),
                 () = client.timed_out(&shared.gateway.process) => {}
             }
         });

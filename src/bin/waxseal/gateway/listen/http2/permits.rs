@@ -10,7 +10,7 @@ use crate::gateway::listen::client::{Client, Phase};
 use crate::gateway::state::Gateway;
 use crate::gateway::sync::lock;
 
-pub struct Seats {
+pub struct StreamPermits {
     pub connection: Arc<Client>,
     taken: Mutex<Taken>,
 }
@@ -22,14 +22,14 @@ struct Taken {
 }
 
 /// A stream holds this until its request is finished, even if its client has left.
-pub struct Seat(Arc<Seats>);
+pub struct StreamPermit(Arc<StreamPermits>);
 
-impl Seats {
+impl StreamPermits {
     pub fn new(connection: Arc<Client>) -> Arc<Self> {
         Arc::new(Self { connection, taken: Mutex::default() })
     }
 
-    pub async fn take(self: &Arc<Self>, gateway: &Gateway) -> Option<Seat> {
+    pub async fn take(self: &Arc<Self>, gateway: &Gateway) -> Option<StreamPermit> {
         let mut permit = None;
         loop {
             {
@@ -39,10 +39,10 @@ impl Seats {
                     taken.permits.extend(needed);
                     taken.streams += 1;
                     self.connection.activity().enter(Phase::Handling);
-                    return Some(Seat(self.clone()));
+                    return Some(StreamPermit(self.clone()));
                 }
             }
-            permit = Some(gateway.room.find(&gateway.shutdown).await?);
+            permit = Some(gateway.connection_limit.find(&gateway.shutdown).await?);
         }
     }
 
@@ -54,7 +54,7 @@ impl Seats {
     }
 }
 
-impl Drop for Seat {
+impl Drop for StreamPermit {
     fn drop(&mut self) {
         let mut taken = lock(&self.0.taken);
         taken.streams -= 1;

@@ -18,7 +18,7 @@ use crate::gateway::proxy::proxies::{TrustedProxies, X_FORWARDED_FOR};
 use crate::gateway::proxy::route::Guard;
 use crate::gateway::proxy::upstream::Upstream;
 
-pub struct Shared<'a> {
+pub struct Globals<'a> {
     pub environment: Environment<'a>,
     /// Whether the file has a top-level `upstream`, valid or not.
     pub has_upstream: bool,
@@ -56,7 +56,7 @@ pub struct Reusable {
     pub layers: Built<Guard>,
 }
 
-impl<'a> Shared<'a> {
+impl<'a> Globals<'a> {
     /// An invalid setting is replaced by a default, so that the routes can still be checked.
     pub fn build(
         file: &'a File<'_>,

@@ -16,7 +16,7 @@ use crate::gateway::sync::lock;
 /// this long, another connection is evicted.
 const EVICTION_TIMEOUT: Duration = Duration::from_millis(250);
 
-pub struct Room {
+pub struct ConnectionLimit {
     /// This is `limits.connections`, or as many as the file descriptors allow.
     pub size: u32,
     /// Each open connection holds one permit. If a client hangs up during a webhook delivery, its
@@ -25,7 +25,7 @@ pub struct Room {
     evictor: Mutex<Evictor>,
 }
 
-impl Room {
+impl ConnectionLimit {
     pub fn new(size: u32) -> Self {
         Self { size, permits: Arc::new(Semaphore::new(size as usize)), evictor: Mutex::default() }
     }

@@ -10,7 +10,7 @@ use super::watcher::Watcher;
 use crate::store::SqlStore;
 use crate::store::sql::{Batcher, Sweeper};
 
-pub(super) struct Shared {
+pub(super) struct InboxState {
     pub(super) store: SqlStore,
     pub(super) arrivals: Arc<Batcher<Arc<NewDelivery>>>,
     pub(super) steps: Arc<Batcher<Step>>,
@@ -20,7 +20,7 @@ pub(super) struct Shared {
     sweeper: Arc<Sweeper>,
 }
 
-impl Shared {
+impl InboxState {
     pub(super) fn new(store: SqlStore) -> Self {
         let database = || store.database.clone();
         Self {

@@ -22,7 +22,7 @@ pub(super) struct Original {
     pub(super) signed_at: Option<i64>,
 }
 
-pub(super) struct Room<'a> {
+pub(super) struct Capacity<'a> {
     /// Each endpoint's size when the batch began, and what the batch has added.
     held: HashMap<&'a str, i64>,
     added: HashMap<&'a str, i64>,
@@ -41,7 +41,7 @@ fn limit(endpoint: &Settings) -> i64 {
     endpoint.max_size.try_into().unwrap_or(i64::MAX)
 }
 
-impl<'a> Room<'a> {
+impl<'a> Capacity<'a> {
     /// `coming` has the endpoint and size of each delivery that may be stored, and `copied` names
     /// the deliveries of which those are copies. Where they would not fit, old ones are deleted.
     pub(super) async fn load(
