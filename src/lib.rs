@@ -4,7 +4,8 @@
     doc = concat!(include_str!("manual/links.md"), "\n", include_str!("../README.md"))
 )]
 #![forbid(unsafe_code)]
-#![warn(unreachable_pub)]
+// What `internal` exports is `pub`, and cannot be reached without this feature.
+#![cfg_attr(feature = "cli", warn(unreachable_pub))]
 
 mod clock;
 #[cfg(feature = "console")]
@@ -14,11 +15,15 @@ mod diagnose;
 mod error;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub mod inbox;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod internal;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub mod issued;
 mod keys;
 mod layer;
 pub mod manual;
+mod parse;
 #[cfg(feature = "published-keys")]
 mod published;
 mod rate;

@@ -64,17 +64,13 @@ pub(crate) fn quoted_time(text: &str) -> String {
 
 /// Writes the message for an unknown `name`, with a suggestion from `known`. `what` says what kind
 /// of name it is, such as "field".
-pub(crate) fn unknown<'a>(
-    what: &str,
-    name: &str,
-    known: impl IntoIterator<Item = &'a str>,
-) -> String {
+pub fn unknown<'a>(what: &str, name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.into_iter().collect();
     let typed: String = name.chars().take(60).collect::<String>().to_lowercase();
     let similarity = |other: &str| strsim::jaro_winkler(&typed, other);
     let nearest = known.iter().max_by(|a, b| similarity(a).total_cmp(&similarity(b)));
     let hint = match nearest {
-        None => String::new(),
+        None => "; none is defined".to_owned(),
         Some(near) if similarity(near) > 0.75 => format!("; did you mean `{near}`?"),
         Some(near) if known.len() > 30 => format!("; the nearest is `{near}`"),
         Some(_) => format!("; expected one of: {}", known.join(", ")),

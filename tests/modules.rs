@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
 /// Each may use only those before it. Modules that are not listed serve all, and use none of these.
-const ORDER: [&str; 16] = [
+const ORDER: [&str; 17] = [
     "crypto",
     "request",
     "scheme",
@@ -21,6 +21,7 @@ const ORDER: [&str; 16] = [
     "console",
     "vendors",
     "swagger",
+    "internal",
 ];
 
 fn rust_files(folder: &Path) -> Vec<PathBuf> {
@@ -46,7 +47,7 @@ fn each_module_uses_only_those_above_it() {
     }
     let mut uses = 0;
     for path in rust_files(Path::new("src")) {
-        let module = path.iter().nth(1).unwrap().to_str().unwrap();
+        let module = path.iter().nth(1).unwrap().to_str().unwrap().trim_end_matches(".rs");
         let text = std::fs::read_to_string(&path).unwrap();
         let code: String = text.lines().filter(|line| !line.trim().starts_with("//")).collect();
         assert!(!code.contains("#[path"), "{path:?} includes a file by path");

@@ -157,29 +157,9 @@ impl Refusal {
         self.0.retry_after
     }
 
-    /// The default response: `application/problem+json` (RFC 9457).
+    /// The default response.
     pub(crate) fn problem(&self) -> Response<Bytes> {
-        #[derive(serde::Serialize)]
-        struct Problem<'a> {
-            title: &'a str,
-            status: u16,
-            code: &'a str,
-            detail: &'a str,
-        }
-        let (status, code, detail) = (self.status(), self.code(), self.detail());
-        let title = status.canonical_reason().unwrap_or_default();
-        let mut body = Vec::with_capacity(128 + detail.len());
-        // Serializing strings and a number into a `Vec` cannot fail.
-        let _ = serde_json::to_writer(
-            &mut body,
-            &Problem { title, status: status.as_u16(), code, detail },
-        );
-        let kind =
-            if status.is_success() { "application/json" } else { "application/problem+json" };
-        let mut response = Response::new(Bytes::from(body));
-        *response.status_mut() = status;
-        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(kind));
-        response
+        problem(self.status(), self.code(), self.detail())
     }
 
     /// Adds the headers and the extension that every response to a refusal carries, whether it is
@@ -196,6 +176,27 @@ impl Refusal {
         }
         response.extensions_mut().insert(self);
     }
+}
+
+/// A response in the form of `application/problem+json` (RFC 9457).
+pub fn problem(status: StatusCode, code: &str, detail: &str) -> Response<Bytes> {
+    #[derive(serde::Serialize)]
+    struct Problem<'a> {
+        title: &'a str,
+        status: u16,
+        code: &'a str,
+        detail: &'a str,
+    }
+    let title = status.canonical_reason().unwrap_or_default();
+    let mut body = Vec::with_capacity(128 + detail.len());
+    // Serializing strings and a number into a `Vec` cannot fail.
+    let _ =
+        serde_json::to_writer(&mut body, &Problem { title, status: status.as_u16(), code, detail });
+    let kind = if status.is_success() { "application/json" } else { "application/problem+json" };
+    let mut response = Response::new(Bytes::from(body));
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(kind));
+    response
 }
 
 /// Rounds up, so that a client that waits this long is not early.

@@ -79,11 +79,7 @@ impl ClientResolver {
 }
 
 /// Reads an address or a range. `what` begins the error's message.
-pub(crate) fn parse_range(
-    setting: &'static str,
-    what: &str,
-    range: &str,
-) -> Result<IpNet, ConfigError> {
+pub fn parse_range(setting: &'static str, what: &str, range: &str) -> Result<IpNet, ConfigError> {
     let text = range.trim();
     let parsed =
         text.parse().or_else(|_| text.parse::<IpAddr>().map(|it| it.to_canonical().into()));

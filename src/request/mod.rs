@@ -13,7 +13,8 @@ mod target;
 pub(crate) mod urlencoded;
 mod view;
 
-pub(crate) use self::client::{ClientResolver, parse_range};
+pub(crate) use self::client::ClientResolver;
+pub use self::client::parse_range;
 pub(crate) use self::connection::original_uri;
 #[cfg(any(feature = "console", feature = "postgres", feature = "sqlite"))]
 pub(crate) use self::connection::peer;

@@ -5,7 +5,6 @@ use std::io::ErrorKind::PermissionDenied;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use toml::de::DeTable;
 use waxseal::{ConfigError, Scheme, Secret, schemes};
 use zeroize::Zeroizing;
 
@@ -87,19 +86,6 @@ pub fn is_file(scheme: &str) -> bool {
     // A sender's name may have a slash, as in Pub/Sub.
     let is_name = || !scheme.starts_with(['.', '/']) && schemes::by_name(scheme).is_ok();
     scheme.to_ascii_lowercase().ends_with(".toml") || scheme.contains(['/', '\\']) && !is_name()
-}
-
-/// Returns a top-level string field of the scheme's TOML definition.
-pub fn definition_field(scheme: &Scheme, field: &str) -> Option<String> {
-    let table = DeTable::parse(scheme.toml()?.trim_start_matches('\u{feff}')).ok()?.into_inner();
-    Some(table.get(field)?.get_ref().as_str()?.to_owned())
-}
-
-/// Whether the scheme's requests carry a key id.
-pub fn has_key_id(scheme: &Scheme) -> bool {
-    let coverage = scheme.coverage();
-    let parts = [coverage.signed(), coverage.sometimes_signed(), coverage.unsigned()];
-    parts.concat().contains(&"key_id")
 }
 
 /// If the scheme signs the path, and the public URL's own path ends in the way that `path` begins,

@@ -1,4 +1,4 @@
-//! The `waxseal` program: the command line and the gateway. It uses only the library's public API.
+//! The `waxseal` program: the command line and the gateway.
 #![forbid(unsafe_code)]
 
 mod cli;

@@ -1,37 +1,25 @@
 //! Compiles the text of a scheme file, with its parameters, into a `Definition`.
 
-use toml::de::DeTable;
-
 use super::document::{Item, Result, Table, error_at};
-use super::file::{check_size, without_fence};
+use super::file::check_size;
 use super::keys::set_key_param;
 use super::params::{KEY_PARAMS, invalid_param};
 use super::top_level::{COMMON, STANDARD, TEMPLATED};
 use super::{fields, sender, templated};
 use crate::scheme::Definition;
 use crate::scheme::standards::{self, Standard};
-use crate::text;
+use crate::{parse, text};
 
 /// Compiles a scheme file. `params` override the file's own parameters, and a later one overrides
 /// an earlier one.
 pub(crate) fn compile(saved: &str, params: Vec<(String, String)>) -> Result<Definition> {
     check_size(saved.len())?;
-    let saved = without_fence(saved);
+    let saved = parse::fenced(saved)
+        .map_or_else(|| saved.into(), |(before, inside)| [before, inside].concat());
     // Line endings are normalized, so that a line break in a template signs the same on any system.
     let file = saved.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
-    let document = DeTable::parse(&file).map_err(|error| {
-        let offset = error.span().map_or(0, |span| span.start);
-        let line =
-            file.split('\n').nth(file.bytes().take(offset).filter(|byte| *byte == b'\n').count());
-        let hint = match line.unwrap_or_default() {
-            line if line.contains(['“', '”', '‘', '’']) => "; use straight quotes",
-            line if line.contains('\u{a0}') => "; the line has a non-breaking space",
-            _ if file.contains("```") => "; keep only the TOML, without the Markdown around it",
-            _ => "",
-        };
-        error_at(&file, offset, format_args!("{}{hint}", error.message()))
-    })?;
-    let root = Table::root(&file, document.get_ref());
+    let document = parse::toml(&file).map_err(|(offset, why)| error_at(&file, offset, why))?;
+    let root = Table::root(&file, &document);
     // The version is checked first. A later version's fields would be reported as unknown, which
     // would hide the real problem.
     if let Some(version) = root.get("version").filter(|version| version.number(1..=1).is_err()) {
@@ -58,7 +46,7 @@ pub(crate) fn compile(saved: &str, params: Vec<(String, String)>) -> Result<Defi
     definition.about.description = root.text_or("description", "")?;
     definition.about.checked = root.text_or("checked", "")?;
     definition.about.notes.extend(root.all("notes", |note| Ok(note.text()?.to_owned()))?);
-    Ok(Definition { toml: Some(saved.into_owned()), params, ..definition })
+    Ok(Definition { toml: Some(saved), params, ..definition })
 }
 
 fn standard(

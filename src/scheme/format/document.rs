@@ -7,8 +7,8 @@ use http::HeaderName;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::{quantities, top_level};
-use crate::{ConfigError, text};
+use super::top_level;
+use crate::{ConfigError, parse, text};
 
 pub(super) type Result<T> = std::result::Result<T, ConfigError>;
 
@@ -87,7 +87,8 @@ impl<'a> Item<'a> {
 
     /// Parses a duration like `300s` into milliseconds.
     pub(super) fn duration(&self) -> Result<i64> {
-        let millis = self.value.get_ref().as_str().and_then(quantities::millis);
+        let length = self.value.get_ref().as_str().and_then(parse::duration);
+        let millis = length.and_then(|length| length.as_millis().try_into().ok());
         millis.filter(|millis| *millis <= Self::LONGEST_DURATION).ok_or_else(|| {
             self.error(format!(
                 "`{}` must be a length of time like \"300s\" (in ms, s, min, h or d), up to a year",
@@ -100,7 +101,8 @@ impl<'a> Item<'a> {
     pub(super) fn size(&self) -> Result<usize> {
         const SIZES: std::ops::RangeInclusive<u64> = 1..=1 << 30;
         let text = self.value.get_ref().as_str();
-        let bytes = text.map_or_else(|| self.number(SIZES).ok(), quantities::bytes);
+        let rounded = |text| Some(parse::size(text)?.round() as u64);
+        let bytes = text.map_or_else(|| self.number(SIZES).ok(), rounded);
         bytes.filter(|bytes| SIZES.contains(bytes)).map(|bytes| bytes as usize).ok_or_else(|| {
             self.error(format!("`{}` must be a size like \"25MiB\", up to 1 GiB", self.name))
         })

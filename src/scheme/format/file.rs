@@ -1,6 +1,5 @@
 //! Reads a scheme file from disk, and checks its size and encoding.
 
-use std::borrow::Cow;
 use std::io::Read;
 use std::path::Path;
 
@@ -36,17 +35,4 @@ pub(super) fn check_size(len: usize) -> Result<()> {
         )),
         false => Ok(()),
     }
-}
-
-/// Removes a Markdown fence that surrounds the whole text. The first line stays as a blank one, so
-/// that errors name the right line.
-pub(super) fn without_fence(text: &str) -> Cow<'_, str> {
-    let is_blank = |c: char| c.is_whitespace() || c == '\u{feff}';
-    let (before, fenced) = text.split_at(text.len() - text.trim_start_matches(is_blank).len());
-    let inside = ["```", "~~~"].into_iter().find_map(|fence| {
-        let opened = fenced.strip_prefix(fence)?;
-        let inside = opened[opened.find(['\r', '\n'])?..].trim_end().strip_suffix(fence)?;
-        Some(inside.trim_end_matches(['`', '~']))
-    });
-    inside.map_or(text.into(), |inside| [before, inside].concat().into())
 }

@@ -14,7 +14,6 @@ mod keys;
 mod losses;
 mod params;
 mod publication;
-mod quantities;
 mod rules;
 mod safety;
 mod sender;

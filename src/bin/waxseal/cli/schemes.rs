@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use waxseal::{Scheme, schemes};
+use waxseal::{Scheme, internal, schemes};
 
 use crate::failure::Failure;
 use crate::{load, terminal};
@@ -26,7 +26,7 @@ fn summary_line(name: &str) -> Result<String, Failure> {
     let scheme = schemes::by_name(name)?;
     let width = schemes::names().map(str::len).max().unwrap_or_default();
     let kind = if scheme.is_webhook() { "webhook" } else { "api" };
-    let about = load::definition_field(&scheme, "description").unwrap_or_default();
+    let about = internal::description(&scheme);
     let report = scheme.coverage().to_string();
     let equal_bodies = report.lines().find(|line| line.starts_with("equal bodies: "));
     let fact = equal_bodies.map(|line| format!("; {line}")).unwrap_or_default();

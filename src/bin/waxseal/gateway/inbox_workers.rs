@@ -6,13 +6,13 @@ use std::sync::{Arc, Mutex};
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use waxseal::inbox::Endpoint;
+use waxseal::internal::lock;
 
 use super::config::{Config, Database};
 use super::database_thread::DatabaseThread;
 use super::proxy::redeliver::redeliver;
 use super::proxy::route::Route;
 use super::registration;
-use super::sync::lock;
 use crate::failure::Failure;
 
 #[derive(Default)]

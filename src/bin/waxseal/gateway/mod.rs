@@ -20,9 +20,8 @@ mod server;
 mod shutdown;
 mod signals;
 mod state;
-mod sync;
 
-pub use self::config::{KeyAccess, database, parse_duration, unknown_name};
+pub use self::config::{KeyAccess, database, parse_duration};
 pub use self::forget::run as forget;
 pub use self::listen::workers::runtime;
 pub use self::server::{check, run};

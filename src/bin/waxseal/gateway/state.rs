@@ -4,12 +4,12 @@ use std::sync::{Arc, Mutex, PoisonError, RwLock, Weak};
 
 use futures_util::FutureExt;
 use waxseal::VerifyLayer;
+use waxseal::internal::lock;
 
 use super::config::{Config, ProcessSettings};
 use super::listen::connection_limit::ConnectionLimit;
 use super::proxy::route::Route;
 use super::shutdown::Shutdown;
-use super::sync::lock;
 
 type RouteLayer = (Weak<Route>, VerifyLayer);
 

@@ -80,7 +80,7 @@ fn changed(mut grant: Grant, args: &GrantArgs, access: &KeyAccess) -> Result<Gra
         Some("") => grant.tier = None,
         // The gateway would answer such a key's requests with 500.
         Some(tier) if !known.contains(&tier) => {
-            return Err(gateway::unknown_name("tier", tier, &known).into());
+            return Err(waxseal::internal::unknown("tier", tier, known).into());
         }
         Some(tier) => grant.tier = Some(tier.to_owned()),
     }

@@ -23,7 +23,7 @@ pub fn run(args: &SignArgs) -> Result<(), Failure> {
     let credentials = Credentials::load(options)?;
     let request = unsigned::request(args)?;
     let signed = sign(options, &credentials, request.clone())?;
-    if options.key_id.is_none() && load::has_key_id(&credentials.scheme) {
+    if options.key_id.is_none() && waxseal::internal::has_key_id(&credentials.scheme) {
         terminal::warn(&format!("no --key-id was given, so the key is named `{DEFAULT_KEY_ID}`"));
     }
     let exposure = Exposure::detect(options, &credentials, &request);

@@ -4,12 +4,11 @@ use std::path::PathBuf;
 
 use bytes::Bytes;
 use http::{HeaderName, Request};
-use waxseal::Secret;
+use waxseal::{Secret, internal};
 
 use super::signer;
 use crate::cli::args::Options;
 use crate::cli::credentials::Credentials;
-use crate::load;
 
 /// A stand-in for a credential. Signing with it shows where the credential appears in the request.
 /// It has only letters and digits, so that URL encoding leaves it unchanged.
@@ -47,8 +46,7 @@ impl Exposure {
         let source = options.secret_env.clone().map(Source::Variable).or(file);
         exposure.find(sign(Credentials { secret: marker.clone(), ..credentials.clone() }), source);
         // A token scheme always sends the secret. If the marker was not found, it is sent encoded.
-        let is_token =
-            load::definition_field(&credentials.scheme, "algorithm").as_deref() == Some("token");
+        let is_token = internal::sends_secret(&credentials.scheme);
         exposure.is_all_in_headers &= !(is_token && exposure.headers.is_empty());
 
         let source = options.passphrase_env.clone().map(Source::Variable);

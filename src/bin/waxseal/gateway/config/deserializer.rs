@@ -1,8 +1,8 @@
 //! Hands the parsed TOML to serde.
 //!
-//! The `toml` crate's own deserializer does not fit this file. Its errors are plain text that
-//! quotes the offending value, it stops at the first one, and it does not read a lone value as a
-//! list of one.
+//! The `toml` crate's own deserializer quotes the offending value, which may be a misplaced secret,
+//! and stops at the first error. It also refuses what released files may have: a lone value for a
+//! list, `"true"` in quotes, and a name in another case.
 
 use std::vec;
 

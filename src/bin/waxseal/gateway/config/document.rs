@@ -1,7 +1,8 @@
 //! Parses the file's bytes as TOML, and looks up values in the result.
 
 use toml::Spanned;
-use toml::de::{DeTable, DeValue};
+use toml::de::DeValue;
+use waxseal::internal;
 
 use super::error::{FileError, Located, Result};
 use crate::load::BYTE_ORDER_MARK;
@@ -9,14 +10,10 @@ use crate::load::BYTE_ORDER_MARK;
 /// Strips a byte-order mark, and the fence around a file that was copied from Markdown. Returns the
 /// rest, and the number of lines before it.
 pub fn content(file: &[u8]) -> (&[u8], usize) {
-    let file = file.strip_prefix(BYTE_ORDER_MARK).unwrap_or(file);
-    let inside_fence = || {
-        let opened = file.trim_ascii_start().strip_prefix(b"```")?;
-        let inside = &opened[memchr::memchr(b'\n', opened)? + 1..];
-        let lines = memchr::memchr_iter(b'\n', &file[..file.len() - inside.len()]).count();
-        Some((inside.trim_ascii_end().strip_suffix(b"```")?, lines))
-    };
-    inside_fence().unwrap_or((file, 0))
+    match str::from_utf8(file).ok().and_then(internal::fenced) {
+        Some((before, inside)) => (inside.as_bytes(), before.matches('\n').count()),
+        None => (file.strip_prefix(BYTE_ORDER_MARK).unwrap_or(file), 0),
+    }
 }
 
 /// Parses the file into its root table.
@@ -24,25 +21,9 @@ pub fn parse(bytes: &[u8]) -> Result<Spanned<DeValue<'_>>> {
     let text = str::from_utf8(bytes).map_err(|error| {
         FileError::new(error.valid_up_to(), "this is not UTF-8: save the file as UTF-8")
     })?;
-    // The error's `Display` is not used, because it quotes the line, which may contain a password.
-    let table = DeTable::parse(text).map_err(|error| {
-        let offset = error.span().map_or(0, |span| span.start);
-        let line = text.get(..offset).and_then(|before| before.rsplit('\n').next()).unwrap_or("");
-        let rest = text.get(offset - line.len()..).and_then(|rest| rest.lines().next());
-        let hint = match rest.unwrap_or_default() {
-            line if line.contains(['“', '”', '„', '‘', '’']) => {
-                " (the line has curly quotes)"
-            }
-            line if line.contains('\u{a0}') => " (the line has a non-breaking space)",
-            line if line.trim_start().starts_with("```") => " (the line is a Markdown fence)",
-            _ if text.contains("\n```") => {
-                " (the file has a Markdown fence: keep only its content)"
-            }
-            _ => "",
-        };
-        FileError::new(offset, format!("this is not TOML: {}{hint}", error.message()))
-    })?;
-    Ok(Spanned::new(0..0, DeValue::Table(table.into_inner())))
+    let table = internal::toml(text)
+        .map_err(|(offset, why)| FileError::new(offset, format!("this is not TOML: {why}")))?;
+    Ok(Spanned::new(0..0, DeValue::Table(table)))
 }
 
 /// A TOML value with the name of its field. The root table's name is empty.

@@ -79,16 +79,3 @@ impl Errors {
         })
     }
 }
-
-/// Says that `name` is not a known `kind` of thing, and suggests the most similar known name.
-pub fn unknown_name(kind: &str, name: &str, known: &[&str]) -> String {
-    let name: String = name.chars().take(60).collect();
-    let scored = known.iter().map(|it| (strsim::jaro_winkler(&name.to_lowercase(), it), it));
-    match scored.max_by(|(a, _), (b, _)| a.total_cmp(b)) {
-        Some((score, near)) if score > 0.75 => {
-            format!("unknown {kind} {name:?}; did you mean `{near}`?")
-        }
-        Some(_) => format!("unknown {kind} {name:?}; expected one of: {}", known.join(", ")),
-        None => format!("unknown {kind} {name:?}; the file defines none"),
-    }
-}

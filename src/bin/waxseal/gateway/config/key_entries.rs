@@ -8,7 +8,7 @@ use waxseal::{Key, Secret};
 use super::cache::Inputs;
 use super::deserializer::Scalar;
 use super::environment::Environment;
-use super::error::{Located, Result, unknown_name};
+use super::error::{Located, Result};
 use super::format::KeyTable;
 use super::globals::Globals;
 use crate::load;
@@ -51,7 +51,7 @@ pub(super) fn check_tier(field: &Spanned<Scalar>, globals: &Globals<'_>) -> Resu
     let (tier, known) = (field.get_ref().0.as_str(), globals.tiers.iter().map(|(name, ..)| *name));
     match known.clone().any(|name| name == tier) {
         true => Ok(()),
-        false => Err(field.error(unknown_name("tier", tier, &known.collect::<Vec<_>>()))),
+        false => Err(field.error(waxseal::internal::unknown("tier", tier, known))),
     }
 }
 

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 
 use toml::Spanned;
+use waxseal::internal::has_key_id;
 use waxseal::issued::NewSecret;
 use waxseal::{Key, KeyLookup, KeyMap, Keys, Scheme, Secret, Signer, VerifyLayerBuilder};
 
@@ -18,7 +19,7 @@ use super::key_entries::{
     Entry, add_secret_files, check_tier, credential, passphrase, with_settings,
 };
 use super::published;
-use crate::load::{self, DEFAULT_KEY_ID};
+use crate::load::DEFAULT_KEY_ID;
 
 pub struct RouteKeys {
     /// These are sorted by id. Each has the position of its first entry.
@@ -65,7 +66,7 @@ impl RouteKeys {
         match by_id.len() {
             0 => return Err(list.error("`keys` is empty, so no request could be verified")),
             1 => {}
-            _ if !schemes.iter().all(load::has_key_id) => {
+            _ if !schemes.iter().all(has_key_id) => {
                 return Err(list.error(
                     "the scheme's requests name no key, so its entries must have one `id` or none",
                 ));
@@ -80,7 +81,7 @@ impl RouteKeys {
             Ok(Spanned::new(first.span(), globals.keys.get_or_build(&inputs, build)?))
         });
         let keys = keys.collect::<Result<_>>()?;
-        let matches_any_id = has_no_id && schemes.iter().any(load::has_key_id);
+        let matches_any_id = has_no_id && schemes.iter().any(has_key_id);
         // No one stand-in suits every scheme, so the layer is checked with keys that it cannot see.
         let unseen = || KeyLookup::with_head(async |_, _| Ok::<_, Infallible>(None)).into();
         let elsewhere = (!globals.environment.has_secrets).then(unseen);
@@ -92,7 +93,7 @@ impl RouteKeys {
         schemes: &[Scheme],
         globals: &Globals<'_>,
     ) -> Result<Self> {
-        if !schemes.iter().all(load::has_key_id) {
+        if !schemes.iter().all(has_key_id) {
             return Err(
                 field.error("the scheme's requests name no key, so its keys cannot be issued")
             );

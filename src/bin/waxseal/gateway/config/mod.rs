@@ -38,7 +38,6 @@ mod warnings;
 pub use self::cache::{Fingerprint, Inputs};
 pub use self::console::CONSOLE;
 pub use self::database::Database;
-pub use self::error::unknown_name;
 pub use self::issued::KeyAccess;
 pub use self::load::Config;
 pub use self::origin::Address;

@@ -3,9 +3,10 @@
 use std::fmt::{self, Display};
 
 use serde::de::{self, Expected, Unexpected};
+use waxseal::internal::unknown;
 
 use super::document::Node;
-use super::error::{FileError, Located, unknown_name};
+use super::error::{FileError, Located};
 
 /// An error during deserialization. serde raises it with no position or field name, and the
 /// deserializer adds those through [`Self::at`].
@@ -50,8 +51,8 @@ impl SerdeError {
                 "a {name} does not belong in this file: \
                  name it with `{name}_env` or `{name}_file` in `keys`"
             ),
-            Self::UnknownField(field, known) => unknown_name("field", &field, known),
-            Self::UnknownVariant(variant, known) => unknown_name(name, &variant, known),
+            Self::UnknownField(field, known) => unknown("field", &field, known.iter().copied()),
+            Self::UnknownVariant(variant, known) => unknown(name, &variant, known.iter().copied()),
             Self::MissingField(field) => format!("this `{name}` needs `{field}`"),
             Self::Expected(expected) => format!("`{name}` must be {expected}"),
             Self::Custom(message) => message,

@@ -1,16 +1,16 @@
 //! The kinds of value in the gateway file. Each one is validated as it is deserialized.
 
 use std::fmt::Display;
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
 use http::{HeaderName, HeaderValue};
 use ipnet::IpNet;
-use jiff::{Span, SpanRelativeTo, Timestamp};
+use jiff::Timestamp;
 use serde::de::{Error, Unexpected};
 use serde::{Deserialize, Deserializer};
-use waxseal::{Quota, Rate};
+use waxseal::{Quota, Rate, internal};
 
 use super::deserializer::Scalar;
 use super::environment::expand_all;
@@ -68,7 +68,7 @@ value! {
     #[derive(Copy)]
     Size(usize), from Scalar,
     "a size like \"2MiB\" (in B, kB, MB, GB, KiB, MiB or GiB)",
-    |Scalar(text)| parse_size(&text)
+    |Scalar(text)| (internal::size(&text)? as u64).try_into().ok()
 }
 
 value! {
@@ -123,7 +123,7 @@ value! {
     #[derive(PartialEq)]
     AddressRange(IpNet), from &str,
     "a list of addresses or ranges, like \"10.0.0.0/8\"",
-    |text| text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(|it| it.to_canonical().into())).ok()
+    |text| internal::parse_range("", "", text).ok()
 }
 
 value! {
@@ -153,44 +153,7 @@ pub fn parse_duration(text: &str) -> Option<Duration> {
     if text.contains(',') || text.split_whitespace().any(is_unclear) {
         return None;
     }
-    // The file allows any white space around the unit and any number of leading zeros. jiff does
-    // not.
-    let mut text = text.split_whitespace().collect::<Vec<_>>().join(" ").to_ascii_lowercase();
-    if text.starts_with('0') {
-        text = format!("0{}", text.trim_start_matches('0'));
-    }
-    let span: Span = text.parse().ok()?;
-    let duration = span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?.try_into().ok()?;
-    (Duration::from_millis(1)..=LONGEST).contains(&duration).then_some(duration)
-}
-
-/// The units are those of a scheme file. A bare `k`, `m` or `g` is binary, as in nginx.
-fn parse_size(text: &str) -> Option<usize> {
-    let (count, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let unit: u64 = match &*unit.trim().to_ascii_lowercase().replace("bytes", "byte") {
-        "" | "b" | "byte" => 1,
-        "kb" | "kilobyte" => 1_000,
-        "mb" | "megabyte" => 1_000_000,
-        "gb" | "gigabyte" => 1_000_000_000,
-        "k" | "ki" | "kib" => 1 << 10,
-        "m" | "mi" | "mib" => 1 << 20,
-        "g" | "gi" | "gib" => 1 << 30,
-        _ => return None,
-    };
-    let bytes = match count.trim().split_once('.').filter(|_| unit > 1) {
-        Some((whole, fraction)) => {
-            let scale = 10_u64.checked_pow(fraction.len().try_into().ok()?)?;
-            whole_number(&[whole, fraction].concat())?.checked_mul(unit)? / scale
-        }
-        None => whole_number(count)?.checked_mul(unit)?,
-    };
-    bytes.try_into().ok()
-}
-
-/// Thousands may be set apart. A comma before fewer than three digits would be a decimal point.
-fn whole_number(text: &str) -> Option<u64> {
-    let is_grouped = text.trim().split(',').skip(1).all(|group| group.len() == 3);
-    text.trim().replace([',', '_'], "").parse().ok().filter(|_| is_grouped)
+    internal::duration(text).filter(|it| (Duration::from_millis(1)..=LONGEST).contains(it))
 }
 
 /// A whole number from `MIN` to `MAX`.
@@ -201,7 +164,9 @@ impl<'de, T: TryFrom<u64>, const MIN: u64, const MAX: u64> Deserialize<'de>
     for Number<T, MIN, MAX>
 {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let number = Scalar::deserialize(deserializer).ok().and_then(|it| whole_number(&it.0));
+        let number = Scalar::deserialize(deserializer)
+            .ok()
+            .and_then(|it| internal::ungrouped(&it.0)?.parse().ok());
         let number = number.filter(|it| (MIN..=MAX).contains(it)).and_then(|it| it.try_into().ok());
         number.map(Self).ok_or_else(|| must_be(&format!("a whole number from {MIN} to {MAX}")))
     }
@@ -243,22 +208,9 @@ mod tests {
             ("1 hour 30 mins", 5_400_000),
             ("2 weeks", 14 * DAY),
             ("PT5M", 300_000),
+            ("00:05:00", 300_000),
         ] {
             assert_eq!(parse_duration(text), Some(Duration::from_millis(millis)), "{text:?}");
-        }
-    }
-
-    #[test]
-    fn a_size_is_read_in_decimal_and_binary_units() {
-        for (texts, bytes) in [
-            ("2048|2048 bytes|2_048B|2KiB|2k| 2 Ki ", 2048),
-            ("2MB|2 mb|2000kB|2 megabytes|2,000,000", 2_000_000),
-            ("1.5MiB|1.5m|1536K", 3 << 19),
-        ] {
-            texts.split('|').for_each(|text| assert_eq!(parse_size(text), Some(bytes), "{text}"));
-        }
-        for text in "|MB|-1|1,5MB|1.5|2Mbit|1e3|99999999999999999999GiB".split('|') {
-            assert_eq!(parse_size(text), None, "{text}");
         }
     }
 

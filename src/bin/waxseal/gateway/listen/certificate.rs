@@ -10,12 +10,12 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
+use waxseal::internal::lock;
 use x509_cert::der::Decode;
 use zeroize::Zeroizing;
 
 use crate::failure::Failure;
 use crate::gateway::config::{Fingerprint, Inputs};
-use crate::gateway::sync::lock;
 use crate::load;
 
 pub struct Certificate {

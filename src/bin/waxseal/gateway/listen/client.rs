@@ -8,10 +8,10 @@ use http::{HeaderValue, Uri};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 use waxseal::Verified;
+use waxseal::internal::lock;
 
 use crate::gateway::config::ProcessSettings;
 use crate::gateway::shutdown::Shutdown;
-use crate::gateway::sync::lock;
 
 /// A client that has just been served, or has just sent part of a body, may be about to send more.
 const GRACE: Duration = Duration::from_millis(250);

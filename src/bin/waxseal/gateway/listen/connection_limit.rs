@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
+use waxseal::internal::lock;
 
 use super::client::Client;
 use super::eviction::Evictor;
 use crate::gateway::admin::metrics;
 use crate::gateway::shutdown::Shutdown;
-use crate::gateway::sync::lock;
 
 /// An evicted connection keeps its permit if its delivery was verified at that very moment. After
 /// this long, another connection is evicted.

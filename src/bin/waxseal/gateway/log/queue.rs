@@ -7,9 +7,9 @@
 use std::io::{self, Write};
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
+use waxseal::internal::lock;
 
 use crate::gateway::admin::metrics;
-use crate::gateway::sync::lock;
 
 const MAX_QUEUED_BYTES: usize = 1 << 20;
 /// Lines collect for this long after each write, so that a flood does not wake the thread for each.

@@ -7,10 +7,10 @@ use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use hyper::client::conn::http1;
+use waxseal::internal::lock;
 
 use super::upload::Upload;
 use crate::gateway::listen::workers;
-use crate::gateway::sync::lock;
 
 pub type Sender = http1::SendRequest<Upload>;
 

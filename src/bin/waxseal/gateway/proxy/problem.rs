@@ -4,13 +4,10 @@ use std::error::Error;
 use std::sync::Arc;
 
 use axum::body::Body;
-use http::header::CONTENT_TYPE;
-use http::{HeaderValue, Response, StatusCode};
-use waxseal::OutcomeUnknown;
+use http::{Response, StatusCode};
+use waxseal::{OutcomeUnknown, internal};
 
 use crate::gateway::admin::metrics;
-
-const PROBLEM_JSON: &str = "application/problem+json";
 
 #[derive(Clone, Copy)]
 pub enum Problem {
@@ -113,13 +110,6 @@ impl Problem {
         }
     }
 
-    fn body(self) -> String {
-        let (status, code, detail) = self.describe();
-        let (title, status) = (status.canonical_reason(), status.as_u16());
-        serde_json::json!({ "title": title, "status": status, "code": code, "detail": detail })
-            .to_string()
-    }
-
     pub fn code(self) -> &'static str {
         self.describe().1
     }
@@ -133,9 +123,7 @@ impl Problem {
     pub fn respond(self, cause: Option<String>) -> Response<Body> {
         self.count();
         let (status, code, detail) = self.describe();
-        let mut response = Response::new(Body::from(self.body()));
-        *response.status_mut() = status;
-        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(PROBLEM_JSON));
+        let mut response = internal::problem(status, code, detail).map(Body::from);
         // The layer passes this on to the console.
         let causes = cause.iter().map(|cause| format!(" ({cause})")).collect::<String>();
         let error: Box<dyn Error + Send + Sync> = format!("{code}: {detail}{causes}").into();
@@ -152,11 +140,12 @@ impl Problem {
     /// Returns a complete HTTP response, to write to a connection on which no request has been
     /// parsed.
     pub fn raw_response(self) -> String {
-        let (status, body) = (self.describe().0, self.body());
-        let length = body.len();
+        let (status, code, detail) = self.describe();
+        let body = internal::problem(status, code, detail).into_body();
+        let (length, body) = (body.len(), String::from_utf8_lossy(&body));
         format!(
-            "HTTP/1.1 {status}\r\ncontent-type: {PROBLEM_JSON}\r\ncontent-length: {length}\r\n\
-             retry-after: 1\r\nconnection: close\r\n\r\n{body}"
+            "HTTP/1.1 {status}\r\ncontent-type: application/problem+json\r\n\
+             content-length: {length}\r\nretry-after: 1\r\nconnection: close\r\n\r\n{body}"
         )
     }
 }

@@ -7,6 +7,7 @@ use hyper::server::conn::http2;
 use hyper_util::rt::TokioIo;
 use tokio::time::{sleep, timeout};
 use tokio_util::io::InspectReader;
+use waxseal::internal::lock;
 
 use super::frames::Frames;
 use super::permits::StreamPermits;
@@ -17,7 +18,6 @@ use crate::gateway::listen::http1::MAX_HEAD_BYTES;
 use crate::gateway::listen::socket::{LINGER, Stream};
 use crate::gateway::proxy::problem::Problem;
 use crate::gateway::state::Gateway;
-use crate::gateway::sync::lock;
 
 /// Clients assume this many until they have read the server's settings.
 const MAX_STREAMS: u32 = 100;

@@ -5,10 +5,10 @@
 use std::sync::{Arc, Mutex};
 
 use tokio::sync::OwnedSemaphorePermit;
+use waxseal::internal::lock;
 
 use crate::gateway::listen::client::{Client, Phase};
 use crate::gateway::state::Gateway;
-use crate::gateway::sync::lock;
 
 pub struct StreamPermits {
     pub connection: Arc<Client>,

@@ -11,6 +11,7 @@ use http::{Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
 use hyper::rt::Executor;
 use hyper::service::Service;
+use waxseal::internal::lock;
 
 use super::body::Watched;
 use super::head::{self, BadHead};
@@ -21,7 +22,6 @@ use crate::gateway::listen::client::{Client, Phase};
 use crate::gateway::proxy::dispatch;
 use crate::gateway::proxy::problem::Problem;
 use crate::gateway::state::Gateway;
-use crate::gateway::sync::lock;
 
 /// hyper calls this as a service for each stream, and straight after that as an executor, with the
 /// task that sends the stream's response.
