@@ -6,8 +6,6 @@
 use std::fmt::Write;
 use std::net::IpAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use futures_util::future::BoxFuture;
 use sqlx::postgres::{PgArguments, PgConnectOptions, PgRow, PgSslMode};
@@ -138,10 +136,6 @@ impl Session for PgConnection {
 
     fn script(&mut self, sql: String) -> BoxFuture<'_, Result<u64>> {
         Box::pin(async { Ok(self.fetch_all(AssertSqlSafe(sql)).await?.len() as u64) })
-    }
-
-    fn interrupt_when(&mut self, _: Arc<AtomicBool>) -> BoxFuture<'_, Result<()>> {
-        Box::pin(async { Ok(()) })
     }
 
     fn query(&mut self, statement: Statement) -> BoxFuture<'_, Result<Vec<Row>>> {

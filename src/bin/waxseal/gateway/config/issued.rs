@@ -6,11 +6,10 @@ use waxseal::Quota;
 use waxseal::issued::IssuedKeys;
 
 use super::database::Database;
-use super::document::Node;
 use super::environment::Environment;
-use super::error::{Errors, FileError, Located, Result};
+use super::error::{FileError, Located, Result};
 use super::format::File;
-use super::read::read;
+use super::read::{Needs, read};
 use super::store::Store;
 use crate::failure::Failure;
 
@@ -54,21 +53,21 @@ pub struct KeyAccess {
 
 impl KeyAccess {
     pub fn load(path: &Path) -> std::result::Result<Self, Failure> {
-        let build = |file: &File<'_>,
-                     root: Node<'_>,
-                     environment: Environment<'_>,
-                     errors: &Errors| {
-            let store = errors.record(Store::build(file, environment))?;
-            let none = || {
-                root.error("the file has no `database`, and no route with `keys = \"database\"`")
-            };
-            let database = errors.record(store.database.clone().ok_or_else(none))?;
-            let keys = errors.record(Issued::build(file, &database, environment, None))?.keys;
-            let tiers = file.tiers.get().into_iter().flatten();
-            let tiers =
-                tiers.map(|(name, tier)| (name.clone(), tier.get().and_then(|it| it.0.quota())));
-            Some(Self { keys, database, store, tiers: tiers.collect() })
-        };
-        read(path, true, build).map(|(access, _warnings)| access)
+        let (access, _warnings) =
+            read(path, Needs::AllButRoutes, |file, root, environment, errors| {
+                let store = errors.record(Store::build(file, environment))?;
+                let none = || {
+                    root.error(
+                        "the file has no `database`, and no route with `keys = \"database\"`",
+                    )
+                };
+                let database = errors.record(store.database.clone().ok_or_else(none))?;
+                let keys = errors.record(Issued::build(file, &database, environment, None))?.keys;
+                let tiers = file.tiers.get().into_iter().flatten();
+                let tiers = tiers
+                    .map(|(name, tier)| (name.clone(), tier.get().and_then(|it| it.0.quota())));
+                Some(Self { keys, database, store, tiers: tiers.collect() })
+            })?;
+        Ok(access)
     }
 }

@@ -14,7 +14,7 @@ use super::format::{Envelope, Params, RouteTable, SchemeTable};
 use super::globals::Globals;
 use super::keys::RouteKeys;
 use super::origin::Origin;
-use super::values::Header;
+use super::values::{Header, OptionalSettings};
 use super::{inbox, published, warnings};
 use crate::gateway::offered_secret;
 use crate::gateway::proxy::route::{Guard, RouteInbox};
@@ -192,22 +192,6 @@ fn identify_clients_by(builder: VerifyLayerBuilder, Header(name): Header) -> Ver
         last.to_str().ok().map(str::to_owned)
     })
 }
-
-/// Calls a builder method only if the file has the field for it.
-trait OptionalSettings: Sized {
-    fn set<T>(self, value: Option<impl Into<T>>, method: impl FnOnce(Self, T) -> Self) -> Self {
-        match value {
-            Some(value) => method(self, value.into()),
-            None => self,
-        }
-    }
-
-    fn enable(self, is_on: bool, method: impl FnOnce(Self) -> Self) -> Self {
-        if is_on { method(self) } else { self }
-    }
-}
-
-impl OptionalSettings for VerifyLayerBuilder {}
 
 /// Gives the builder's error the position of the key or field that it names. If the file has no
 /// such field, the error points to `scheme`, since the scheme decides which settings are needed.

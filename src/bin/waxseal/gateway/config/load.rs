@@ -17,7 +17,7 @@ use super::globals::{Globals, Lasting, Reusable};
 use super::issued::Issued;
 use super::paths::Paths;
 use super::process::ProcessSettings;
-use super::read::read_with_routes;
+use super::read::{Needs, read};
 use super::store::Store;
 use super::store_access::StoreAccess;
 use super::{console, route, tls, warnings};
@@ -54,7 +54,8 @@ impl Config {
         running: Option<&Self>,
         has_secrets: bool,
     ) -> Result<(Self, Vec<String>), Failure> {
-        let loaded = read_with_routes(path, has_secrets, |file, root, environment, errors| {
+        let needs = if has_secrets { Needs::Everything } else { Needs::NoSecrets };
+        let loaded = read(path, needs, |file, root, environment, errors| {
             Self::build(file, root, environment, running, errors)
         })?;
         // The store may be in use, so it is resized only now that the file is known to be good.

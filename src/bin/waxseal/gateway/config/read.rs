@@ -16,6 +16,16 @@ use crate::load;
 
 const MAX_FILE_MIB: u64 = 16;
 
+/// How much of the file's environment must be at hand.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Needs {
+    Everything,
+    /// No route is built, so their variables need not be set.
+    AllButRoutes,
+    /// This is for `--check --no-secrets`.
+    NoSecrets,
+}
+
 /// Returns what `build` makes of the file's fields, root table and environment, and the warnings. The
 /// failure has one line for each error. Both kinds give their line number in the file.
 ///
@@ -23,25 +33,7 @@ const MAX_FILE_MIB: u64 = 16;
 /// parts. Its result is used only if there are none.
 pub fn read<T>(
     path: &Path,
-    has_secrets: bool,
-    build: impl FnOnce(&File<'_>, Node<'_>, Environment<'_>, &Errors) -> Option<T>,
-) -> Result<(T, Vec<String>), Failure> {
-    read_file(path, has_secrets, false, build)
-}
-
-/// Reads the file for a `build` that makes the routes, whose variables must then be set too.
-pub fn read_with_routes<T>(
-    path: &Path,
-    has_secrets: bool,
-    build: impl FnOnce(&File<'_>, Node<'_>, Environment<'_>, &Errors) -> Option<T>,
-) -> Result<(T, Vec<String>), Failure> {
-    read_file(path, has_secrets, true, build)
-}
-
-fn read_file<T>(
-    path: &Path,
-    has_secrets: bool,
-    has_routes: bool,
+    needs: Needs,
     build: impl FnOnce(&File<'_>, Node<'_>, Environment<'_>, &Errors) -> Option<T>,
 ) -> Result<(T, Vec<String>), Failure> {
     let bytes = Zeroizing::new(load::file(path, MAX_FILE_MIB)?);
@@ -52,10 +44,10 @@ fn read_file<T>(
             for (name, value) in root.iter_mut() {
                 let (name, mut unset) = (name.get_ref(), Vec::new());
                 variables::replace("", name, value, &mut unset);
-                match (has_secrets, has_routes || name != "route") {
-                    (true, true) => unset.into_iter().for_each(|error| errors.push(error)),
-                    (false, _) => unset.into_iter().for_each(|error| errors.warn(error)),
-                    (true, false) => {}
+                match needs {
+                    Needs::AllButRoutes if name == "route" => {}
+                    Needs::NoSecrets => unset.into_iter().for_each(|error| errors.warn(error)),
+                    _ => unset.into_iter().for_each(|error| errors.push(error)),
                 }
             }
         }
@@ -63,7 +55,7 @@ fn read_file<T>(
         errors.record(deserialize::<Versioned>(root, &errors))?;
         let file = errors.record(deserialize(root, &errors))?;
         let folder = path.parent().unwrap_or(Path::new(""));
-        build(&file, root, Environment { folder, has_secrets }, &errors)
+        build(&file, root, Environment { folder, has_secrets: needs != Needs::NoSecrets }, &errors)
     });
     let [errors, warnings] = errors.describe(path, bytes, skipped_lines);
     Ok((built.filter(|_| errors.is_empty()).ok_or_else(|| errors.join("\n"))?, warnings))

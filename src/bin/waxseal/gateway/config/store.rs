@@ -5,7 +5,8 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use toml::Spanned;
 use waxseal::VerifyLayerBuilder;
 use waxseal::store::{
-    DeliveryName, MemoryStore, RedisStore, SqlStore, Store as Records, StoreError,
+    DeliveryName, MemoryStore, RedisStore, RedisStoreBuilder, SqlStore, Store as Records,
+    StoreError,
 };
 
 use super::database::Database;
@@ -13,6 +14,7 @@ use super::deserializer::Shorthand;
 use super::environment::Environment;
 use super::error::{Located, Result};
 use super::format::{File, RedisTable};
+use super::values::OptionalSettings;
 
 #[derive(Clone)]
 pub struct Store {
@@ -140,15 +142,11 @@ impl Store {
     }
 
     pub async fn forget(&self, delivery: &DeliveryName) -> std::result::Result<bool, StoreError> {
-        let was_in_backend = match &self.backend {
-            Backend::Memory(store, _) => store.forget(delivery).await?,
-            Backend::Redis(store, _) => store.forget(delivery).await?,
-            Backend::Sql(_) => false,
-        };
-        match &self.database {
-            Some(database) => Ok(database.store.forget(delivery).await? || was_in_backend),
-            None => Ok(was_in_backend),
+        let mut had_record = false;
+        for (_, store) in self.all() {
+            had_record |= store.forget(delivery).await?;
         }
+        Ok(had_record)
     }
 }
 
@@ -174,15 +172,10 @@ fn redis(
         [url] => RedisStore::builder(url),
         _ => return Err(field.error("`redis` takes one URL, or several with `cluster = true`")),
     };
-    if let Some(prefix) = &table.prefix {
-        builder = builder.prefix(prefix);
-    }
-    if let Some(deadline) = table.deadline {
-        builder = builder.deadline(deadline.0);
-    }
-    if let Some(records) = table.records_per_key {
-        builder = builder.records_per_key(records.0);
-    }
+    builder = builder
+        .set(table.prefix.as_deref(), |it, prefix: &str| it.prefix(prefix))
+        .set(table.deadline, RedisStoreBuilder::deadline)
+        .set(table.records_per_key.map(|it| it.0), RedisStoreBuilder::records_per_key);
     let read = |path| environment.pem(path);
     if let Some(path) = &table.ca_file {
         builder = builder.root_certificates(read(path)?);

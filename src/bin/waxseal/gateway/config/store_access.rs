@@ -4,11 +4,10 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use super::database::Database;
-use super::document::Node;
 use super::environment::Environment;
 use super::error::{Errors, Located};
 use super::format::File;
-use super::read::read;
+use super::read::{Needs, read};
 use super::store::Store;
 use crate::failure::Failure;
 use crate::gateway::admin::token::AdminToken;
@@ -21,21 +20,21 @@ pub struct StoreAccess {
 
 /// The database of the gateway whose file is at `path`. No other secret need be at hand.
 pub fn database(path: &Path) -> Result<Database, Failure> {
-    let build = |file: &File<'_>, _: Node<'_>, environment: Environment<'_>, errors: &Errors| {
+    let (database, _warnings) = read(path, Needs::AllButRoutes, |file, _, environment, errors| {
         errors.record(Database::build(file, environment))
-    };
+    })?;
     let none = || format!("{} has no `database`, and no route with an `inbox`", path.display());
-    Ok(read(path, true, build)?.0.ok_or_else(none)?)
+    Ok(database.ok_or_else(none)?)
 }
 
 impl StoreAccess {
     /// No route is built, so the routes' secrets need not be at hand.
     pub fn load(path: &Path) -> Result<Self, Failure> {
-        let build =
-            |file: &File<'_>, _: Node<'_>, environment: Environment<'_>, errors: &Errors| {
+        let (access, _warnings) =
+            read(path, Needs::AllButRoutes, |file, _, environment, errors| {
                 Some(Self::build(file, environment, errors))
-            };
-        read(path, true, build).map(|(access, _warnings)| access)
+            })?;
+        Ok(access)
     }
 
     pub(super) fn build(file: &File<'_>, environment: Environment<'_>, errors: &Errors) -> Self {

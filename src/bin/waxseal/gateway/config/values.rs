@@ -182,6 +182,22 @@ impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Named<T> {
     }
 }
 
+/// Calls a builder method only if the file has the field for it.
+pub trait OptionalSettings: Sized {
+    fn set<T>(self, value: Option<impl Into<T>>, method: impl FnOnce(Self, T) -> Self) -> Self {
+        match value {
+            Some(value) => method(self, value.into()),
+            None => self,
+        }
+    }
+
+    fn enable(self, is_on: bool, method: impl FnOnce(Self) -> Self) -> Self {
+        if is_on { method(self) } else { self }
+    }
+}
+
+impl<Builder> OptionalSettings for Builder {}
+
 #[cfg(test)]
 mod tests {
     use super::*;
