@@ -36,9 +36,20 @@ fn the_documented_files_load_with_any_line_ending_and_a_byte_order_mark() {
 }
 
 #[test]
+fn a_size_may_be_spelt_as_in_a_scheme_file() {
+    let route = "[[route]]\npath = '/'\nscheme = 'github'\nkeys = { secret_env = 'SECRET' }";
+    let with_size = |size: &str| check(format!("{TOP}{route}\nmax_body = '{size}'"));
+    for size in ["2048.5", "2048.0 bytes", "1.50000000000000000000000m", "2,048", "2 megabytes"] {
+        with_size(size).says(0, "is valid");
+    }
+    with_size("1,5MB").says(2, "`max_body` must be a size");
+}
+
+#[test]
 fn a_file_in_a_markdown_fence_is_read_and_keeps_its_line_numbers() {
     let file = &documented_files()[0];
     check(format!("```toml\r\n{file}```\r\n")).says(0, "is valid");
+    check(format!("~~~toml\n{file}~~~\n")).says(0, "is valid");
     check(format!("\n```\n{TOP}windw = 1\n```")).says(2, "line 5: unknown field");
     check(format!("Save this:\n```toml\n{file}```\n")).says(2, "Markdown fence");
     check(format!("{file}```\n")).says(2, "Markdown fence");

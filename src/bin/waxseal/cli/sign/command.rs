@@ -15,7 +15,7 @@ use crate::cli::args::SignArgs;
 use crate::cli::credentials::Credentials;
 use crate::cli::raw_output;
 use crate::failure::Failure;
-use crate::load::{self, DEFAULT_KEY_ID};
+use crate::load::DEFAULT_KEY_ID;
 use crate::terminal;
 
 pub fn run(args: &SignArgs) -> Result<(), Failure> {
