@@ -6,6 +6,21 @@ use std::fmt;
 use std::ops::Range;
 use std::sync::Mutex;
 
+/// Implements `Debug` with the listed fields alone, so that a secret in another is never printed.
+macro_rules! debug_only {
+    ($type:ident $(, |$it:ident| $($name:ident: $value:expr),+)?) => {
+        impl std::fmt::Debug for $type {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                $(let $it = self;)?
+                f.debug_struct(stringify!($type))
+                    $($(.field(stringify!($name), &$value))+)?
+                    .finish_non_exhaustive()
+            }
+        }
+    };
+}
+pub(crate) use debug_only;
+
 /// Quotes, escapes and truncates untrusted text, so that it is safe to put into a message.
 ///
 /// A sender may have put a secret or a signature in the wrong place. What looks like one is hidden

@@ -1,7 +1,5 @@
 //! `Console`, which collects what the pages show.
 
-use std::fmt;
-
 use axum::Router;
 use http::request::Parts;
 
@@ -82,8 +80,4 @@ impl Console {
     }
 }
 
-impl fmt::Debug for Console {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Console").field("routes", &self.0.routes.len()).finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(Console, |it| routes: it.0.routes.len());

@@ -1,7 +1,6 @@
 //! What a handler is given.
 
 use std::collections::HashMap;
-use std::fmt;
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 
@@ -135,11 +134,4 @@ impl Delivery {
     }
 }
 
-impl fmt::Debug for Delivery {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Delivery")
-            .field("verified", &self.verified)
-            .field("attempt", &self.attempt())
-            .finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(Delivery, |it| verified: it.verified, attempt: it.attempt());

@@ -1,6 +1,5 @@
 //! `Endpoint`, which collects the settings for a receiver and for workers.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -138,8 +137,4 @@ impl Endpoint {
     }
 }
 
-impl fmt::Debug for Endpoint {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Endpoint").field("name", &self.settings.name).finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(Endpoint, |it| name: it.settings.name);

@@ -1,6 +1,5 @@
 //! `Workers`, the handle to an endpoint's running workers.
 
-use std::fmt;
 use std::sync::Arc;
 
 use tokio::runtime::Handle;
@@ -48,8 +47,4 @@ impl Workers {
     }
 }
 
-impl fmt::Debug for Workers {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Workers").finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(Workers);

@@ -1,6 +1,5 @@
 //! `IssuedKeys`, with an operator's calls.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -142,8 +141,4 @@ impl From<IssuedKeys> for Keys {
     }
 }
 
-impl fmt::Debug for IssuedKeys {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("IssuedKeys").finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(IssuedKeys);

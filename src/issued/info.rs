@@ -1,6 +1,5 @@
 //! What an operator is told about issued keys.
 
-use std::fmt;
 use std::time::SystemTime;
 
 use zeroize::Zeroizing;
@@ -30,11 +29,7 @@ impl NewSecret {
     }
 }
 
-impl fmt::Debug for NewSecret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("NewSecret").field("id", &self.id).finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(NewSecret, |it| id: it.id);
 
 /// An issued key, without its secrets' values.
 #[derive(Debug, Clone)]

@@ -1,6 +1,5 @@
 //! One caller's secrets, and what the application knows about that caller.
 
-use std::fmt;
 use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
@@ -309,11 +308,4 @@ impl From<Secret> for Key {
     }
 }
 
-impl fmt::Debug for Key {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Key")
-            .field("id", &self.0.id)
-            .field("tier", &self.0.tier)
-            .finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(Key, |it| id: it.0.id, tier: it.0.tier);

@@ -1,6 +1,5 @@
 //! Keys that the application fetches.
 
-use std::fmt;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
@@ -308,8 +307,4 @@ fn with_original_uri(head: &Parts) -> Parts {
     copy
 }
 
-impl fmt::Debug for KeyLookup {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("KeyLookup").field("cached", &self.cache.is_some()).finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(KeyLookup, |it| cached: it.cache.is_some());

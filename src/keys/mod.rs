@@ -10,7 +10,6 @@ mod prepared;
 mod source;
 mod unknown_limit;
 
-use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 pub use key::Key;
@@ -179,8 +178,4 @@ impl From<KeyLookup> for Keys {
     }
 }
 
-impl fmt::Debug for Keys {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Keys").finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(Keys);

@@ -1,7 +1,6 @@
 //! Builds a layer or a verifier from its settings.
 
 use std::any::Any;
-use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -442,10 +441,4 @@ impl VerifyLayerBuilder {
     }
 }
 
-impl fmt::Debug for VerifyLayerBuilder {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("VerifyLayerBuilder")
-            .field("schemes", &self.settings.schemes)
-            .finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(VerifyLayerBuilder, |it| schemes: it.settings.schemes);

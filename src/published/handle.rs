@@ -1,7 +1,6 @@
 //! `PublishedKeys`, which finds a request's keys where its scheme says that they are.
 
 use std::error::Error;
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -200,8 +199,4 @@ impl From<PublishedKeys> for Keys {
     }
 }
 
-impl fmt::Debug for PublishedKeys {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("PublishedKeys").finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(PublishedKeys);

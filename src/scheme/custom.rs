@@ -139,8 +139,4 @@ impl CustomCredentials {
     }
 }
 
-impl std::fmt::Debug for CustomCredentials {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("CustomCredentials").finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(CustomCredentials);

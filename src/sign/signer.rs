@@ -1,6 +1,5 @@
 //! `Signer`, which adds a scheme's credentials to a request.
 
-use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -222,11 +221,4 @@ fn with_query(uri: &Uri, query: &str) -> Result<Uri, SignError> {
     Uri::from_parts(parts).map_err(http::Error::from).map_err(bad)
 }
 
-impl fmt::Debug for Signer {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Signer")
-            .field("scheme", &self.scheme)
-            .field("key", &self.key)
-            .finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(Signer, |it| scheme: it.scheme, key: it.key);

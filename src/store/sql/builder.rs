@@ -1,6 +1,5 @@
 //! The constructors and settings of an SQL store.
 
-use std::fmt;
 use std::sync::Arc;
 
 use sqlx::Pool;
@@ -142,8 +141,4 @@ impl SqlStoreBuilder {
     }
 }
 
-impl fmt::Debug for SqlStoreBuilder {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("SqlStoreBuilder").field("prefix", &self.prefix).finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(SqlStoreBuilder, |it| prefix: it.prefix);

@@ -1,6 +1,5 @@
 //! `SqlStore`, which turns each call of the store into a job for a batch.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -207,11 +206,4 @@ impl Store for SqlStore {
     }
 }
 
-impl fmt::Debug for SqlStore {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("SqlStore")
-            .field("database", &self.database.dialect().name)
-            .field("prefix", &self.database.schema.prefix)
-            .finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(SqlStore, |it| database: it.database.dialect().name, prefix: it.database.schema.prefix);

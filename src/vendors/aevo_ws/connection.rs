@@ -63,11 +63,7 @@ impl Connection {
     }
 }
 
-impl fmt::Debug for Connection {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Connection").finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(Connection);
 
 /// A message that was rightly signed, or that came on an authenticated connection.
 #[derive(Clone)]
@@ -100,15 +96,7 @@ impl Message {
     }
 }
 
-impl fmt::Debug for Message {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Message")
-            .field("id", &self.id)
-            .field("op", &self.op)
-            .field("verified", &self.verified)
-            .finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(Message, |it| id: it.id, op: it.op, verified: it.verified);
 
 /// The connection has closed, so nothing more can be sent.
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -1,6 +1,5 @@
 //! Builds an endpoint, and upgrades requests to connections.
 
-use std::fmt;
 use std::time::Duration;
 
 use axum::extract::ws::WebSocketUpgrade;
@@ -62,11 +61,7 @@ impl Endpoint {
     }
 }
 
-impl fmt::Debug for Endpoint {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Endpoint").field("limits", &self.0.limits).finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(Endpoint, |it| limits: it.0.limits);
 
 /// Collects an [`Endpoint`]'s settings.
 #[derive(Debug, Clone)]

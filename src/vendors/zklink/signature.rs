@@ -1,6 +1,5 @@
 //! A parsed signature that is not yet verified.
 
-use std::fmt;
 use std::str::FromStr;
 
 use super::Error;
@@ -39,8 +38,4 @@ impl FromStr for Signature {
 }
 
 // A logged signature could be replayed, so it is not shown.
-impl fmt::Debug for Signature {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Signature").finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(Signature);
