@@ -52,6 +52,10 @@ impl<'a, T: Copy + Unpin + Send + 'a> Answer<'a, T> {
         Self(State::Later(Box::pin(future)))
     }
 
+    pub(crate) fn is_ready(&self) -> bool {
+        matches!(self.0, State::Ready(_))
+    }
+
     pub(crate) fn within(self, deadline: Duration) -> Self {
         match self.0 {
             State::Ready(_) => self,

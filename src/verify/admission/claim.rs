@@ -22,40 +22,41 @@ pub(super) async fn claim(
 ) -> Result<Decision, StoreError> {
     let (claim, timeout) = (&record.claim, policy.options.store_timeout);
     // The two rarer ways are boxed so that other requests do not carry their state.
-    match record.alias {
-        Some(alias) => Box::pin(claim_with_alias(policy, alias, claim, charge)).await,
-        None if sender.never_retries() => {
-            let ask = |is_repeat| match is_repeat {
-                false => policy.store.claim(claim, charge),
-                // The call that failed may have taken the lease, which would now keep this one out.
-                true => Answer::later(async move {
-                    policy.store.settle(claim, Settlement::Release).await?;
-                    policy.store.claim(claim, charge).await
-                }),
-            };
-            Box::pin(ask_patiently(policy, sender, ask)).await
-        }
-        None => policy.store.claim(claim, charge).within(timeout).await,
+    if let Some(alias) = record.alias {
+        return Box::pin(claim_with_alias(policy, alias, claim, charge)).await;
     }
+    let first = policy.store.claim(claim, charge);
+    if first.is_ready() || !sender.never_retries() {
+        return first.within(timeout).await;
+    }
+    // The call that failed may have taken the lease, which would now keep the next one out.
+    let again = || {
+        Answer::later(async move {
+            policy.store.settle(claim, Settlement::Release).await?;
+            policy.store.claim(claim, charge).await
+        })
+    };
+    Box::pin(ask_patiently(policy, sender, first, again)).await
 }
 
 /// For a sender that never retries, this keeps asking a store that fails, in case it is only
-/// restarting. `ask` is told whether it has been called before.
+/// restarting.
 pub(super) async fn ask_patiently<'a, T: Copy + Unpin + Send + 'a>(
     policy: &Policy,
     sender: &Sender,
-    ask: impl Fn(bool) -> Answer<'a, T>,
+    first: Answer<'a, T>,
+    again: impl Fn() -> Answer<'a, T>,
 ) -> Result<T, StoreError> {
     let (timeout, is_only_chance) = (policy.options.store_timeout, sender.never_retries());
     let waits = sender.timeout.filter(|_| is_only_chance);
     let patience = waits.map_or(timeout, |waits| timeout.min(waits / 2));
     let end = Instant::now() + patience;
     let left = || end.saturating_duration_since(Instant::now());
-    let mut answer = ask(false).within(patience).await;
+    let mut answer = first.within(patience).await;
     while is_only_chance && answer.is_err() && left() > 2 * ASK_AGAIN_AFTER {
         sleep(ASK_AGAIN_AFTER).await;
         // An earlier error says more than that the time ran out.
-        match tokio::time::timeout(left(), ask(true)).await {
+        match tokio::time::timeout(left(), again()).await {
             Ok(later) => answer = later,
             Err(_) => break,
         }
@@ -116,7 +117,8 @@ pub(crate) async fn register(policy: &Policy) -> Result<(), RegisterError> {
         return Ok(());
     };
     let sender = &policy.schemes[0].definition().sender;
-    if ask_patiently(policy, sender, |_| Answer::later(registration.run(&*policy.store))).await? {
+    let ask = || Answer::later(registration.run(&*policy.store));
+    if ask_patiently(policy, sender, ask(), ask).await? {
         return Ok(());
     }
     Err(RegisterError::Taken(registration.conflict()))

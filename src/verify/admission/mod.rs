@@ -226,7 +226,7 @@ impl Admission {
                 copies_are_events: record.on_duplicate == OnDuplicate::Flag,
                 charge: self.meter.as_ref().map(|meter| meter.charge.clone()),
             });
-            decision = match ask_patiently(policy, &scheme.sender, |_| store()).await {
+            decision = match ask_patiently(policy, &scheme.sender, store(), &store).await {
                 Ok(Received::Answered(decision)) => Some(decision),
                 Ok(Received::NoRoom(cause)) => return Err(inbox_full(cause)),
                 Err(cause) => return Err(store_unavailable(cause)),
