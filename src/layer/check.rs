@@ -16,8 +16,8 @@ use crate::Refusal;
 use crate::request::json::{self, ParsedBody};
 use crate::request::{RequestTarget, RequestView, original_uri};
 use crate::verify::{
-    self, Admission, Answer, BodyRead, BodySoFar, Decided, Incoming, Inspected, Inspection,
-    RouteRules,
+    self, Admission, BodyRead, BodySoFar, Decided, HandshakeResponse, Incoming, Inspected,
+    Inspection, RouteRules,
 };
 
 /// A lookup with no cache is asked a second time only for a body that took this long.
@@ -87,7 +87,7 @@ pub(super) enum Next {
     /// of its record, so it is decided again after that.
     Register(Box<BodyRead>),
     Unsigned,
-    Handshake(Answer),
+    Handshake(HandshakeResponse),
 }
 
 pub(super) async fn check(arrived: &Arc<Arrived>, body: Body) -> Checked {

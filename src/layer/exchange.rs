@@ -25,7 +25,9 @@ use super::telemetry::{self, Passed};
 use super::{diagnosis, lease, revocation};
 use crate::error::BoxError;
 use crate::rate::RateFields;
-use crate::verify::{self, Admission, Admitted, Answer, BodyRead, Decided, Incoming, RouteRules};
+use crate::verify::{
+    self, Admission, Admitted, BodyRead, Decided, HandshakeResponse, Incoming, RouteRules,
+};
 use crate::{Refusal, Verified};
 
 /// Starts the exchange. Nothing happens until the future is polled.
@@ -64,7 +66,7 @@ enum Outcome {
     Admitted(Admitted),
     /// The request has no credentials, and unsigned callers are served.
     Unsigned(Option<RateFields>),
-    Handshake(Answer),
+    Handshake(HandshakeResponse),
 }
 
 /// What is kept of a request while its handler runs.

@@ -4,7 +4,7 @@ use super::admission::Admission;
 use super::stages::authenticate::{Candidate, SignedHead, authenticate};
 use super::stages::authorize::authorize;
 use super::stages::find_key::KeyLookedUp;
-use super::stages::handshake::{self, Answer};
+use super::stages::handshake::{self, HandshakeResponse};
 use super::stages::inspect::Incoming;
 use crate::Refusal;
 
@@ -22,7 +22,7 @@ pub(crate) enum Decided {
     /// The request is authentic and authorized. The store has yet to be asked.
     Admit(Box<Admission>),
     /// A provider is checking the endpoint. Visit the URL, if there is one, and send this answer.
-    Handshake(Answer, Option<String>),
+    Handshake(HandshakeResponse, Option<String>),
 }
 
 /// Checks the signature and the key. It changes no state.

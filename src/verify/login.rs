@@ -108,7 +108,7 @@ impl Verified {
             let is_same = key.id() == before.id() && key.passphrase() == before.passphrase();
             (has_scheme && is_same).then_some((key, place))
         };
-        let found = policy.keys.find_again(before, policy.asker(&head)).await?;
+        let found = policy.keys.find_again(before, policy.lookup_context(&head)).await?;
         let (key, secret) =
             found.and_then(with_same_secret).ok_or_else(|| revoked().of_key(before.id()))?;
         // The application has decided by these scopes what the connection may do.

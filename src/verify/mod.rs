@@ -31,7 +31,7 @@ pub(crate) use self::policy::warnings::warnings;
 pub(crate) use self::stages::authenticate::{authenticate_head, signs_digest_only};
 pub(crate) use self::stages::cost::{checking_is_long, reading_is_long};
 pub(crate) use self::stages::find_key::find_key;
-pub(crate) use self::stages::handshake::{Answer, answer_unsigned, visit};
+pub(crate) use self::stages::handshake::{HandshakeResponse, answer_unsigned, visit};
 pub(crate) use self::stages::inspect::{
     BodySoFar, Incoming, Inspected, Inspection, SchemeChoice, inspect, select_scheme, too_large,
 };

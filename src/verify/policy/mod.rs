@@ -22,7 +22,7 @@ use self::registration::Registration;
 use self::settings::{Options, RestartFence, Settings};
 use self::tiers::Tiers;
 use crate::crypto::Id;
-use crate::keys::LookupContext as Asker;
+use crate::keys::LookupContext;
 use crate::rate::NamedRate;
 use crate::request::{ClientResolver, PublicUrl};
 use crate::scheme::{Definition, MessageInput};
@@ -137,7 +137,7 @@ impl Policy {
 
     /// The key with this id, or the only key if the request names none.
     pub(crate) async fn key(&self, id: Option<&str>, head: &Parts) -> Result<Option<Key>, Refusal> {
-        self.keys.find(id, self.asker(head)).await
+        self.keys.find(id, self.lookup_context(head)).await
     }
 
     /// The key for a request's credentials, which may have to be fetched from its sender.
@@ -148,18 +148,18 @@ impl Policy {
         head: &Parts,
     ) -> Result<Option<Key>, Refusal> {
         match self.keys.published() {
-            Some(source) => source.find(scheme, request, self.asker(head)).await,
+            Some(source) => source.find(scheme, request, self.lookup_context(head)).await,
             None => self.key(request.credentials.key_id.as_deref(), head).await,
         }
     }
 
     /// Whether this client's new key ids are turned away without a lookup.
     pub(super) fn is_shedding(&self, head: &Parts) -> bool {
-        self.keys.lookup().is_some_and(|lookup| lookup.is_shedding(self.asker(head)))
+        self.keys.lookup().is_some_and(|lookup| lookup.is_shedding(self.lookup_context(head)))
     }
 
-    pub(super) fn asker<'a>(&'a self, head: &'a Parts) -> Asker<'a> {
+    pub(super) fn lookup_context<'a>(&'a self, head: &'a Parts) -> LookupContext<'a> {
         let (clock, timeout) = (&*self.clock, self.options.lookup_timeout);
-        Asker { head, clock, clients: &self.clients, timeout }
+        LookupContext { head, clock, clients: &self.clients, timeout }
     }
 }

@@ -213,7 +213,9 @@ fn bad_signature(candidate: &Candidate<'_>, credentials: &Credentials<'_>, cause
     }
     let Incoming { policy, head, .. } = candidate.request;
     let published = policy.keys.published().filter(|_| credentials.key_id.is_none());
-    if let Some(refusal) = published.and_then(|keys| keys.after_mismatch(policy.asker(head))) {
+    if let Some(refusal) =
+        published.and_then(|keys| keys.after_mismatch(policy.lookup_context(head)))
+    {
         return refusal;
     }
     let detail = match credentials.extras().method {

@@ -49,13 +49,18 @@ pub(crate) async fn find_key(
                     .find(
                         scheme,
                         MessageInput::redacted(&view, credentials),
-                        policy.asker(request.head),
+                        policy.lookup_context(request.head),
                     )
                     .await
             })
             .await?
         }
-        None => policy.keys.find(credentials.key_id.as_deref(), policy.asker(request.head)).await?,
+        None => {
+            policy
+                .keys
+                .find(credentials.key_id.as_deref(), policy.lookup_context(request.head))
+                .await?
+        }
     };
     Ok(KeyLookedUp { inspected, key, was_shed: policy.is_shedding(request.head) })
 }

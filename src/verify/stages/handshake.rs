@@ -12,14 +12,14 @@ use crate::scheme::{Credentials, Definition, Handshake, MessageInput};
 use crate::verify::policy::Policy;
 use crate::{Key, Reason, Refusal};
 
-pub(crate) type Answer = Box<Response<Bytes>>;
+pub(crate) type HandshakeResponse = Box<Response<Bytes>>;
 
 /// `key` is the layer's only key, if the handshake uses that.
 pub(crate) fn answer_unsigned(
     request: &Incoming<'_>,
     found: UnsignedHandshake,
     key: Option<Key>,
-) -> Result<Answer, Refusal> {
+) -> Result<HandshakeResponse, Refusal> {
     let (policy, view) = (request.policy, request.view);
     let scheme = policy.schemes[found.scheme].definition();
     let handshake = &scheme.handshakes[found.index];
@@ -70,7 +70,7 @@ pub(crate) async fn visit(policy: &Policy, url: Option<String>) -> Result<(), Re
 /// Answers a handshake whose signature has passed. It also gives any URL to visit first.
 pub(crate) fn answer_signed(
     authorized: &Authorized<'_>,
-) -> Result<Option<(Answer, Option<String>)>, Refusal> {
+) -> Result<Option<(HandshakeResponse, Option<String>)>, Refusal> {
     let request = authorized.authenticated();
     let policy = request.candidate().request.policy;
     let (scheme, view) = (request.candidate().scheme.definition(), request.view());

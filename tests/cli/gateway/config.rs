@@ -39,7 +39,7 @@ fn the_documented_files_load_with_any_line_ending_and_a_byte_order_mark() {
 fn a_size_may_be_spelt_as_in_a_scheme_file() {
     let route = "[[route]]\npath = '/'\nscheme = 'github'\nkeys = { secret_env = 'SECRET' }";
     let with_size = |size: &str| check(format!("{TOP}{route}\nmax_body = '{size}'"));
-    for size in ["2048.5", "2048.0 bytes", "1.50000000000000000000000m", "2,048", "2 megabytes"] {
+    for size in ["2048.0 bytes", "1.50000000000000000000000m", "2,048", "2 megabytes"] {
         with_size(size).says(0, "is valid");
     }
     with_size("1,5MB").says(2, "`max_body` must be a size");

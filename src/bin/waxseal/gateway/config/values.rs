@@ -68,7 +68,14 @@ value! {
     #[derive(Copy)]
     Size(usize), from Scalar,
     "a size like \"2MiB\" (in B, kB, MB, GB, KiB, MiB or GiB)",
-    |Scalar(text)| (internal::size(&text)? as u64).try_into().ok()
+    |Scalar(text)| parse_size(&text)
+}
+
+/// A fraction with no unit, such as `1.5`, has lost its unit.
+fn parse_size(text: &str) -> Option<usize> {
+    let has_unit = text.contains(char::is_alphabetic);
+    let bytes = internal::size(text).filter(|bytes| has_unit || bytes.fract() == 0.0)?;
+    (bytes as u64).try_into().ok()
 }
 
 value! {
@@ -237,5 +244,10 @@ mod tests {
         for text in texts.split('|') {
             assert_eq!(parse_duration(text), None, "{text:?}");
         }
+    }
+
+    #[test]
+    fn a_fraction_of_a_size_needs_a_unit() {
+        assert_eq!(["1.5", "1.5k", "15"].map(parse_size), [None, Some(1536), Some(15)]);
     }
 }
