@@ -59,7 +59,12 @@ pub fn layer_with(scheme: &Scheme, keys: impl Into<Keys>) -> Option<VerifyLayer>
     let builder = VerifyLayer::builder(scheme.clone()).keys(keys).clock(clock()).public_url(ORIGIN);
     let builder =
         builder.store(MemoryStore::with_capacity(100)).endpoint("fuzz").answer_handshakes();
-    builder.allow(Allow::AnyReceiver).allow(Allow::UnsignedBody).allow(Allow::UnsignedQuery).build().ok()
+    builder
+        .allow(Allow::AnyReceiver)
+        .allow(Allow::UnsignedBody)
+        .allow(Allow::UnsignedQuery)
+        .build()
+        .ok()
 }
 
 /// The refusal, or whether a handler ran and took the request for a new one.
