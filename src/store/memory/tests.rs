@@ -19,7 +19,9 @@ fn once(owner: u64, number: u64, keep: Duration) -> Claim {
 }
 
 fn address(number: u64, rate: Rate) -> Charge {
-    Budget { name: Id::numbered(number), rate, anonymous: true }.charge(Id::numbered(0))
+    // The store spreads names evenly only if they look like the output of a hash, as real ones do.
+    let name = Id::from_bytes(fastrand::Rng::with_seed(number).u128(..).to_le_bytes());
+    Budget { name, rate, anonymous: true }.charge(Id::numbered(0))
 }
 
 fn ask(store: &MemoryStore, claim: &Claim) -> Decision {
