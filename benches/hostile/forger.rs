@@ -76,7 +76,7 @@ impl Forger {
         let signer = Signer::new(scheme.clone(), signing).unwrap().with_clock(clock.clone());
         let builder = VerifyLayer::builder(scheme).keys(verifying).clock(clock).public_url(URL);
         let builder = builder.allow(Allow::UnsignedBody).allow(Allow::UnsignedQuery);
-        let layer = builder.answer_handshakes().build().unwrap();
+        let layer = builder.allow(Allow::AnyReceiver).answer_handshakes().build().unwrap();
         let app = bare().route_layer(layer.clone()).with_state(());
         Self { signer: signer.with_public_url(URL).unwrap(), layer, app }
     }
