@@ -44,7 +44,8 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Edit<'_>>, Call<'_>)| {
     if !is_handled(&shared, &first) || !is_handled(&layer(scheme).unwrap(), &second) {
         return;
     }
-    let keeps_records = !scheme.coverage().to_string().contains("replays: not detected");
+    // Whoever has seen a request that sends the secret itself can make any other.
+    let keeps_records = !scheme.toml().unwrap().contains("algorithm = \"token\"");
     assert!(
         !(keeps_records && is_handled(&shared, &second)),
         "{scheme:?} passed twice\n{first:?}\n{second:?}"
@@ -59,6 +60,8 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Edit<'_>>, Call<'_>)| {
         "method" => false,
         // With no body there is no digest, and this layer allows an unsigned one.
         "body" if is_standard => first.body().is_empty(),
+        // A further field makes such a body an unsigned one.
+        "body" if scheme.toml().unwrap().contains("\nclosed_body") => true,
         _ if report.lines().any(|note| note.contains("can move") && names(note, part)) => true,
         "path" => report.contains("Where the path is normalised"),
         "query" => report.contains("sign alike"),
