@@ -19,10 +19,15 @@ pub(super) fn validate(json: &[u8]) -> Result<(), Refusal> {
     serde_json::from_slice::<&RawValue>(json).map(drop).map_err(malformed)
 }
 
-/// Where the value is, without the white space around it. `trim_ascii` would also remove form
-/// feeds, which JSON does not allow.
+/// ASCII's white space also has the form feed, which JSON does not allow.
+#[inline]
+pub(super) fn is_space(byte: &u8) -> bool {
+    matches!(byte, b' ' | b'\t' | b'\n' | b'\r')
+}
+
+/// Where the value is, without the white space around it.
 pub(super) fn trimmed(json: &[u8]) -> Range<usize> {
-    let is_text = |byte: &u8| !matches!(byte, b' ' | b'\t' | b'\n' | b'\r');
+    let is_text = |byte: &u8| !is_space(byte);
     let Some(start) = json.iter().position(is_text) else { return 0..0 };
     start..json.iter().rposition(is_text).unwrap_or(start) + 1
 }

@@ -118,7 +118,7 @@ fn pass_all(_: &[u8]) -> bool {
 
 fn skip_space(json: &[u8], at: usize) -> usize {
     let rest = json.get(at..).unwrap_or_default();
-    at + rest.iter().take_while(|byte| matches!(byte, b' ' | b'\t' | b'\n' | b'\r')).count()
+    at + rest.iter().take_while(|byte| scan::is_space(byte)).count()
 }
 
 /// The value, if it is JSON. Bodies that are broken in the same way must not share an id.

@@ -4,7 +4,7 @@ use super::document::{Item, Result, Table, error_at};
 use super::file::check_size;
 use super::keys::set_key_param;
 use super::params::{KEY_PARAMS, invalid_param};
-use super::top_level::{COMMON, STANDARD, TEMPLATED};
+use super::top_level::{COMMON, DELIVERY_ID, STANDARD, TEMPLATED, WEBHOOK};
 use super::{fields, sender, templated};
 use crate::scheme::Definition;
 use crate::scheme::standards::{self, Standard};
@@ -26,8 +26,9 @@ pub(crate) fn compile(saved: &str, params: Vec<(String, String)>) -> Result<Defi
         return Err(version.error("this release reads `version = 1` only"));
     }
     let is_standard = root.get("standard").is_some();
-    let root =
-        root.deny_unknown_fields(&[COMMON, if is_standard { STANDARD } else { TEMPLATED }])?;
+    let known: &[_] =
+        if is_standard { &[COMMON, STANDARD] } else { &[COMMON, TEMPLATED, DELIVERY_ID, WEBHOOK] };
+    let root = root.deny_unknown_fields(known)?;
     root.required("version")?;
     let name = root.required("name")?;
     let is_webhook = root.required("kind")?.choice(&[("api", false), ("webhook", true)])?;

@@ -1,23 +1,15 @@
 //! Reads the fields that say how a webhook names its delivery.
 
 use super::document::{Item, Result, Table};
+use super::top_level::DELIVERY_ID;
 use crate::crypto::Method;
 use crate::request::json::Path;
 use crate::scheme::delivery_id::{Member, Variant};
 use crate::scheme::{Components, Definition, DeliveryId};
 
-pub(super) const FIELDS: [&str; 6] = [
-    "delivery_id",
-    "delivery_variant",
-    "delivery_variant_before",
-    "delivery_attempt",
-    "former_delivery_id",
-    "ordering_key",
-];
-
 /// Sets the definition's present and former ids, and its ordering key.
 pub(super) fn read(root: &Table<'_>, definition: &mut Definition, body_is_raw: bool) -> Result<()> {
-    let Some(first) = FIELDS.iter().find_map(|name| root.get(name)) else { return Ok(()) };
+    let Some(first) = DELIVERY_ID.iter().find_map(|name| root.get(name)) else { return Ok(()) };
     let (variant, attempt) = (root.get("delivery_variant"), root.get("delivery_attempt"));
     let signed = definition.always_signed;
     // A nonce stays bound to its first body, so a replay cannot get a new name with another body.

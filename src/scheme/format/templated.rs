@@ -7,6 +7,7 @@ use super::inputs::with_what_it_reads;
 use super::params::Params;
 use super::safety::AcceptedRisks;
 use super::templates::{Templates, token_message};
+use super::top_level::{DELIVERY_ID, WEBHOOK};
 use super::{delivery_id, guards, handshakes, keys, publication, rules, token};
 use crate::crypto::{Encoding, Hash, KeySpec, Method};
 use crate::request::json;
@@ -247,7 +248,7 @@ fn may_be_unsigned(
 fn webhook_settings(root: &Table<'_>, definition: &mut Definition) -> Result<()> {
     const PROBES: &[(&str, Probes)] =
         &[("401", Probes::Expect401), ("empty-401", Probes::ExpectEmpty401)];
-    let mut for_webhooks = delivery_id::FIELDS.into_iter().chain(["handshake", "probes"]);
+    let mut for_webhooks = DELIVERY_ID.iter().chain(WEBHOOK);
     let stray = for_webhooks.find_map(|name| root.get(name));
     if let Some(stray) = stray.filter(|_| !definition.is_webhook) {
         return Err(stray.error(format!("`{}` needs `kind = \"webhook\"`", stray.name)));

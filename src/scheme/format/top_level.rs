@@ -34,16 +34,21 @@ pub(super) const TEMPLATED: &[&str] = &[
     "websocket",
     "unsafe",
     "allow",
+];
+
+/// Its fields that say how a webhook names its delivery.
+pub(super) const DELIVERY_ID: &[&str] = &[
     "delivery_id",
     "delivery_variant",
     "delivery_variant_before",
     "delivery_attempt",
     "former_delivery_id",
     "ordering_key",
-    "handshake",
-    "probes",
 ];
 
+/// Its other fields that only a webhook may have.
+pub(super) const WEBHOOK: &[&str] = &["handshake", "probes"];
+
 pub(super) fn contains(name: &str) -> bool {
-    [COMMON, STANDARD, TEMPLATED].iter().any(|fields| fields.contains(&name))
+    [COMMON, STANDARD, TEMPLATED, DELIVERY_ID, WEBHOOK].iter().any(|fields| fields.contains(&name))
 }
