@@ -44,3 +44,15 @@ async fn a_request_with_axums_body_is_signed_and_can_be_sent_as_it_is() {
     let broken = signer.sign_body(request("POST", "/", "").map(|_| chunks(Err("cut off")))).await;
     assert_eq!(broken.unwrap_err().to_string(), "The body cannot be read: cut off.");
 }
+
+#[test]
+fn a_form_field_is_not_put_into_a_body_that_says_it_is_json() {
+    let secret = waxseal::Secret::new("an-example-secret").unwrap();
+    let signer = waxseal::Signer::new(schemes::braintree(), secret).unwrap();
+    let sign = |kind| {
+        let request = http::Request::post("/hook").header("content-type", kind);
+        signer.sign(request.body("bt_payload=e30").unwrap()).map_err(|error| error.to_string())
+    };
+    assert!(sign("application/x-www-form-urlencoded").is_ok());
+    assert!(sign("application/json").unwrap_err().contains("content type"));
+}

@@ -1,6 +1,6 @@
 //! Puts a value into a request at its source.
 
-use super::place::Place;
+use super::place::{Place, malformed};
 use super::source::{Pick, Source, entries};
 use super::token::Token;
 use crate::Refusal;
@@ -52,7 +52,8 @@ impl Source {
         let view = draft.view();
         let mut suitable = places.iter().filter(|place| self.suits(place, &view).unwrap_or(false));
         let in_use = suitable.clone().find(|place| matches!(place.read(&view), Ok(Some(_))));
-        let place = in_use.or(suitable.next()).unwrap_or(&places[0]);
+        let unsuited = || malformed(&places[0], "cannot be in a body of this content type");
+        let place = in_use.or(suitable.next()).ok_or_else(unsuited)?;
         let old = place.read(&view)?.unwrap_or_default();
         let old = old.strip_prefix(&self.prefix).unwrap_or_default();
         let as_json = |text: &str| {
