@@ -7,9 +7,8 @@
 
 mod admission;
 mod decide;
-#[allow(dead_code, reason = "only long-lived connections use it, and those are behind features")]
-mod login;
 mod policy;
+mod recheck;
 mod stages;
 mod verified;
 
@@ -18,8 +17,6 @@ pub(crate) use self::admission::meter::usage;
 pub(crate) use self::admission::unsigned::admit_unsigned;
 pub(crate) use self::admission::{Admission, Admitted, Delivery};
 pub(crate) use self::decide::{BodyRead, Decided, decide};
-#[allow(unused_imports, reason = "as for the module")]
-pub(crate) use self::login::Login;
 pub(crate) use self::policy::Policy;
 pub(crate) use self::policy::accepted::LeaseLengths;
 #[allow(unused_imports, reason = "only the inbox uses them, and that is behind features")]

@@ -94,10 +94,6 @@ impl Verified {
         &self.key
     }
 
-    pub(super) fn place_of_secret(&self) -> usize {
-        self.secret
-    }
-
     pub(super) fn secret(&self) -> Option<&Secret> {
         self.key.secrets().get(self.secret)
     }

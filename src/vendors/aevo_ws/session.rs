@@ -1,6 +1,6 @@
 //! Decides what to do with each frame, and remembers the keys that a connection has proved.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
 use bytes::Bytes;
 use http::request::Parts;
@@ -13,7 +13,7 @@ use super::frame::{self, AUTH, Fault, Frame, Proof};
 use crate::layer::telemetry::Passed;
 use crate::request::RequestView;
 use crate::sync::lock;
-use crate::verify::{self, BodyRead, BodySoFar, Decided, Incoming, Inspection, Login, Policy};
+use crate::verify::{self, Admission, BodyRead, BodySoFar, Decided, Incoming, Inspection, Policy};
 use crate::{Reason, Refusal, Verified};
 
 /// A connection's keys are limited, because each is looked up again for as long as it is open.
@@ -31,9 +31,9 @@ pub(super) struct Session {
 struct State {
     /// The latest proof of each key that was used. One signed `subscribe` is enough to start
     /// private pushes, so all of these must stay valid.
-    proved: Vec<Arc<Login>>,
+    proved: Vec<Verified>,
     /// The key that unsigned messages belong to. Only the op `auth` chooses it.
-    current: Option<Arc<Login>>,
+    current: Option<Verified>,
 }
 
 #[allow(clippy::large_enum_variant, reason = "the large one is the usual one")]
@@ -88,10 +88,7 @@ impl Session {
             (None, _) if frame.op == PING => return Action::Acknowledge(frame.id),
             (None, Some(login)) => {
                 match login.renew(self.policy(), &self.config.route, &self.head).await {
-                    Ok(renewed) => renewed.admit().await.map(|admitted| {
-                        self.count_passed(&login, admitted.verified());
-                        admitted.verified().clone()
-                    }),
+                    Ok(admission) => self.admit(admission).await,
                     Err(refusal) if refusal.status().is_server_error() => Err(refusal),
                     Err(refusal) => return Action::Close(frame.id, refusal),
                 }
@@ -144,11 +141,9 @@ impl Session {
         let Decided::Admit(admission) = verify::decide(&request, &read)? else {
             return Err(not_aevos());
         };
-        let login = Login::of(&request, &read, &admission)?;
-        lock(&self.state).check_room_for(&login)?;
-        let verified = admission.admit(policy).await?.verified().clone();
-        self.count_passed(&login, &verified);
-        lock(&self.state).remember(Arc::new(login), frame.op == AUTH);
+        lock(&self.state).check_room_for(admission.caller())?;
+        let verified = self.admit(admission).await?;
+        lock(&self.state).remember(verified.clone(), frame.op == AUTH);
         Ok(verified)
     }
 
@@ -166,14 +161,12 @@ impl Session {
         if self.policy().keys.are_costly_to_find() { Ok(()) } else { self.recheck().await }
     }
 
-    fn count_passed(&self, login: &Login, caller: &Verified) {
+    async fn admit(&self, admission: Box<Admission>) -> Result<Verified, Refusal> {
+        let caller = admission.admit(self.policy()).await?.verified().clone();
+        let scheme = self.policy().schemes.iter().position(|it| it.name == caller.scheme());
         let telemetry = &self.config.shared.telemetry;
-        telemetry.passed(
-            &tracing::Span::none(),
-            Some(login.scheme()),
-            Passed::Accepted,
-            Some(caller),
-        );
+        telemetry.passed(&tracing::Span::none(), scheme, Passed::Accepted, Some(&caller));
+        Ok(caller)
     }
 
     pub(super) fn count_refused(&self, refusal: &Refusal) {
@@ -183,7 +176,7 @@ impl Session {
 
 impl State {
     /// Refuses a key that would be one too many, before its frame is recorded.
-    fn check_room_for(&self, login: &Login) -> Result<(), Refusal> {
+    fn check_room_for(&self, login: &Verified) -> Result<(), Refusal> {
         if self.proved.iter().filter(|other| other.key_id() != login.key_id()).count() == MAX_KEYS {
             return Err(Reason::Unsupported
                 .because(format!("A connection may use {MAX_KEYS} keys. Open another.")));
@@ -192,8 +185,8 @@ impl State {
     }
 
     /// Replaces any earlier proof of the same key, since the client may have changed its secret.
-    fn remember(&mut self, login: Arc<Login>, is_auth: bool) {
-        let is_same_key = |other: &Arc<Login>| other.key_id() == login.key_id();
+    fn remember(&mut self, login: Verified, is_auth: bool) {
+        let is_same_key = |other: &Verified| other.key_id() == login.key_id();
         if is_auth || self.current.as_ref().is_some_and(is_same_key) {
             self.current = Some(login.clone());
         }

@@ -123,7 +123,8 @@ impl Admission {
         }))
     }
 
-    pub(super) fn caller(&self) -> &Verified {
+    #[cfg(feature = "aevo-ws")]
+    pub(crate) fn caller(&self) -> &Verified {
         &self.verified
     }
 
