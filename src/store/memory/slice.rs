@@ -5,7 +5,12 @@ use super::sharded::index_from;
 use super::table::Table;
 use crate::clock::NANOS_PER_SECOND;
 
+const RECENT: usize = 16;
+
 pub(super) struct Slice {
+    /// The latest entries. A write to a large table misses the processor's cache, and several made
+    /// together wait for memory only once. A lease is usually settled while it is still here.
+    recent: Vec<Entry>,
     /// A table that grows moves all its entries at once, which stalls one request. Many small
     /// tables keep that stall short.
     tables: Box<[Table]>,
@@ -19,7 +24,7 @@ pub(super) struct Slice {
 impl Slice {
     pub(super) fn new(tables: usize) -> Self {
         let tables = (0..tables).map(|_| Table::default()).collect();
-        Self { tables, turn: 0, exhausted: Default::default() }
+        Self { recent: Vec::new(), tables, turn: 0, exhausted: Default::default() }
     }
 
     fn table_of(&self, name: Fingerprint) -> usize {
@@ -27,7 +32,8 @@ impl Slice {
     }
 
     pub(super) fn get(&self, name: Fingerprint) -> Option<Entry> {
-        self.tables[self.table_of(name)].get(name)
+        let recent = self.recent.iter().rfind(|entry| entry.name == name).copied();
+        recent.or_else(|| self.tables[self.table_of(name)].get(name))
     }
 
     /// Adds an entry whose name is not in the slice.
@@ -37,16 +43,33 @@ impl Slice {
             entry.record.needed_until -= entry.record.needed_until % NANOS_PER_SECOND;
             self.exhausted.1.clear();
         }
-        self.tables[self.table_of(entry.name)].insert(entry);
+        if self.recent.len() == RECENT {
+            self.file_recent();
+        }
+        self.recent.push(entry);
+    }
+
+    fn file_recent(&mut self) {
+        while let Some(entry) = self.recent.pop() {
+            self.tables[self.table_of(entry.name)].insert(entry);
+        }
     }
 
     pub(super) fn remove(&mut self, name: Fingerprint) {
-        self.tables[self.table_of(name)].remove(name);
+        match self.recent.iter().rposition(|entry| entry.name == name) {
+            Some(at) => _ = self.recent.swap_remove(at),
+            None => self.tables[self.table_of(name)].remove(name),
+        }
     }
 
     /// The owner and the expiry of each record that is live at `now`.
     pub(super) fn live(&self, now: Second) -> impl Iterator<Item = (u32, Second)> {
-        self.tables.iter().flat_map(Table::expiries).filter(move |(_, expires)| *expires > now)
+        let recent = self.recent.iter().map(|entry| (entry.owner, entry.expires()));
+        self.tables
+            .iter()
+            .flat_map(Table::expiries)
+            .chain(recent)
+            .filter(move |(_, expires)| *expires > now)
     }
 
     /// As [`Table::forget_oldest`], in the next table that has something to forget. Names are
@@ -58,6 +81,7 @@ impl Slice {
         if self.exhausted.1.contains(&owner) {
             return Vec::new();
         }
+        self.file_recent();
         for _ in 0..self.tables.len() {
             self.turn = (self.turn + 1) % self.tables.len();
             let forgotten = self.tables[self.turn].forget_oldest(owner, now);
