@@ -120,7 +120,11 @@ impl Tag {
 
     /// Compares in constant time. The length is no secret, and `sent` must have all of it.
     pub(crate) fn matches(&self, sent: &[u8]) -> bool {
-        self.bytes().ct_eq(sent).into()
+        // `subtle` puts a barrier after each element, so words take an eighth of the time of bytes.
+        let words = |tag: &Self| -> [u64; 8] {
+            std::array::from_fn(|at| u64::from_ne_bytes(tag.bytes.as_chunks().0[at]))
+        };
+        sent.len() == self.len && words(self).ct_eq(&words(&Self::new(sent))).into()
     }
 }
 

@@ -6,6 +6,8 @@ use std::hint::select_unpredictable;
 use std::str::Utf8Error;
 use std::sync::LazyLock;
 
+use smallvec::{SmallVec, smallvec};
+
 use super::limits::PARAMETERS;
 use crate::text::has_byte;
 use crate::{Reason, Refusal};
@@ -47,21 +49,24 @@ pub(crate) fn decode(text: &[u8]) -> Cow<'_, [u8]> {
 /// `percent_encoding` cannot choose among escapes. It also branches on each byte, which a stranger's
 /// mix of escapes makes several times slower than this.
 pub(crate) fn decode_if(text: &[u8], is_wanted: impl Fn(u8) -> bool) -> Cow<'_, [u8]> {
-    const NOT_HEX: u16 = 0x100;
-    static DIGITS: LazyLock<[u16; 256]> = LazyLock::new(|| {
-        from_fn(|byte| char::from(byte as u8).to_digit(16).map_or(NOT_HEX, |digit| digit as u16))
-    });
-    let first = has_byte(text, b'%').then(|| memchr::memchr(b'%', text)).flatten();
-    let Some(first) = first else { return text.into() };
-    let (digits, mut out, mut length, mut skipped) = (&*DIGITS, text.to_vec(), first, 0_u8);
-    for (at, &byte) in text.iter().enumerate().skip(first) {
-        let digit = |at: usize| text.get(at).map_or(NOT_HEX, |it| digits[usize::from(*it)]);
-        let value = digit(at + 1) << 4 | digit(at + 2);
-        let is_escape = (byte == b'%') & (value < NOT_HEX) & is_wanted(value as u8);
-        out[length] = select_unpredictable(is_escape, value as u8, byte);
-        // The two bits of `skipped` stand for an escape's two digits.
-        length += usize::from(skipped == 0);
-        skipped = (skipped >> 1) | (3 * u8::from(is_escape));
+    if text.len() < 3 || !has_byte(text, b'%') {
+        return text.into();
+    }
+    let digit = |byte: u8| (byte & 15) + 9 * (byte >> 6);
+    // The first loop decodes each escape over its `%`, and compiles to vector instructions. The
+    // second drops the digits.
+    let (mut out, mut length) = (text.to_vec(), 0);
+    let mut escapes: SmallVec<[bool; 64]> = smallvec![false; text.len() + 1];
+    let digits = text[1..].iter().zip(&text[2..]);
+    for ((byte, is_escape), (high, low)) in out.iter_mut().zip(&mut escapes[2..]).zip(digits) {
+        let value = digit(*high) << 4 | digit(*low);
+        *is_escape =
+            (*byte == b'%') & high.is_ascii_hexdigit() & low.is_ascii_hexdigit() & is_wanted(value);
+        *byte = select_unpredictable(*is_escape, value, *byte);
+    }
+    for (at, before) in escapes.windows(2).enumerate() {
+        out[length] = out[at];
+        length += usize::from(!(before[0] | before[1]));
     }
     out.truncate(length);
     out.into()
