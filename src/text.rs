@@ -118,6 +118,13 @@ impl fmt::Display for Seconds {
     }
 }
 
+/// What stands between the `mark`s. `str::split` takes ten times as long over a token.
+pub(crate) fn split<'a>(bytes: &'a [u8], mark: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+    let mut start = 0;
+    let ends = memchr::memmem::find_iter(bytes, mark).chain([bytes.len()]);
+    ends.map(move |end| &bytes[std::mem::replace(&mut start, end + mark.len())..end])
+}
+
 /// Replaces every `old` in `value` by `new`. `old` must not be empty.
 pub(crate) fn replace<'a>(value: &'a [u8], old: &[u8], new: &[u8]) -> Cow<'a, [u8]> {
     const BLOCK: usize = 32;

@@ -67,6 +67,10 @@ impl KeyMaterial {
         Ok(Self {
             method,
             start: match method {
+                // A public key's MAC of the signed bytes names a request.
+                _ if method.is_asymmetric() || role == KeyRole::Opaque => {
+                    Hash::Sha256.keyed(&secret)
+                }
                 Method::Hmac(hash) => hash.keyed(&secret),
                 Method::Hash(hash) => hash.plain(),
                 _ => Hash::Sha256.plain(),

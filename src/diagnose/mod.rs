@@ -18,7 +18,7 @@ pub(crate) use self::redact::Redactor;
 pub use self::report::{Diagnosis, Mistake};
 use self::search::{Search, Verdict};
 use crate::request::{DraftRequest, RequestTarget, original_uri};
-use crate::scheme::{MessageInput, Presence};
+use crate::scheme::Presence;
 use crate::verify::{Policy, SchemeChoice, select_scheme};
 use crate::{Key, Scheme, schemes};
 
@@ -48,9 +48,7 @@ impl RefusedRequest {
         let read = scheme.as_ref().and_then(|it| Some((&it.0, it.0.engine.read(&view).ok()?)));
         let key_id = read.as_ref().and_then(|(_, sent)| Some(sent.key_id.as_deref()?.to_owned()));
         let key = match read {
-            Some((scheme, sent)) => {
-                policy.key_for(scheme, MessageInput::redacted(&view, &sent), head).await
-            }
+            Some((scheme, sent)) => policy.key_for(scheme, &view, &sent, head).await,
             None => policy.key(None, head).await,
         };
         Some(Self { draft, scheme, key_id, key: key.ok()? })

@@ -80,57 +80,62 @@ struct Passing {
 }
 
 /// The second half: it asks the store, runs the handler, and settles a delivery's lease.
-async fn serve<F, R, E>(
+#[expect(clippy::manual_async_fn, reason = "an `async fn` holds its arguments twice")]
+fn serve<F, R, E>(
     arrived: Arc<Arrived>,
     Checked { scheme, body, next }: Checked,
     handler: impl FnOnce(Request<Body>) -> F,
-) -> Result<Response<Body>, E>
+) -> impl Future<Output = Result<Response<Body>, E>>
 where
     F: Future<Output = Result<Response<R>, E>>,
     R: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
 {
-    // 6. Admit. The rarer ways are boxed so that other requests do not carry their state.
-    let outcome = match next {
-        Ok(Next::Admit(admission)) => admit(&arrived, admission, body.bytes()).await,
-        Ok(Next::Register(read)) => {
-            Box::pin(register_and_admit(&arrived, read, body.bytes())).await
-        }
-        Ok(Next::Unsigned) => {
-            let (policy, route) = (&arrived.shared.policy, &arrived.route);
-            Box::pin(verify::admit_unsigned(policy, route, &arrived.head))
-                .await
-                .map(Outcome::Unsigned)
-        }
-        Ok(Next::Handshake(answer)) => Ok(Outcome::Handshake(answer)),
-        Err(refusal) => Err(refusal),
-    };
-    let (Passing { shared, route, admitted, rate_fields, is_refused }, handling) =
-        match report(Arrived::take(arrived), scheme, body, outcome) {
-            Ok((passing, request)) => (passing, Box::pin(async move { handler(request).await })),
-            Err(response) => return Ok(*response),
+    async move {
+        // 6. Admit. The rarer ways are boxed so that other requests do not carry their state.
+        let outcome = match next {
+            Ok(Next::Admit(admission)) => admit(&arrived, admission, body.bytes()).await,
+            Ok(Next::Register(read)) => {
+                Box::pin(register_and_admit(&arrived, read, body.bytes())).await
+            }
+            Ok(Next::Unsigned) => {
+                let (policy, route) = (&arrived.shared.policy, &arrived.route);
+                Box::pin(verify::admit_unsigned(policy, route, &arrived.head))
+                    .await
+                    .map(Outcome::Unsigned)
+            }
+            Ok(Next::Handshake(answer)) => Ok(Outcome::Handshake(answer)),
+            Err(refusal) => Err(refusal),
         };
-    let handling = handling.map_ok(|response| {
-        let mut response = response.map(Body::new);
-        shared.responder.restate_handlers_refusal(&mut response);
-        rate_fields.into_iter().for_each(|fields| fields.add_to(response.headers_mut()));
-        response
-    });
+        let (Passing { shared, route, admitted, rate_fields, is_refused }, handling) =
+            match report(Arrived::take(arrived), scheme, body, outcome) {
+                Ok((passing, request)) => {
+                    (passing, Box::pin(async move { handler(request).await }))
+                }
+                Err(response) => return Ok(*response),
+            };
+        let handling = handling.map_ok(|response| {
+            let mut response = response.map(Body::new);
+            shared.responder.restate_handlers_refusal(&mut response);
+            rate_fields.into_iter().for_each(|fields| fields.add_to(response.headers_mut()));
+            response
+        });
 
-    let caller = admitted.as_ref().map(Admitted::verified);
-    let delivery = admitted.as_ref().and_then(|admitted| admitted.delivery(&shared.policy));
-    // A refusal has been reported already.
-    let mut handled = (!is_refused).then(|| Handled {
-        shared: &shared,
-        caller,
-        is_delivery: delivery.is_some(),
-        ending: None,
-    });
-    let response = match delivery {
-        Some(delivery) => lease::hold(&shared, scheme, delivery, handling).await,
-        None => handling.await,
-    };
-    handled.iter_mut().for_each(|it| it.end(response.as_ref().ok()));
-    response.map(|it| it.map(|body| revocation::watch(body, &shared, &route, caller)))
+        let caller = admitted.as_ref().map(Admitted::verified);
+        let delivery = admitted.as_ref().and_then(|admitted| admitted.delivery(&shared.policy));
+        // A refusal has been reported already.
+        let mut handled = (!is_refused).then(|| Handled {
+            shared: &shared,
+            caller,
+            is_delivery: delivery.is_some(),
+            ending: None,
+        });
+        let response = match delivery {
+            Some(delivery) => lease::hold(&shared, scheme, delivery, handling).await,
+            None => handling.await,
+        };
+        handled.iter_mut().for_each(|it| it.end(response.as_ref().ok()));
+        response.map(|it| it.map(|body| revocation::watch(body, &shared, &route, caller)))
+    }
 }
 
 /// Logs and counts the outcome. It gives the request for the handler, or the response to send instead.

@@ -45,6 +45,10 @@ impl Shared {
         BodyBuffer::new(body, &head.headers, &self.body_limits).always_needed_if(self.report_only)
     }
 
+    pub(super) fn scheme_names(&self) -> Vec<&str> {
+        self.policy.schemes.iter().map(|scheme| scheme.name).collect()
+    }
+
     /// Logs and counts the refusal, and gives the response that reports it.
     pub(super) fn refuse(&self, scheme: Option<usize>, refusal: Refusal) -> Response<Body> {
         self.telemetry.refused(scheme, &refusal, true);

@@ -1,6 +1,5 @@
 //! The layer's work for a caller that has a request and no tower service.
 
-use std::fmt;
 use std::sync::Arc;
 
 use axum_core::body::Body;
@@ -138,9 +137,4 @@ impl Verifier {
     }
 }
 
-impl fmt::Debug for Verifier {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let schemes: Vec<_> = self.0.policy.schemes.iter().map(|it| it.scheme.name()).collect();
-        f.debug_struct("Verifier").field("schemes", &schemes).finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(Verifier, |it| schemes: it.0.scheme_names());

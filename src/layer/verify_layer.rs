@@ -1,6 +1,5 @@
 //! The layer. Its constructors are in `builder`.
 
-use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -162,12 +161,7 @@ impl<S> tower::Layer<S> for VerifyLayer {
     }
 }
 
-impl fmt::Debug for VerifyLayer {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let schemes: Vec<&str> = self.schemes().map(|scheme| &*scheme.name).collect();
-        f.debug_struct("VerifyLayer").field("schemes", &schemes).finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(VerifyLayer, |it| schemes: it.0.scheme_names());
 
 impl VerifyLayer {
     /// Checks that a caller whom this layer once let in would still be let in.

@@ -1,5 +1,7 @@
 //! Runs a scheme that is written in Rust.
 
+use std::sync::Arc;
+
 use http::request::Parts;
 use http::{HeaderName, Request};
 use zeroize::Zeroizing;
@@ -38,7 +40,7 @@ pub(super) fn define(name: &str, scheme: Custom) -> Result<Definition, ConfigErr
         Custom::Shared(scheme) => (scheme.is_webhook(), KeyRole::Signs),
         Custom::Public(scheme) => (scheme.is_webhook(), KeyRole::Opaque),
     };
-    let engine = Box::new(CustomEngine(name.to_owned(), scheme));
+    let engine = Arc::new(CustomEngine(name.to_owned(), scheme));
     let key_spec = KeySpec { role, ..KeySpec::new(Method::Token) };
     let definition = Definition::new(name, is_webhook, engine, key_spec);
     Ok(Definition {
@@ -106,7 +108,7 @@ impl Engine for CustomEngine {
         Err(cannot_sign())
     }
 
-    fn attach(&self, _: &mut DraftRequest, _: &str, _: Option<&str>) -> Result<(), Refusal> {
+    fn attach(&self, _: &mut DraftRequest, _: &str) -> Result<(), Refusal> {
         Err(cannot_sign())
     }
 

@@ -1,5 +1,7 @@
 //! A compiled scheme.
 
+use std::sync::Arc;
+
 use super::coverage::Components;
 use super::delivery_id::DeliveryId;
 use super::engine::{Credentials, Engine, MessageInput};
@@ -19,7 +21,7 @@ pub(crate) struct Definition {
     /// The parameters that the file declares, and that nobody has set.
     pub(crate) unset_params: Vec<UnsetParam>,
     pub(crate) is_webhook: bool,
-    pub(crate) engine: Box<dyn Engine>,
+    pub(crate) engine: Arc<dyn Engine>,
     pub(crate) key_spec: KeySpec,
     #[cfg(feature = "public-key")]
     pub(crate) certificate: Option<crate::crypto::CertificateRules>,
@@ -108,7 +110,7 @@ impl Definition {
     pub(super) fn new(
         name: &str,
         is_webhook: bool,
-        engine: Box<dyn Engine>,
+        engine: Arc<dyn Engine>,
         key_spec: KeySpec,
     ) -> Result<Self, String> {
         // The name goes into headers, logs and metric labels as it is.

@@ -126,13 +126,15 @@ impl Member {
     }
 
     /// The member's values, as slices of the body.
-    fn find_in<'a>(&self, body: &'a [u8], multipart: Option<&Multipart<'a>>) -> Vec<&'a [u8]> {
-        let at_path = |path: &Path| {
+    fn find_in<'a>(
+        &self,
+        body: &'a [u8],
+        walk: &mut Walk<'a>,
+        multipart: Option<&Multipart<'a>>,
+    ) -> Vec<&'a [u8]> {
+        let mut at_path = |path: &Path| {
             let mut found = Vec::new();
-            json::visit(body, path, &mut |raw| {
-                found.push(raw.as_bytes());
-                true
-            });
+            walk.visit(path, |_| true, &mut |raw| (found.push(raw.as_bytes()), true).1);
             found
         };
         match (self, multipart) {
@@ -190,7 +192,8 @@ fn name_without(view: &RequestView<'_>, members: &[Member], owner: Id) -> Id {
     let has_parameter = members.iter().any(|member| matches!(member, Member::Parameter(_)));
     let may_be_form = has_parameter && !is_object(body);
     let multipart = may_be_form.then(|| Multipart::of(view).ok().flatten()).flatten();
-    let values = members.iter().flat_map(|member| member.find_in(body, multipart.as_ref()));
+    let mut walk = Walk::new(body);
+    let values = members.iter().flat_map(|it| it.find_in(body, &mut walk, multipart.as_ref()));
     let mut cuts: Vec<_> = values.map(|value| (json::offset(body, value), value.len())).collect();
     cuts.sort_unstable();
     let mut cuts = cuts.into_iter().peekable();

@@ -55,8 +55,12 @@ pub(crate) trait Engine: Send + Sync {
     /// is not an error here.
     fn read<'a>(&self, view: &RequestView<'a>) -> Result<Credentials<'a>, Refusal>;
 
-    /// Feeds the signed bytes to `sink`.
-    fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal>;
+    /// Feeds the signed bytes to `sink`. By default they are those that `read` made.
+    fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
+        let base = &input.credentials.extras().base;
+        base.iter().for_each(|(label, text)| sink.put(label, text.as_bytes()));
+        Ok(())
+    }
 
     /// In a scheme that checks signatures itself, whether this one is right for the signed bytes.
     fn verifies(&self, _key: &[u8], _message: &[u8], _signature: &[u8]) -> bool {
@@ -86,13 +90,13 @@ pub(crate) trait Engine: Send + Sync {
         signer: &SigningContext<'_>,
     ) -> Result<(), Refusal>;
 
-    /// Adds the encoded signature and the passphrase.
-    fn attach(
-        &self,
-        draft: &mut DraftRequest,
-        signature: &str,
-        passphrase: Option<&str>,
-    ) -> Result<(), Refusal>;
+    /// Adds the encoded signature.
+    fn attach(&self, draft: &mut DraftRequest, signature: &str) -> Result<(), Refusal>;
+
+    /// Adds the passphrase, in a scheme that has one.
+    fn attach_passphrase(&self, _: &mut DraftRequest, _: &str) -> Result<(), Refusal> {
+        Ok(())
+    }
 
     /// Adds a signature under a further secret, unless the scheme has no room for it. `index` is
     /// how many are there already.

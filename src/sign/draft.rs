@@ -5,7 +5,7 @@ use http::header::HOST;
 use http::request::Parts;
 
 use super::error::SignError;
-use crate::request::{DraftRequest, PublicUrl, RequestTarget};
+use crate::request::{DraftRequest, PublicUrl, RequestTarget, json};
 use crate::scheme::{Components, Definition};
 
 /// Builds the request as its receiver will see it, before any credentials are added.
@@ -35,4 +35,26 @@ pub(crate) fn draft(
         view.host = Some(name);
     }
     Ok(DraftRequest::of(&view, body))
+}
+
+/// Calls `change` once for each signed item, with that item as the draft's body.
+pub(crate) fn for_each_item(
+    scheme: &Definition,
+    draft: &mut DraftRequest,
+    mut change: impl FnMut(&mut DraftRequest) -> Result<(), SignError>,
+) -> Result<(), SignError> {
+    let body = draft.body.clone();
+    let Some(items) = scheme.engine.items(&body, json::Reader::default())? else {
+        return change(draft);
+    };
+    let (mut changed, mut done) = (Vec::new(), 0);
+    for item in items {
+        draft.body = body.slice_ref(item);
+        change(draft)?;
+        let start = json::offset(&body, item);
+        changed.extend(body[done..start].iter().chain(&draft.body));
+        done = start + item.len();
+    }
+    draft.body = [&changed, &body[done..]].concat().into();
+    Ok(())
 }

@@ -9,7 +9,7 @@ mod signer;
 mod signing_key;
 
 #[cfg(feature = "swagger-ui")]
-pub(crate) use self::draft::draft;
+pub(crate) use self::draft::{draft, for_each_item};
 pub use self::error::SignError;
 pub use self::layer::{Sign, SignLayer};
 pub use self::signer::Signer;

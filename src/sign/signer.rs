@@ -9,13 +9,13 @@ use http::header::CONTENT_LENGTH;
 use http::{Request, Uri};
 use http_body_util::BodyExt;
 
-use super::draft::draft;
+use super::draft::{draft, for_each_item};
 use super::error::SignError;
 use super::signing_key::SigningKey;
 use crate::crypto::{self, Method};
 use crate::error::BoxError;
 use crate::request::limits::SIGNATURES;
-use crate::request::{DraftRequest, PublicUrl, json};
+use crate::request::{DraftRequest, PublicUrl};
 use crate::scheme::{MessageInput, SigningContext};
 use crate::{Clock, ConfigError, Key, Scheme, clock};
 
@@ -97,23 +97,9 @@ impl Signer {
     pub fn sign(&self, request: Request<impl Into<Bytes>>) -> Result<Request<Bytes>, SignError> {
         let (mut head, body) = request.into_parts();
         let (scheme, body) = (&*self.scheme.0, body.into());
-        let mut draft = draft(scheme, &head, body.clone(), self.public_url.as_ref())?;
+        let mut draft = draft(scheme, &head, body, self.public_url.as_ref())?;
         let signing_context = self.signing_context()?;
-        match scheme.engine.items(&body, json::Reader::default())? {
-            None => self.sign_draft(&mut draft, &signing_context)?,
-            // The items are signed last to first, so that the offsets of the earlier ones stay
-            // valid.
-            Some(items) => {
-                let mut whole = body.to_vec();
-                for item in items.iter().rev() {
-                    draft.body = body.slice_ref(item);
-                    self.sign_draft(&mut draft, &signing_context)?;
-                    let at = json::offset(&body, item);
-                    whole.splice(at..at + item.len(), draft.body.iter().copied());
-                }
-                draft.body = whole.into();
-            }
-        }
+        for_each_item(scheme, &mut draft, |draft| self.sign_draft(draft, &signing_context))?;
         if scheme.is_webhook && !scheme.sends_secret() {
             draft.view().check_delivery_method()?;
         }
@@ -198,7 +184,8 @@ impl Signer {
         let passphrase = scheme.engine.passphrase(&input)?;
         let passphrase = passphrase.as_ref().map(|bytes| String::from_utf8_lossy(bytes));
         drop(credentials);
-        scheme.engine.attach(draft, &signature, passphrase.as_deref())?;
+        passphrase.iter().try_for_each(|it| scheme.engine.attach_passphrase(draft, it))?;
+        scheme.engine.attach(draft, &signature)?;
         let mut others = (1..).zip(&others);
         Ok(others
             .try_for_each(|(index, other)| scheme.engine.attach_another(draft, index, other))?)

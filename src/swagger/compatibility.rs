@@ -105,7 +105,8 @@ fn check_trial_call(scheme: &Definition) -> Result<(), String> {
     }
     message::passphrase_encoding(scheme, &draft.view())
         .map_err(|_| "its passphrase is sent neither as it is nor as its HMAC")?;
-    let _ = scheme.engine.attach(&mut draft, "trial", Some("trial"));
+    let _ = scheme.engine.attach_passphrase(&mut draft, "trial");
+    let _ = scheme.engine.attach(&mut draft, "trial");
     match forbidden_header(scheme, &draft) {
         Some(name) => Err(format!("it needs the {name} header, which only the browser may set")),
         None => Ok(()),

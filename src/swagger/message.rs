@@ -3,12 +3,12 @@
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD as BASE64;
-use memchr::memmem;
 use serde::Serialize;
 
 use crate::crypto::{Encoding, Hash, Method};
 use crate::request::RequestView;
 use crate::scheme::{Credentials, Definition, MessageInput, Sink};
+use crate::text::split;
 use crate::{Refusal, SignError};
 
 pub(super) const NEEDS_SECRET: &str =
@@ -96,12 +96,6 @@ fn pieces(bytes: &[u8], input: &MessageInput<'_>) -> Vec<Piece> {
     }
     pieces.pop();
     pieces
-}
-
-fn split<'a>(bytes: &'a [u8], mark: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
-    let mut start = 0;
-    let ends = memmem::find_iter(bytes, mark).chain([bytes.len()]);
-    ends.map(move |end| &bytes[std::mem::replace(&mut start, end + mark.len())..end])
 }
 
 /// Returns the encoding of the passphrase's HMAC, if the scheme sends that instead of the

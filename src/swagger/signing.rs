@@ -11,8 +11,9 @@ use serde::{Deserialize, Serialize};
 use super::call::Call;
 use super::message::{self, Message};
 use crate::crypto::{self, Encoding};
-use crate::request::{DraftRequest, json};
+use crate::request::DraftRequest;
 use crate::scheme::{Definition, SigningContext};
+use crate::sign::for_each_item;
 use crate::{SignError, clock};
 
 pub(super) const X_DATE: HeaderName = HeaderName::from_static("x-date");
@@ -72,31 +73,10 @@ pub(super) fn attach(scheme: &Definition, signed: Signed) -> Result<Call, SignEr
     let mut macs = signed.macs.into_iter();
     for_each_item(scheme, &mut draft, |draft| {
         let signature = encode(scheme.encoding, &macs.next().unwrap_or_default())?;
-        Ok(scheme.engine.attach(draft, &signature, passphrase.as_deref())?)
+        passphrase.iter().try_for_each(|it| scheme.engine.attach_passphrase(draft, it))?;
+        Ok(scheme.engine.attach(draft, &signature)?)
     })?;
     signed.call.updated(&draft)
-}
-
-/// Calls `change` once for each signed item, with that item as the draft's body.
-fn for_each_item(
-    scheme: &Definition,
-    draft: &mut DraftRequest,
-    mut change: impl FnMut(&mut DraftRequest) -> Result<(), SignError>,
-) -> Result<(), SignError> {
-    let body = draft.body.clone();
-    let Some(items) = scheme.engine.items(&body, json::Reader::default())? else {
-        return change(draft);
-    };
-    let (mut changed, mut done) = (Vec::new(), 0);
-    for item in items {
-        draft.body = body.slice_ref(item);
-        change(draft)?;
-        let start = json::offset(&body, item);
-        changed.extend(body[done..start].iter().chain(&draft.body));
-        done = start + item.len();
-    }
-    draft.body = [&changed, &body[done..]].concat().into();
-    Ok(())
 }
 
 pub(super) fn signing_context<'a>(

@@ -14,7 +14,9 @@ mod walk;
 pub(crate) use self::path::Path;
 pub(crate) use self::reader::{ParsedBody, Reader};
 pub(crate) use self::value::{malformed, offset, string, text, unquoted};
-pub(crate) use self::walk::{Walk, visit};
+pub(crate) use self::walk::Walk;
+#[cfg(any(test, feature = "postgres", feature = "sqlite"))]
+pub(crate) use self::walk::visit;
 use crate::Refusal;
 
 /// An object's members in the order sent. A repeated name is refused.

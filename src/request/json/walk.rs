@@ -132,6 +132,7 @@ fn checked(raw: &[u8]) -> Option<&str> {
 
 /// Calls `found` with each raw value at `path`, where `*` is every element of an array, and says
 /// whether all were there.
+#[cfg(any(test, feature = "postgres", feature = "sqlite"))]
 pub(crate) fn visit<'a>(
     json: &'a [u8],
     path: &Path,

@@ -80,5 +80,5 @@ fn standard(
         item.parse(|value| set(item.name, value))?;
     }
     params.iter().try_for_each(|(name, value)| set(name, value)).map_err(invalid_param)?;
-    name.parse(|name| standards::define(name, is_webhook, standard, key_spec))
+    name.parse(|name| standards::define(name, is_webhook, standard.into(), key_spec))
 }

@@ -1,5 +1,7 @@
 //! Compiles a definition whose message is a template, as opposed to one that names a standard.
 
+use std::sync::Arc;
+
 use super::analysis;
 use super::document::{Item, Result, Table};
 use super::fields::{self, SOURCE};
@@ -123,7 +125,7 @@ pub(super) fn compile(
         parses_body,
     });
     let definition =
-        name.parse(|name| Definition::new(name, is_webhook, Box::new(plan), key_spec))?;
+        name.parse(|name| Definition::new(name, is_webhook, Arc::new(plan), key_spec))?;
     let mut definition = Definition {
         encoding,
         carried,

@@ -107,16 +107,12 @@ impl Engine for Plan {
         self.put_credentials(draft, signer)
     }
 
-    fn attach(
-        &self,
-        draft: &mut DraftRequest,
-        signature: &str,
-        passphrase: Option<&str>,
-    ) -> Result<(), Refusal> {
-        if let Some(((source, _), passphrase)) = self.fields.passphrase.as_ref().zip(passphrase) {
-            source.put(draft, passphrase, false)?;
-        }
+    fn attach(&self, draft: &mut DraftRequest, signature: &str) -> Result<(), Refusal> {
         self.fields.signature.put(draft, signature, false)
+    }
+
+    fn attach_passphrase(&self, draft: &mut DraftRequest, text: &str) -> Result<(), Refusal> {
+        self.fields.passphrase.iter().try_for_each(|(source, _)| source.put(draft, text, false))
     }
 
     fn attach_another(

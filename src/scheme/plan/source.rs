@@ -12,6 +12,7 @@ use crate::crypto::Encoding;
 use crate::request::limits::{COMPONENTS, SIGNATURES};
 use crate::request::{RequestView, json};
 use crate::scheme::Components;
+use crate::text::split;
 
 /// Which part of a place's text is the value.
 #[derive(Clone, PartialEq)]
@@ -177,14 +178,14 @@ impl Source {
         };
         match &self.pick {
             Pick::Whole => found(text.into()),
-            Pick::Position { index, separator } if self.repeated => text
-                .split(separator.as_str())
-                .skip(*index)
-                .try_for_each(|it| found(it.trim().into())),
-            Pick::Position { index, separator } => text
-                .split(separator.as_str())
-                .nth(*index)
-                .map_or(Ok(()), |value| found(value.into())),
+            Pick::Position { index, separator } => {
+                let values = split(text.as_bytes(), separator.as_bytes()).skip(*index);
+                let mut values = values.map(|value| part_of(text, value));
+                if self.repeated {
+                    return values.try_for_each(|value| found(value.trim().into()));
+                }
+                values.next().map_or(Ok(()), |value| found(value.into()))
+            }
             Pick::Entry { name, separators, assign } => {
                 let (mut rest, mut count) = (text.as_bytes(), 0);
                 while let Some(entry) = next_entry(&mut rest, separators) {

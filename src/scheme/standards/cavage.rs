@@ -5,17 +5,16 @@ use http::{HeaderName, Version};
 
 use super::common::{
     begins_with, check_components, check_method_overrides, header_value, malformed,
-    method_overrides, missing, sent_method, uncovered, unsupported, write_base,
+    method_overrides, missing, sent_method, uncovered, unsupported,
 };
-use super::standard::{Properties, Standard};
+use super::standard::Standard;
 use crate::Refusal;
 use crate::crypto::{Encoding, Hash, Signature};
 use crate::request::limits::COMPONENTS;
 use crate::request::{DraftRequest, RequestView};
 use crate::scheme::engine::Extras;
 use crate::scheme::{
-    Components, Credentials, Engine, MessageInput, Presence, SigningContext, Sink, Timestamp, Unit,
-    Window,
+    Components, Credentials, Definition, Engine, Presence, SigningContext, Timestamp, Unit,
 };
 use crate::text::{self, quoted};
 
@@ -45,13 +44,8 @@ impl Standard for Cavage {
         Ok(())
     }
 
-    fn properties(&self) -> Properties {
-        Properties {
-            always_signed: Components::KEY_ID.when(*self == Self::Apisix),
-            sometimes_signed: Components::NONE,
-            window: Window::around(Window::DEFAULT),
-            encoding: Encoding::Base64,
-        }
+    fn adjust(&self, definition: &mut Definition) {
+        definition.always_signed |= Components::KEY_ID.when(*self == Self::Apisix);
     }
 }
 
@@ -297,11 +291,6 @@ impl Engine for Cavage {
         })
     }
 
-    fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
-        write_base(input, sink);
-        Ok(())
-    }
-
     fn add_credentials(
         &self,
         draft: &mut DraftRequest,
@@ -329,12 +318,7 @@ impl Engine for Cavage {
         )
     }
 
-    fn attach(
-        &self,
-        draft: &mut DraftRequest,
-        signature: &str,
-        _: Option<&str>,
-    ) -> Result<(), Refusal> {
+    fn attach(&self, draft: &mut DraftRequest, signature: &str) -> Result<(), Refusal> {
         let start = draft.view().header(&AUTHORIZATION)?.unwrap_or_default().to_owned();
         draft.set_header(&AUTHORIZATION, &format!("{start},signature=\"{signature}\""))
     }

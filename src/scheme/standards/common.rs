@@ -5,7 +5,7 @@ use http::HeaderName;
 use crate::crypto::Method;
 use crate::request::RequestView;
 use crate::request::limits::COMPONENTS;
-use crate::scheme::{Components, MessageInput, Sink};
+use crate::scheme::Components;
 use crate::text::quoted;
 use crate::{Reason, Refusal};
 
@@ -85,15 +85,6 @@ pub(super) fn header_value(
         true => view.host().map(|host| Some(host.to_owned())),
         false => view.joined(name, between),
     }
-}
-
-pub(super) fn write_base(input: &MessageInput<'_>, sink: &mut dyn Sink) {
-    input
-        .credentials
-        .extras()
-        .base
-        .iter()
-        .for_each(|(label, text)| sink.put(label, text.as_bytes()));
 }
 
 /// Whether any line of a header begins with this word.

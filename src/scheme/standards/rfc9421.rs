@@ -6,16 +6,15 @@ use sfv::{BareItem, Dictionary, FieldType, InnerList, Item, ListEntry, Parser};
 
 use super::common::{
     check_components, check_method_overrides, header_value, malformed, method_overrides, missing,
-    sent_method, uncovered, unsupported, write_base,
+    sent_method, uncovered, unsupported,
 };
-use super::standard::{Properties, Standard};
+use super::standard::Standard;
 use crate::crypto::{Encoding, Hash};
 use crate::request::limits::SIGNATURES;
 use crate::request::{DraftRequest, RequestView, urlencoded};
 use crate::scheme::engine::{Extras, Signatures};
 use crate::scheme::{
-    Components, Credentials, Engine, MessageInput, Presence, SigningContext, Sink, Timestamp, Unit,
-    Window,
+    Components, Credentials, Definition, Engine, Presence, SigningContext, Timestamp, Unit,
 };
 use crate::text::quoted;
 use crate::{Reason, Refusal};
@@ -69,20 +68,14 @@ impl Standard for Rfc9421 {
         Ok(())
     }
 
-    fn has_many_signatures(&self) -> bool {
-        true
-    }
-
-    fn properties(&self) -> Properties {
+    fn adjust(&self, definition: &mut Definition) {
         let required =
             self.require.iter().fold(Components::NONE, |all, name| all | covered_by(name));
         let nonce = Components::NONCE.when(self.require.iter().any(|name| name == "nonce"));
-        Properties {
-            always_signed: (Components::KEY_ID | required | nonce).without(Components::PROTOCOL),
-            sometimes_signed: Components::NONCE,
-            window: Window::around(Window::DEFAULT),
-            encoding: Encoding::Base64,
-        }
+        definition.always_signed |=
+            (Components::KEY_ID | required | nonce).without(Components::PROTOCOL);
+        definition.sometimes_signed |= Components::NONCE;
+        definition.has_many_signatures = true;
     }
 }
 
@@ -405,11 +398,6 @@ impl Engine for Rfc9421 {
         })
     }
 
-    fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
-        write_base(input, sink);
-        Ok(())
-    }
-
     fn add_credentials(
         &self,
         draft: &mut DraftRequest,
@@ -444,12 +432,7 @@ impl Engine for Rfc9421 {
         draft.set_header(&INPUT, &input)
     }
 
-    fn attach(
-        &self,
-        draft: &mut DraftRequest,
-        signature: &str,
-        _: Option<&str>,
-    ) -> Result<(), Refusal> {
+    fn attach(&self, draft: &mut DraftRequest, signature: &str) -> Result<(), Refusal> {
         draft.set_header(&SIGNATURE, &format!("{}=:{signature}:", self.label()))
     }
 

@@ -8,17 +8,17 @@ use zeroize::Zeroizing;
 
 use super::common::{
     begins_with, check_components, check_method_overrides, header_value, malformed,
-    method_overrides, missing, uncovered, unsupported, write_base,
+    method_overrides, missing, uncovered, unsupported,
 };
-use super::standard::{Properties, Standard};
+use super::standard::Standard;
 use crate::crypto::{Encoding, Hash, Tag};
 use crate::request::urlencoded::{self, UNRESERVED};
 use crate::request::{DraftRequest, RequestView};
 use crate::scheme::engine::Extras;
 use crate::scheme::plan::Place;
 use crate::scheme::{
-    Components, Credentials, Engine, MessageInput, Presence, SigningContext, Sink, Timestamp, Unit,
-    Window,
+    Components, Credentials, Definition, Engine, MessageInput, Presence, SigningContext, Sink,
+    Timestamp, Unit, Window,
 };
 use crate::text::{self, quoted};
 use crate::{Reason, Refusal};
@@ -62,18 +62,17 @@ impl Standard for SigV4 {
         false
     }
 
-    fn properties(&self) -> Properties {
+    fn adjust(&self, definition: &mut Definition) {
         let window = Window::around(if self.is_s3() { 900_000 } else { Window::DEFAULT });
-        Properties {
-            always_signed: Components::METHOD
-                | Components::HOST
-                | Components::PATH
-                | Components::QUERY,
-            sometimes_signed: Components::NONE,
-            window: Window { longest: 604_800_000, ..window },
-            encoding: Encoding::Hex,
-        }
+        definition.window = Window { longest: 604_800_000, ..window };
+        definition.always_signed = always_signed();
+        definition.encoding = Encoding::Hex;
     }
+}
+
+fn always_signed() -> Components {
+    let target = Components::METHOD | Components::HOST | Components::PATH | Components::QUERY;
+    target | Components::TIMESTAMP
 }
 
 /// The unparsed credentials, from the `Authorization` header or from a presigned link's query.
@@ -298,9 +297,7 @@ impl Engine for SigV4 {
             key_id: Some(key_id.to_owned().into()),
             timestamp: Some(timestamp),
             nonce: None,
-            covers: self.properties().always_signed
-                | Components::TIMESTAMP
-                | Components::BODY.when(signs_body),
+            covers: always_signed() | Components::BODY.when(signs_body),
             case: 0,
             extras: Some(Box::new(extras)),
         })
@@ -308,8 +305,8 @@ impl Engine for SigV4 {
 
     fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
         let hex = |bytes: &[u8]| const_hex::encode(Hash::Sha256.of(bytes).bytes());
-        let mut canonical = Vec::new();
-        write_base(input, &mut canonical);
+        let base = input.credentials.extras().base.iter();
+        let mut canonical = base.map(|(_, text)| text.as_bytes()).collect::<Vec<_>>().concat();
         if !input.sorts {
             let [sorted, sent] = [true, false].map(|sorts| {
                 canonical_query(input.view, sorts).map(|query| format!("\n{query}\n"))
@@ -371,12 +368,7 @@ impl Engine for SigV4 {
         )
     }
 
-    fn attach(
-        &self,
-        draft: &mut DraftRequest,
-        signature: &str,
-        _: Option<&str>,
-    ) -> Result<(), Refusal> {
+    fn attach(&self, draft: &mut DraftRequest, signature: &str) -> Result<(), Refusal> {
         let start = draft.view().header(&AUTHORIZATION)?.unwrap_or_default().to_owned();
         draft.set_header(&AUTHORIZATION, &format!("{start}, Signature={signature}"))
     }

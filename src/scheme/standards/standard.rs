@@ -1,7 +1,9 @@
 //! The trait that each standard implements, and how a standard becomes a `Definition`.
 
-use crate::crypto::{Encoding, Hash, KeySpec, Method};
-use crate::scheme::{Components, Definition, Engine, Window};
+use std::sync::Arc;
+
+use crate::crypto::{Hash, KeySpec, Method};
+use crate::scheme::{Components, Definition, Engine};
 
 pub(crate) trait Standard: Engine {
     /// The names of the parameters that this standard takes.
@@ -20,52 +22,29 @@ pub(crate) trait Standard: Engine {
         Ok(KeySpec::new(Method::Hmac(Hash::Sha256)))
     }
 
-    /// Sets what else differs from the other standards.
-    fn adjust(&self) -> fn(Definition) -> Definition {
-        |definition| definition
-    }
-
-    /// Whether one request may carry several signatures.
-    fn has_many_signatures(&self) -> bool {
-        false
-    }
-
-    fn properties(&self) -> Properties;
-}
-
-/// The values in a `Definition` that differ between the standards.
-pub(crate) struct Properties {
-    pub(super) always_signed: Components,
-    pub(super) sometimes_signed: Components,
-    pub(super) window: Window,
-    pub(super) encoding: Encoding,
+    /// Sets what differs from the other standards.
+    fn adjust(&self, definition: &mut Definition);
 }
 
 pub(crate) fn define(
     name: &str,
     is_webhook: bool,
-    standard: Box<dyn Standard>,
+    standard: Arc<dyn Standard>,
     key_spec: KeySpec,
 ) -> Result<Definition, String> {
-    let Properties { always_signed, sometimes_signed, window, encoding } = standard.properties();
-    let always_signed = always_signed | Components::TIMESTAMP;
-    let sometimes_signed = sometimes_signed
-        | always_signed
-        | Components::METHOD
-        | Components::HOST
-        | Components::PATH
-        | Components::QUERY
-        | Components::BODY;
-    Ok(standard.adjust()(Definition {
-        encoding,
-        carried: Components::KEY_ID
-            | Components::TIMESTAMP
-            | (sometimes_signed & Components::NONCE),
-        always_signed,
-        sometimes_signed,
+    let mut definition = Definition {
+        carried: Components::KEY_ID | Components::TIMESTAMP,
+        always_signed: Components::TIMESTAMP,
+        sometimes_signed: Components::METHOD
+            | Components::HOST
+            | Components::PATH
+            | Components::QUERY
+            | Components::BODY,
         is_standard: true,
-        has_many_signatures: standard.has_many_signatures(),
-        window,
-        ..Definition::new(name, is_webhook, standard, key_spec)?
-    }))
+        ..Definition::new(name, is_webhook, standard.clone(), key_spec)?
+    };
+    standard.adjust(&mut definition);
+    definition.sometimes_signed |= definition.always_signed;
+    definition.carried |= definition.sometimes_signed & Components::NONCE;
+    Ok(definition)
 }

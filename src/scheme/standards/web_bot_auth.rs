@@ -8,14 +8,13 @@ use sfv::{Dictionary, Item, ListEntry, Parser};
 
 use super::common::uncovered;
 use super::rfc9421::{AGENT, Rfc9421};
-use super::standard::{Properties, Standard};
+use super::standard::Standard;
 use crate::crypto::{KeySpec, Method};
 use crate::request::{DraftRequest, RequestView};
 use crate::scheme::engine::KeyUrl;
 use crate::scheme::plan::Publication;
 use crate::scheme::{
-    Components, Credentials, Definition, Engine, MessageInput, Presence, SigningContext, Sink,
-    Window,
+    Components, Credentials, Definition, Engine, MessageInput, Presence, SigningContext,
 };
 use crate::{Reason, Refusal, text};
 
@@ -97,21 +96,13 @@ impl Standard for WebBotAuth {
         Ok(KeySpec { other_methods, ..KeySpec::new(Method::from_name("ed25519")?) })
     }
 
-    fn adjust(&self) -> fn(Definition) -> Definition {
-        |definition| Definition {
-            is_reusable: true,
-            publication: Some(Publication::default()),
-            may_be_unsigned: Components::METHOD
-                | Components::PATH
-                | Components::QUERY
-                | Components::BODY,
-            ..definition
-        }
-    }
-
-    fn properties(&self) -> Properties {
-        let window = Window { longest: LONGEST_LIFE, ..Window::around(Window::DEFAULT) };
-        Properties { window, ..self.inner.properties() }
+    fn adjust(&self, definition: &mut Definition) {
+        self.inner.adjust(definition);
+        (definition.is_reusable, definition.has_many_signatures) = (true, false);
+        definition.publication = Some(Publication::default());
+        definition.window.longest = LONGEST_LIFE;
+        definition.may_be_unsigned =
+            Components::METHOD | Components::PATH | Components::QUERY | Components::BODY;
     }
 }
 
@@ -134,10 +125,6 @@ impl Engine for WebBotAuth {
         Ok(read)
     }
 
-    fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
-        self.inner.write(input, sink)
-    }
-
     fn key_url(&self, input: &MessageInput<'_>) -> Result<Option<KeyUrl>, Refusal> {
         self.signed_agent(input.credentials).map(Some)
     }
@@ -154,13 +141,8 @@ impl Engine for WebBotAuth {
         self.inner.add_credentials(draft, signer)
     }
 
-    fn attach(
-        &self,
-        draft: &mut DraftRequest,
-        signature: &str,
-        _: Option<&str>,
-    ) -> Result<(), Refusal> {
-        self.inner.attach(draft, signature, None)
+    fn attach(&self, draft: &mut DraftRequest, signature: &str) -> Result<(), Refusal> {
+        self.inner.attach(draft, signature)
     }
 
     fn accept_signature(&self, nonce: &str) -> Option<String> {

@@ -1,6 +1,5 @@
 //! The constructors and settings of a Redis store.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -152,8 +151,4 @@ impl RedisStoreBuilder {
     }
 }
 
-impl fmt::Debug for RedisStoreBuilder {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("RedisStoreBuilder").field("prefix", &self.prefix).finish_non_exhaustive()
-    }
-}
+crate::text::debug_only!(RedisStoreBuilder, |it| prefix: it.prefix);

@@ -24,8 +24,8 @@ use self::tiers::Tiers;
 use crate::crypto::Id;
 use crate::keys::LookupContext;
 use crate::rate::NamedRate;
-use crate::request::{ClientResolver, PublicUrl};
-use crate::scheme::{Definition, MessageInput};
+use crate::request::{ClientResolver, PublicUrl, RequestView};
+use crate::scheme::{Credentials, Definition, MessageInput};
 use crate::store::{ClockJumps, MemoryStore, Store};
 use crate::{Clock, ConfigError, Key, Keys, Refusal, clock};
 
@@ -144,12 +144,14 @@ impl Policy {
     pub(crate) async fn key_for(
         &self,
         scheme: &Definition,
-        request: MessageInput<'_>,
+        view: &RequestView<'_>,
+        credentials: &Credentials<'_>,
         head: &Parts,
     ) -> Result<Option<Key>, Refusal> {
+        let context = self.lookup_context(head);
         match self.keys.published() {
-            Some(source) => source.find(scheme, request, self.lookup_context(head)).await,
-            None => self.key(request.credentials.key_id.as_deref(), head).await,
+            Some(it) => it.find(scheme, MessageInput::redacted(view, credentials), context).await,
+            None => self.keys.find(credentials.key_id.as_deref(), context).await,
         }
     }
 

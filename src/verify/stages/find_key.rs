@@ -1,7 +1,6 @@
 //! Stage 2: finding the key that the credentials name.
 
 use super::inspect::{Incoming, Inspected};
-use crate::scheme::MessageInput;
 use crate::{ConfigError, Key, Reason, Refusal};
 
 /// Proof that the key was looked for.
@@ -37,30 +36,16 @@ pub(crate) async fn find_key(
     inspected: Box<Inspected>,
 ) -> Result<KeyLookedUp, Refusal> {
     let (policy, credentials) = (request.policy, &inspected.sent().credentials);
-    let key = match policy.keys.published() {
+    let key = if policy.keys.published().is_some() {
         // It is boxed so that other requests do not carry its state.
-        Some(source) => {
-            Box::pin(async {
-                let (scheme, view) = (
-                    inspected.scheme(request).definition(),
-                    inspected.view(request).with_body(body),
-                );
-                source
-                    .find(
-                        scheme,
-                        MessageInput::redacted(&view, credentials),
-                        policy.lookup_context(request.head),
-                    )
-                    .await
-            })
-            .await?
-        }
-        None => {
-            policy
-                .keys
-                .find(credentials.key_id.as_deref(), policy.lookup_context(request.head))
-                .await?
-        }
+        Box::pin(async {
+            let (scheme, view) =
+                (inspected.scheme(request), inspected.view(request).with_body(body));
+            policy.key_for(scheme.definition(), &view, credentials, request.head).await
+        })
+        .await?
+    } else {
+        policy.keys.find(credentials.key_id.as_deref(), policy.lookup_context(request.head)).await?
     };
     Ok(KeyLookedUp { inspected, key, was_shed: policy.is_shedding(request.head) })
 }

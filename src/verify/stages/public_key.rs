@@ -2,7 +2,7 @@
 
 #[cfg(feature = "public-key")]
 use crate::crypto::KeyRole;
-use crate::crypto::{Hash, KeyMaterial, Signature, Tag};
+use crate::crypto::{KeyMaterial, Signature, Tag};
 use crate::scheme::{Definition, MessageInput};
 use crate::verify::policy::Policy;
 use crate::{Reason, Refusal};
@@ -40,7 +40,7 @@ pub(super) fn check(
         return Err(Reason::KeyExpired.because(detail));
     }
     // An ECDSA signature can be altered and stay valid, so its own bytes cannot name a request.
-    Ok(is_right.then(|| Hash::Sha256.keyed(&key.secret).over(&message)))
+    Ok(is_right.then(|| key.start.clone().over(&message)))
 }
 
 /// If the request brings a chain, `key` is the root that it must lead to.

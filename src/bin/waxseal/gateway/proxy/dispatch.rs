@@ -2,16 +2,14 @@
 //! result.
 
 use std::convert::Infallible;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 
 use axum::body::Body;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use http::header::{HOST, TRANSFER_ENCODING};
 use http::{Request, Response, StatusCode};
-use http_body::{Frame, SizeHint};
+use http_body_util::BodyExt;
 use hyper::service::{Service, service_fn};
 use tower::Layer;
 
@@ -35,11 +33,11 @@ impl<B: http_body::Body<Data = Bytes, Error = hyper::Error> + Unpin + Send + 'st
 {
 }
 
-pub async fn handle(
-    request: Request<impl RequestBody>,
+pub async fn handle<B: RequestBody>(
+    request: Request<B>,
     client: Arc<Client>,
     gateway: &Gateway,
-) -> Response<ResponseBody> {
+) -> Response<impl http_body::Body<Data = Bytes, Error = axum::Error> + Unpin + use<B>> {
     {
         // A request that was sent before the last response ended follows it with no idle phase.
         let mut activity = client.activity();
@@ -72,7 +70,8 @@ pub async fn handle(
     });
     activity.answering = Some((log.uri, activity.since));
     drop(activity);
-    response.map(|body| ResponseBody { body, client })
+    let responding = Responding(client);
+    response.map(|body| body.map_err(move |error| (&responding, error).1))
 }
 
 /// Returns the request's route, unless the request is one that servers could read in different
@@ -127,35 +126,12 @@ async fn verify_and_forward(
     response
 }
 
-/// A response's body. Dropping it marks the client's connection as idle.
-pub struct ResponseBody {
-    body: Body,
-    client: Arc<Client>,
-}
+/// Lives as long as a response's body. Dropping it marks the client's connection as idle.
+struct Responding(Arc<Client>);
 
-impl http_body::Body for ResponseBody {
-    type Data = Bytes;
-    type Error = axum::Error;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
-        Pin::new(&mut self.body).poll_frame(cx)
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
-    }
-}
-
-impl Drop for ResponseBody {
+impl Drop for Responding {
     fn drop(&mut self) {
-        let mut activity = self.client.activity();
+        let mut activity = self.0.activity();
         if activity.phase == Phase::Responding {
             activity.enter(Phase::Idle);
         }
