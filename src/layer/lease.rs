@@ -2,7 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, resume_unwind};
 use std::pin::pin;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum_core::body::Body;
@@ -54,14 +54,12 @@ pub(super) async fn hold<E>(
     delivery: Delivery<'_>,
     handling: impl Future<Output = Result<Response<Body>, E>> + Unpin,
 ) -> Result<Response<Body>, E> {
-    let (policy, lengths, started) = (&shared.policy, delivery.lengths, OnceLock::new());
-    // The handler is polled first, so one that answers at once never reads the clock or
-    // starts a timer.
+    let (policy, lengths, started) =
+        (&shared.policy, delivery.lengths, shared.policy.clock.elapsed());
+    // The handler is polled first, so one that answers at once never starts a timer or
+    // allocates its state.
     let handling = AssertUnwindSafe(handling).catch_unwind();
-    let renewing = async {
-        started.get_or_init(|| policy.clock.elapsed());
-        Box::pin(renew_until_time_limit(policy, delivery)).await
-    };
+    let renewing = async { Box::pin(renew_until_time_limit(policy, delivery)).await };
     let outcome = match select(handling, pin!(renewing)).await {
         Either::Left((outcome, _)) => outcome,
         // The handler's work may be half done, so the lease is left to run out.
@@ -70,8 +68,8 @@ pub(super) async fn hold<E>(
     let settlement = match &outcome {
         Ok(Ok(response)) if response.status().is_success() => Settlement::Commit,
         Ok(Ok(response)) if response.extensions().get::<OutcomeUnknown>().is_some() => {
-            let spent = started.get().map(|at| policy.clock.elapsed().saturating_sub(*at));
-            Settlement::Renew(lengths.after_unknown(spent.unwrap_or_default()))
+            let spent = policy.clock.elapsed().saturating_sub(started);
+            Settlement::Renew(lengths.after_unknown(spent))
         }
         _ => Settlement::Release,
     };

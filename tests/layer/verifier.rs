@@ -94,6 +94,20 @@ async fn an_unknown_outcome_keeps_the_lease() {
     assert_eq!(succeed(&verifier, &delivery).await, "delivery-in-progress");
 }
 
+#[tokio::test]
+async fn time_in_which_a_handler_never_yields_counts_against_an_unknown_outcomes_lease() {
+    let (rig, verifier, delivery) = stripe();
+    let clock = rig.clock.clone();
+    let blocking = async move {
+        clock.advance(Duration::from_secs(590));
+        Ok(Response::builder().status(504).extension(OutcomeUnknown::new()).body("").unwrap())
+    };
+    assert_eq!(outcome(&verifier, &delivery, blocking).await, "504");
+    assert_eq!(succeed(&verifier, &rig.post(r#"{"id":"e"}"#)).await, "delivery-in-progress");
+    rig.pass_seconds(11);
+    assert_eq!(succeed(&verifier, &rig.post(r#"{"id":"e"}"#)).await, "200");
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_handler_whose_caller_gave_up_runs_on_under_a_renewed_lease() {
     let (rig, verifier, delivery) = stripe();
