@@ -64,6 +64,32 @@ async fn a_rotation_that_keeps_the_old_secret_keeps_the_connection() {
     assert_eq!(client.code(STATUS).await, "ok");
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_lost_scope_closes_the_connection_even_if_the_client_signs_again() {
+    for signs_again in [false, true] {
+        let keys = KeyMap::from_iter([alice().with_scopes(["read", "trade"])]);
+        let mut client = Client::logged_in(&endpoint(layer().keys(keys.clone()))).await;
+        keys.insert(alice().with_scopes(["read"]));
+        if signs_again {
+            assert_eq!(client.code(auth_by_secret()).await, "ok");
+        }
+        assert_eq!(client.next().await["error"], "missing-scope");
+        assert_eq!(client.close_code().await, 1008);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_unknown_tier_refuses_messages_and_keeps_the_connection() {
+    let keys = keys();
+    let layer = layer().keys(keys.clone()).tier("declared", waxseal::Rate::per_second(10));
+    let mut client = Client::logged_in(&endpoint(layer)).await;
+    keys.insert(alice().with_tier("undeclared"));
+    sleep(Duration::from_secs(60)).await;
+    assert_eq!(client.code(STATUS).await, "misconfigured");
+    keys.insert(alice());
+    assert_eq!(client.code(STATUS).await, "ok");
+}
+
 async fn push_every_second(mut connection: Connection) {
     connection.recv().await;
     while connection.send(r#"{"channel":"fills"}"#).await.is_ok() {

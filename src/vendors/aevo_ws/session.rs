@@ -88,7 +88,7 @@ impl Session {
             (None, _) if frame.op == PING => return Action::Acknowledge(frame.id),
             (None, Some(login)) => {
                 match login.renew(self.policy(), &self.config.route, &self.head).await {
-                    Ok(admission) => self.admit(admission).await,
+                    Ok(admission) => self.admit(admission, false).await,
                     Err(refusal) if refusal.status().is_server_error() => Err(refusal),
                     Err(refusal) => return Action::Close(frame.id, refusal),
                 }
@@ -142,16 +142,14 @@ impl Session {
             return Err(not_aevos());
         };
         lock(&self.state).check_room_for(admission.caller())?;
-        let verified = self.admit(admission).await?;
-        lock(&self.state).remember(verified.clone(), frame.op == AUTH);
-        Ok(verified)
+        self.admit(admission, frame.op == AUTH).await
     }
 
     /// Fails if any key that this connection has used is no longer valid.
     pub(super) async fn recheck(&self) -> Result<(), Refusal> {
         let logins = lock(&self.state).proved.clone();
         for login in logins {
-            login.renew(self.policy(), &self.config.route, &self.head).await?;
+            login.recheck(self.policy(), &self.config.route).await?;
         }
         Ok(())
     }
@@ -161,11 +159,12 @@ impl Session {
         if self.policy().keys.are_costly_to_find() { Ok(()) } else { self.recheck().await }
     }
 
-    async fn admit(&self, admission: Box<Admission>) -> Result<Verified, Refusal> {
+    async fn admit(&self, admission: Box<Admission>, is_auth: bool) -> Result<Verified, Refusal> {
         let caller = admission.admit(self.policy()).await?.verified().clone();
         let scheme = self.policy().schemes.iter().position(|it| it.name == caller.scheme());
         let telemetry = &self.config.shared.telemetry;
         telemetry.passed(&tracing::Span::none(), scheme, Passed::Accepted, Some(&caller));
+        lock(&self.state).remember(caller.clone(), is_auth);
         Ok(caller)
     }
 
@@ -177,7 +176,7 @@ impl Session {
 impl State {
     /// Refuses a key that would be one too many, before its frame is recorded.
     fn check_room_for(&self, login: &Verified) -> Result<(), Refusal> {
-        if self.proved.iter().filter(|other| other.key_id() != login.key_id()).count() == MAX_KEYS {
+        if self.proved.iter().filter(|other| other.key_id() != login.key_id()).count() >= MAX_KEYS {
             return Err(Reason::Unsupported
                 .because(format!("A connection may use {MAX_KEYS} keys. Open another.")));
         }
@@ -185,12 +184,14 @@ impl State {
     }
 
     /// Replaces any earlier proof of the same key, since the client may have changed its secret.
+    /// One with a scope that is now lost stays, so that the next check closes the connection.
     fn remember(&mut self, login: Verified, is_auth: bool) {
         let is_same_key = |other: &Verified| other.key_id() == login.key_id();
         if is_auth || self.current.as_ref().is_some_and(is_same_key) {
             self.current = Some(login.clone());
         }
-        self.proved.retain(|other| !is_same_key(other));
+        let is_lost = |scope: &String| !login.scopes().contains(scope);
+        self.proved.retain(|other| !is_same_key(other) || other.scopes().iter().any(is_lost));
         self.proved.push(login);
     }
 }
