@@ -134,8 +134,8 @@ fn refuses_a_body_that_is_no_event() {
         (r#"{"id": "", "kind": "Replenish", "status": "Done"}"#, "`id` must be a string"),
         (r#"{"id": "a", "kind": 1, "status": "Done"}"#, "`kind` must be a string"),
         (r#"{"id": "a", "kind": "Replenish"}"#, "`status` must be a string"),
-        (r#"["a", "Replenish", "Done"]"#, "expected a JSON object"),
-        (&body("Replenish", "Failed", r#""st\u0061tus": "Done""#), r#"duplicate field "status""#),
+        (r#"["a", "Replenish", "Done"]"#, "an object is expected"),
+        (&body("Replenish", "Failed", r#""st\u0061tus": "Done""#), r#""status" is repeated"#),
     ] {
         assert!(error(json).contains(cause), "{json}: {}", error(json));
     }

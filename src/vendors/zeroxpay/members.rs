@@ -2,19 +2,19 @@
 //! into `f64`.
 
 use std::collections::BTreeMap;
-use std::fmt;
 
-use serde::de::{Deserialize, DeserializeOwned, Deserializer, Error, MapAccess, Visitor};
+use serde::de::{Deserialize, DeserializeOwned, Deserializer, Error};
 use serde_json::value::RawValue;
 
 use super::Amount;
+use crate::request::json;
 
-pub(super) struct Members(BTreeMap<String, Box<RawValue>>);
+pub(super) struct Members(BTreeMap<String, String>);
 
 impl Members {
     /// Returns `None` if the member is absent, null or of another type.
     pub(super) fn get<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
-        serde_json::from_str(self.0.get(name)?.get()).ok()
+        serde_json::from_str(self.0.get(name)?).ok()
     }
 
     pub(super) fn required<E: Error>(&self, name: &str) -> Result<String, E> {
@@ -33,7 +33,7 @@ impl Members {
     /// Unlike the other getters, this fails for an unreadable value. Otherwise an unreadable fee
     /// would look like no fee.
     pub(super) fn amount<E: Error>(&self, name: &str) -> Result<Option<Amount>, E> {
-        let Some(raw) = self.0.get(name).map(|raw| raw.get()).filter(|raw| *raw != "null") else {
+        let Some(raw) = self.0.get(name).filter(|raw| *raw != "null") else {
             return Ok(None);
         };
         match Amount::parse(self.get::<String>(name).as_deref().unwrap_or(raw)) {
@@ -45,26 +45,9 @@ impl Members {
 
 impl<'de> Deserialize<'de> for Members {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Members(BTreeMap::new()))
-    }
-}
-
-impl<'de> Visitor<'de> for Members {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a JSON object")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
-        while let Some((name, value)) = map.next_entry::<String, _>()? {
-            // A duplicate is refused, because two parsers of one body could each pick a different
-            // copy.
-            if self.0.contains_key(&name) {
-                return Err(Error::custom(format_args!("duplicate field {name:?}")));
-            }
-            self.0.insert(name, value);
-        }
-        Ok(self)
+        let object = Box::<RawValue>::deserialize(deserializer)?;
+        let members = json::members(object.get().as_bytes());
+        let members = members.map_err(|refusal| D::Error::custom(refusal.detail()))?.into_iter();
+        Ok(Self(members.map(|(name, raw)| (name, String::from_utf8_lossy(raw).into())).collect()))
     }
 }
