@@ -76,11 +76,7 @@ impl Candidates {
         sentence: impl Into<String>,
         edit: impl Fn(&mut Attempt) -> Option<()> + 'static,
     ) {
-        self.0.push(Candidate {
-            mistake: Mistake::new(code, sentence),
-            edit: Edit::Request(Box::new(edit)),
-            is_unlikely: false,
-        });
+        self.add(Mistake::new(code, sentence), Edit::Request(Box::new(edit)));
     }
 
     /// Adds a mistake in how the pieces of the message are put together.
@@ -90,11 +86,11 @@ impl Candidates {
         sentence: impl Into<String>,
         edit: impl Fn(&mut Vec<(String, Vec<u8>)>) -> Option<()> + 'static,
     ) {
-        self.0.push(Candidate {
-            mistake: Mistake::new(code, sentence),
-            edit: Edit::Message(Box::new(edit)),
-            is_unlikely: false,
-        });
+        self.add(Mistake::new(code, sentence), Edit::Message(Box::new(edit)));
+    }
+
+    fn add(&mut self, mistake: Mistake, edit: Edit) {
+        self.0.push(Candidate { mistake, edit, is_unlikely: false });
     }
 
     /// Marks every candidate that `add` adds as unlikely.

@@ -76,7 +76,8 @@ async fn read_and_report(
     let mut buffer = shared.buffer(body, &head);
     // A body that is read only now has proved no key, and must not keep out one that has.
     buffer.count_as_stranger(is_unread);
-    let hold = if buffer.declares_too_much() { None } else { buffer.read_and_hold().await.ok() };
+    let hold =
+        if buffer.unread().fits().is_ok() { buffer.read_and_hold().await.ok() } else { None };
     let body = hold.as_ref().and_then(|_| buffer.finish().if_complete());
     if let Some((_place, refusal)) = to_keep {
         shared.keep_refusal(&refusal, &head, body.clone());

@@ -244,10 +244,6 @@ impl<'l> BodyBuffer<'l> {
         BodySoFar::Unread { declared_length: self.declared_length, limit: self.limits.max_body }
     }
 
-    pub(super) fn declares_too_much(&self) -> bool {
-        self.declared_length > self.limits.max_body as u64
-    }
-
     /// The whole body once it has been read. It is empty before reading begins.
     pub(super) fn bytes(&self) -> &Bytes {
         &self.single

@@ -95,6 +95,6 @@ impl Slice {
 
     #[cfg(test)]
     pub(super) fn bytes(&self) -> usize {
-        self.tables.iter().map(Table::bytes).sum()
+        self.tables.iter().map(Table::bytes).sum::<usize>() + size_of_val(&*self.recent)
     }
 }

@@ -17,6 +17,18 @@ pub(crate) enum BodySoFar {
     Whole,
 }
 
+impl BodySoFar {
+    /// A length that is over the limit is refused before anything is read.
+    pub(crate) fn fits(self) -> Result<(), Refusal> {
+        match self {
+            Self::Unread { declared_length, limit } if declared_length > limit as u64 => {
+                Err(too_large(limit))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
 pub(crate) enum Inspection {
     Signed(Box<Inspected>),
     /// Credentials or a handshake may be in the body. Read it, and inspect again.
@@ -99,7 +111,7 @@ pub(crate) fn inspect(
     let choice = select_scheme(request.schemes, &request.view);
     let inspection =
         if matches!(body, BodySoFar::Unread { .. }) && credentials_need_body(request, choice) {
-            has_body(request, body).map(|_| Inspection::NeedsBody)
+            body.fits().map(|()| Inspection::NeedsBody)
         } else if let Some(handshake) = find_unsigned_handshake(request) {
             Ok(Inspection::Handshake(handshake))
         } else {
@@ -121,17 +133,6 @@ pub(crate) fn inspect(
     }
 }
 
-/// A length that is over the limit is refused before anything is read.
-fn has_body(request: &Incoming<'_>, body: BodySoFar) -> Result<bool, Refusal> {
-    match body {
-        BodySoFar::Unread { declared_length, limit } if declared_length > limit as u64 => {
-            Err(too_large(limit))
-        }
-        BodySoFar::Unread { declared_length, .. } => Ok(declared_length > 0),
-        BodySoFar::Whole => Ok(!request.view.body.is_empty()),
-    }
-}
-
 pub(crate) fn too_large(limit: usize) -> Refusal {
     Reason::BodyTooLarge.because(format!("The body is over the limit of {limit} bytes."))
 }
@@ -149,7 +150,9 @@ fn read_credentials(
     }
     let (first, _) = definition.engine.split_body(&view)?;
     let sent = SentCredentials::read(policy, scheme, &view.with_body(first))?;
-    check_coverage(scheme, &view, &sent, has_body(request, body)?)?;
+    body.fits()?;
+    let is_declared = matches!(body, BodySoFar::Unread { declared_length: 1.., .. });
+    check_coverage(scheme, &view, &sent, is_declared || !request.view.body.is_empty())?;
     Ok(Box::new(Inspected { scheme: scheme.index, host: view.host.map(Box::from), sent }))
 }
 
