@@ -46,11 +46,11 @@ pub use crypto::{Algorithm, Secret};
 pub use diagnose::{Diagnosis, Mistake};
 pub use error::{ConfigError, ConfigErrorKind};
 pub use keys::{Key, KeyLookup, KeyMap, Keys};
-#[cfg(feature = "axum")]
-pub use layer::ClientAddress;
 pub use layer::{
     BufferLimit, OutcomeUnknown, ResponseFuture, Verifier, Verify, VerifyLayer, VerifyLayerBuilder,
 };
+#[cfg(feature = "axum")]
+pub use layer::{ClientAddress, WithEventType};
 #[cfg(feature = "published-keys")]
 pub use published::PublishedKeys;
 pub use rate::{Quota, Rate, Usage};

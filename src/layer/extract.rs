@@ -2,8 +2,11 @@
 
 use std::net::IpAddr;
 
-use axum_core::extract::{FromRequestParts, OptionalFromRequestParts};
+use axum_core::body::Body;
+use axum_core::extract::{FromRequest, FromRequestParts, OptionalFromRequestParts};
 use axum_core::response::{IntoResponse, Response};
+use bytes::Bytes;
+use http::Request;
 use http::request::Parts;
 
 use super::proof::{Unverified, require_verified};
@@ -69,6 +72,38 @@ impl<S: Sync> FromRequestParts<S> for ClientAddress {
                 "The server does not know its client's address: it must be served with `ConnectInfo<SocketAddr>`.",
             )
         })
+    }
+}
+
+/// An axum extractor for a verified delivery's [event type](crate::Scheme::event_type), around the
+/// extractor of its body. It refuses a request as [`Verified`] does.
+///
+/// ```
+/// use axum::Json;
+/// use waxseal::WithEventType;
+///
+/// async fn hook(WithEventType(kind, Json(event)): WithEventType<Json<serde_json::Value>>) {
+///     if kind.as_deref() == Some("invoice.paid") {
+///         println!("{} is paid", event["data"]["object"]["id"]);
+///     }
+/// }
+/// ```
+#[derive(Debug, Clone)]
+pub struct WithEventType<T = Bytes>(pub Option<String>, pub T);
+
+impl<S: Send + Sync, T: FromRequest<S>> FromRequest<S> for WithEventType<T> {
+    type Rejection = Response;
+
+    async fn from_request(request: Request<Body>, state: &S) -> Result<Self, Response> {
+        let (mut head, body) = request.into_parts();
+        let verified =
+            <Verified as FromRequestParts<S>>::from_request_parts(&mut head, state).await?;
+        // The head's extensions hold axum's limit on the body.
+        let body = Bytes::from_request(Request::from_parts(head.clone(), body), state).await;
+        let request = Request::from_parts(head, body.map_err(IntoResponse::into_response)?);
+        let event_type = verified.label().event.read(&request);
+        let inner = T::from_request(request.map(Body::from), state).await;
+        Ok(Self(event_type, inner.map_err(IntoResponse::into_response)?))
     }
 }
 

@@ -29,7 +29,7 @@ mod verify_layer;
 pub use self::body::buffer_limit::BufferLimit;
 pub use self::builder::VerifyLayerBuilder;
 #[cfg(feature = "axum")]
-pub use self::extract::ClientAddress;
+pub use self::extract::{ClientAddress, WithEventType};
 pub use self::future::ResponseFuture;
 pub use self::lease::OutcomeUnknown;
 pub use self::service::Verify;

@@ -1,7 +1,8 @@
 //! A request as its sender addressed it.
 
+use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
-use http::{HeaderMap, HeaderName, HeaderValue, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Version};
 
 use super::json;
 use crate::{Reason, Refusal};
@@ -23,6 +24,21 @@ pub(crate) struct RequestView<'a> {
 }
 
 impl<'a> RequestView<'a> {
+    /// A whole request as it arrived, with no host.
+    pub(crate) fn of(request: &'a Request<Bytes>) -> Self {
+        Self {
+            method: request.method().as_str(),
+            protocol: None,
+            host: None,
+            path: request.uri().path(),
+            query: request.uri().query(),
+            version: request.version(),
+            headers: request.headers(),
+            body: request.body(),
+            json: Default::default(),
+        }
+    }
+
     pub(crate) fn with_body(&self, body: &'a [u8]) -> Self {
         Self { body, ..*self }
     }

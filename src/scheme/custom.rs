@@ -68,6 +68,12 @@ pub trait CustomScheme: Send + Sync + 'static {
     fn is_webhook(&self) -> bool {
         false
     }
+
+    /// Where a delivery's [event type](crate::Scheme::event_type) is: `json:PATH`, `header:NAME`,
+    /// `form:NAME` or `query:NAME`.
+    fn event_type_at(&self) -> Option<&str> {
+        None
+    }
 }
 
 /// A public-key scheme that a TOML definition cannot describe, such as one on another curve.
@@ -102,6 +108,11 @@ pub trait PublicKeyScheme: Send + Sync + 'static {
     /// As [`CustomScheme::is_webhook`].
     fn is_webhook(&self) -> bool {
         false
+    }
+
+    /// As [`CustomScheme::event_type_at`].
+    fn event_type_at(&self) -> Option<&str> {
+        None
     }
 }
 

@@ -9,6 +9,7 @@ use zeroize::Zeroizing;
 use super::custom::{CustomCredentials, CustomScheme, PublicKeyScheme};
 use super::{
     Components, Credentials, Definition, Engine, MessageInput, Presence, SigningContext, Sink,
+    format,
 };
 use crate::crypto::{Encoding, KeyRole, KeySpec, Method};
 use crate::request::{DraftRequest, RequestView};
@@ -36,10 +37,12 @@ impl Custom {
 }
 
 pub(super) fn define(name: &str, scheme: Custom) -> Result<Definition, ConfigError> {
-    let (is_webhook, role) = match &scheme {
-        Custom::Shared(scheme) => (scheme.is_webhook(), KeyRole::Signs),
-        Custom::Public(scheme) => (scheme.is_webhook(), KeyRole::Opaque),
+    let (is_webhook, event_type_at, role) = match &scheme {
+        Custom::Shared(scheme) => (scheme.is_webhook(), scheme.event_type_at(), KeyRole::Signs),
+        Custom::Public(scheme) => (scheme.is_webhook(), scheme.event_type_at(), KeyRole::Opaque),
     };
+    let invalid = |message| ConfigError::invalid("scheme", message);
+    let event = event_type_at.map(format::event_type_at).transpose().map_err(invalid)?;
     let engine = Arc::new(CustomEngine(name.to_owned(), scheme));
     let key_spec = KeySpec { role, ..KeySpec::new(Method::Token) };
     let definition = Definition::new(name, is_webhook, engine, key_spec);
@@ -47,7 +50,8 @@ pub(super) fn define(name: &str, scheme: Custom) -> Result<Definition, ConfigErr
         encoding: Encoding::Hex,
         nonce_is_malleable: true,
         carried: Components::KEY_ID | Components::TIMESTAMP | Components::NONCE,
-        ..definition.map_err(|message| ConfigError::invalid("scheme", message))?
+        event: event.unwrap_or_default(),
+        ..definition.map_err(invalid)?
     })
 }
 

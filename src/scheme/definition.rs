@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::coverage::Components;
 use super::delivery_id::DeliveryId;
 use super::engine::{Credentials, Engine, MessageInput};
+use super::event::EventType;
 use super::plan::{Handshake, Publication};
 use super::sender::Sender;
 use super::time::Window;
@@ -64,6 +65,7 @@ pub(crate) struct Definition {
     pub(crate) former_delivery_ids: Vec<DeliveryId>,
     /// The members whose values are the same in deliveries that must be handled in order.
     pub(crate) ordering_key: Vec<json::Path>,
+    pub(crate) event: EventType,
     pub(crate) sender: Sender,
     pub(crate) handshakes: Vec<Handshake>,
     /// The sender probes with bad signatures, and wants 401 for all of them.
@@ -151,6 +153,7 @@ impl Definition {
             delivery_id: DeliveryId::default(),
             former_delivery_ids: Vec::new(),
             ordering_key: Vec::new(),
+            event: EventType::default(),
             sender: Sender::default(),
             handshakes: Vec::new(),
             probes: None,

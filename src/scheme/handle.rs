@@ -4,6 +4,9 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
+use bytes::Bytes;
+use http::Request;
+
 use super::custom::{CustomScheme, PublicKeyScheme};
 use super::custom_engine::{self, Custom};
 use super::definition::Definition;
@@ -58,7 +61,8 @@ impl Scheme {
     /// Makes a scheme from Rust code, for a signature that TOML cannot describe.
     ///
     /// # Errors
-    /// Fails unless the name is 1 to 64 letters, digits, `-`, `_` and `.`.
+    /// Fails unless the name is 1 to 64 letters, digits, `-`, `_` and `.`, or if the place of its
+    /// event's type is not valid.
     pub fn custom(name: &str, scheme: impl CustomScheme) -> Result<Self, ConfigError> {
         custom_engine::define(name, Custom::Shared(Box::new(scheme))).map(Arc::new).map(Self)
     }
@@ -66,7 +70,8 @@ impl Scheme {
     /// As [`custom`](Self::custom), for a signature that is checked with a public key.
     ///
     /// # Errors
-    /// Fails unless the name is 1 to 64 letters, digits, `-`, `_` and `.`.
+    /// Fails unless the name is 1 to 64 letters, digits, `-`, `_` and `.`, or if the place of its
+    /// event's type is not valid.
     pub fn custom_public_key(
         name: &str,
         scheme: impl PublicKeyScheme,
@@ -104,6 +109,27 @@ impl Scheme {
     /// Whether the sender is a webhook provider, which retries until it gets a success.
     pub fn is_webhook(&self) -> bool {
         self.0.is_webhook
+    }
+
+    /// The type of the event that a delivery holds, such as Stripe's `invoice.paid`, cut to 200 bytes.
+    ///
+    /// It is `None` if the scheme does not say where that is, or if the delivery has no text or
+    /// number there. It never holds a control character. This verifies nothing, so ask it only of
+    /// a request that a layer has accepted.
+    ///
+    /// ```
+    /// let delivery = http::Request::new(r#"{"id":"evt_1","type":"invoice.paid"}"#.into());
+    /// let event_type = waxseal::schemes::stripe().event_type(&delivery);
+    /// assert_eq!(event_type.as_deref(), Some("invoice.paid"));
+    /// ```
+    pub fn event_type(&self, request: &Request<Bytes>) -> Option<String> {
+        self.0.event.read(request)
+    }
+
+    /// Whether the signature always covers the [event's type](Self::event_type). If not, whoever has
+    /// seen a delivery can send its body again under another type.
+    pub fn signs_event_type(&self) -> bool {
+        self.0.event.is_signed
     }
 
     /// Reports which parts of a request the scheme signs, and which it does not.

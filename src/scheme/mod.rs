@@ -11,8 +11,10 @@ mod custom_engine;
 mod definition;
 mod delivery_id;
 mod engine;
+mod event;
 mod format;
 mod handle;
+mod label;
 mod plan;
 mod report;
 mod sender;
@@ -27,6 +29,7 @@ pub(crate) use definition::{Definition, Need, Probes};
 pub(crate) use delivery_id::DeliveryId;
 pub(crate) use engine::{Credentials, Engine, MessageInput, Presence, SigningContext, Sink};
 pub use handle::Scheme;
+pub(crate) use label::Label;
 #[cfg(feature = "published-keys")]
 pub(crate) use plan::{Answer, Publication, Sealed};
 pub(crate) use plan::{Handshake, Place};

@@ -22,7 +22,8 @@ pub(super) fn lines(scheme: &Definition) -> impl Iterator<Item = (&'static str, 
         EqualBodies::MayDiffer => "may be two events".into(),
     });
     let topics: Vec<_> = sender.topic_headers.iter().map(|name| format!("`{name}`")).collect();
-    let facts: [(_, &[_], _); 13] = [
+    let facts: [(_, &[_], _); 14] = [
+        ("event type", &[], event_type(scheme)),
         ("equal bodies", &["equal_bodies"], equal_bodies),
         ("id header", &["id_header"], sender.id_header.as_ref().map(|name| format!("`{name}`"))),
         ("topic headers", &["topic_headers"], (!topics.is_empty()).then(|| topics.join(", "))),
@@ -41,6 +42,12 @@ pub(super) fn lines(scheme: &Definition) -> impl Iterator<Item = (&'static str, 
         let is_unconfirmed = fields.iter().any(|field| sender.unconfirmed.contains(field));
         Some((label, text? + if is_unconfirmed { " (unconfirmed)" } else { "" }))
     })
+}
+
+fn event_type(scheme: &Definition) -> Option<String> {
+    let event = &scheme.event;
+    (!event.forms.is_empty())
+        .then(|| format!("{event}{}", if event.is_signed { "" } else { ", unsigned" }))
 }
 
 fn retries(sender: &Sender) -> Option<String> {

@@ -40,7 +40,7 @@ impl Verified {
     ) -> Result<Box<Admission>, Refusal> {
         let (scheme, key, secret) = self.find_again(policy, head).await?;
         let caller = check_key(policy, route, head, &key, secret)?;
-        let verified = Self::new(key, caller, scheme.name, None);
+        let verified = Self::new(key, caller, scheme.label, None);
         Admission::without_record(policy, scheme, route, verified)
     }
 

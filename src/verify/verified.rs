@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use crate::crypto::Id;
+use crate::scheme::Label;
 use crate::{Key, Secret, Usage, clock};
 
 /// Proof that the request's signature was right, fresh and new. Only this crate can make one.
@@ -24,7 +25,7 @@ use crate::{Key, Secret, Usage, clock};
 #[derive(Clone)]
 pub struct Verified {
     key: Key,
-    scheme: &'static str,
+    scheme: &'static Label,
     timestamp: Option<i64>,
     seen_before: bool,
     delivery_id: Option<Id>,
@@ -40,7 +41,7 @@ impl Verified {
     pub(super) fn new(
         key: Key,
         caller: Caller,
-        scheme: &'static str,
+        scheme: &'static Label,
         timestamp: Option<i64>,
     ) -> Self {
         let Caller { secret, address: client_address } = caller;
@@ -68,7 +69,7 @@ impl Verified {
         copy_of: Option<Id>,
         delivery_id: Id,
     ) -> Self {
-        let scheme = crate::text::intern(scheme);
+        let scheme = Label::named(scheme);
         let verified = Self::new(key, Caller { secret: 0, address: None }, scheme, timestamp);
         Self { seen_before: copy_of.is_some(), copy_of, delivery_id: Some(delivery_id), ..verified }
     }
@@ -88,6 +89,11 @@ impl Verified {
 
     pub(super) fn set_usage(&mut self, usage: Option<Usage>) {
         self.usage = usage;
+    }
+
+    #[cfg(feature = "axum")]
+    pub(crate) fn label(&self) -> &'static Label {
+        self.scheme
     }
 
     pub(crate) fn key(&self) -> &Key {
@@ -153,7 +159,7 @@ impl Verified {
 
     /// The name of the scheme that the request was signed in.
     pub fn scheme(&self) -> &str {
-        self.scheme
+        self.scheme.name
     }
 
     /// The request's timestamp, to the millisecond, if its scheme has one.

@@ -11,6 +11,7 @@ mod challenges;
 mod copies;
 mod custom;
 mod delivery_ids;
+mod event_types;
 mod events;
 mod format;
 mod handshakes;

@@ -9,7 +9,8 @@ const PAGE: &str = "docs/schemes.md";
 const MARK: &str = "<!-- Generated below. To update: WAXSEAL_UPDATE=1 cargo test --features public-key --test schemes -->\n";
 
 /// The labels of the report's lines about a webhook's sender.
-const FACTS: [&str; 12] = [
+const FACTS: [&str; 13] = [
+    "event type",
     "equal bodies",
     "id header",
     "topic headers",

@@ -5,7 +5,7 @@ use super::file::check_size;
 use super::keys::set_key_param;
 use super::params::{KEY_PARAMS, invalid_param};
 use super::top_level::{COMMON, DELIVERY_ID, STANDARD, TEMPLATED, WEBHOOK};
-use super::{fields, sender, templated};
+use super::{event, fields, sender, templated};
 use crate::scheme::Definition;
 use crate::scheme::standards::{self, Standard};
 use crate::{parse, text};
@@ -80,5 +80,7 @@ fn standard(
         item.parse(|value| set(item.name, value))?;
     }
     params.iter().try_for_each(|(name, value)| set(name, value)).map_err(invalid_param)?;
-    name.parse(|name| standards::define(name, is_webhook, standard.into(), key_spec))
+    let definition =
+        name.parse(|name| standards::define(name, is_webhook, standard.into(), key_spec))?;
+    Ok(Definition { event: event::read(root, &definition, None)?, ..definition })
 }

@@ -4,6 +4,7 @@ mod analysis;
 mod compile;
 mod delivery_id;
 mod document;
+mod event;
 mod fields;
 mod file;
 mod filters;
@@ -24,4 +25,5 @@ mod token;
 mod top_level;
 
 pub(super) use compile::compile;
+pub(super) use event::at_place as event_type_at;
 pub(super) use file::read_file;

@@ -10,7 +10,7 @@ use super::params::Params;
 use super::safety::AcceptedRisks;
 use super::templates::{Templates, token_message};
 use super::top_level::{DELIVERY_ID, WEBHOOK};
-use super::{delivery_id, guards, handshakes, keys, publication, rules, token};
+use super::{delivery_id, event, guards, handshakes, keys, publication, rules, token};
 use crate::crypto::{Encoding, Hash, KeySpec, Method};
 use crate::request::json;
 use crate::scheme::plan::{Case, Fields, Pick, Plan, Source};
@@ -107,7 +107,7 @@ pub(super) fn compile(
     let challenges = handshakes.iter().filter_map(|it| it.challenge.clone()).collect();
     let tests = handshakes.iter().filter(|it| it.is_test).map(|it| it.when.clone()).collect();
     let (signed_headers, header_starts, header_list, reads_body, parses_body) = Default::default();
-    let plan = with_what_it_reads(Plan {
+    let plan = Arc::new(with_what_it_reads(Plan {
         fields,
         message,
         rules,
@@ -123,9 +123,9 @@ pub(super) fn compile(
         header_list,
         reads_body,
         parses_body,
-    });
+    }));
     let definition =
-        name.parse(|name| Definition::new(name, is_webhook, Arc::new(plan), key_spec))?;
+        name.parse(|name| Definition::new(name, is_webhook, plan.clone(), key_spec))?;
     let mut definition = Definition {
         encoding,
         carried,
@@ -156,6 +156,7 @@ pub(super) fn compile(
     }
     definition.about.notes = notes;
     definition.may_be_unsigned = may_be_unsigned(root, &definition, reads)?;
+    definition.event = event::read(root, &definition, Some(&plan))?;
     webhook_settings(root, &mut definition)?;
     delivery_id::read(root, &mut definition, body_is_raw)?;
     Ok(definition)

@@ -1,8 +1,18 @@
 //! The names of the fields at the top level of a scheme file.
 
 /// The fields that every file may have.
-pub(super) const COMMON: &[&str] =
-    &["version", "name", "kind", "group", "description", "checked", "notes", "retention", "sender"];
+pub(super) const COMMON: &[&str] = &[
+    "version",
+    "name",
+    "kind",
+    "group",
+    "description",
+    "checked",
+    "notes",
+    "retention",
+    "sender",
+    "event",
+];
 
 /// The further fields of a file that names a standard.
 pub(super) const STANDARD: &[&str] = &["standard", "params"];

@@ -36,7 +36,7 @@ pub(crate) enum Pick {
     Token(Segment, Vec<json::Path>),
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(crate) struct Source {
     /// There is at least one. A signer puts the value in the first that suits the request.
     pub(crate) places: Vec<Place>,
@@ -53,6 +53,20 @@ pub(crate) struct Source {
 }
 
 impl Source {
+    /// All the text of one place.
+    pub(crate) fn whole(place: Place) -> Self {
+        let (numbered, separate, repeated, prefix, quoted) = Default::default();
+        Self {
+            places: vec![place],
+            numbered,
+            separate,
+            repeated,
+            prefix,
+            pick: Pick::Whole,
+            quoted,
+        }
+    }
+
     /// A member of the token that this source holds.
     pub(crate) fn in_token(&self, segment: Segment, path: json::Path) -> Self {
         Self { pick: Pick::Token(segment, vec![path]), ..self.clone() }

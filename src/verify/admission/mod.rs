@@ -90,7 +90,7 @@ impl Admission {
         let (Incoming { policy, route, .. }, scheme) = (candidate.request, candidate.scheme);
         let timestamp = credentials.timestamp.as_ref().map(|sent| sent.millis);
         let verified =
-            Verified::new(request.key().clone(), authorized.caller(), scheme.name, timestamp);
+            Verified::new(request.key().clone(), authorized.caller(), scheme.label, timestamp);
         let mut admission = Self::without_record(policy, scheme, route, verified)?;
         admission.verified.set_claims(credentials.extras().claims.clone());
         admission.freshness = candidate.sent.freshness;

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::settings::{Options, Settings};
 use crate::crypto::{self, Hash, KeyMaterial, Method};
 use crate::keys::PreparedSecret;
-use crate::scheme::{Components, Definition, Sender, Window};
+use crate::scheme::{Components, Definition, Label, Sender, Window};
 use crate::sync::lock;
 use crate::text::intern;
 use crate::{ConfigError, Scheme, clock};
@@ -19,6 +19,7 @@ pub(crate) struct AcceptedScheme {
     pub(crate) index: usize,
     /// Interned, so that giving it to each request needs no reference count that cores contend for.
     pub(crate) name: &'static str,
+    pub(crate) label: &'static Label,
     pub(crate) window: Window,
     /// The widest window of any layer that may share this scheme's records, in milliseconds.
     pub(crate) widest_window: Arc<AtomicI64>,
@@ -55,6 +56,7 @@ impl AcceptedScheme {
         Ok(Self {
             index,
             name,
+            label: Label::of(name, &definition.event),
             window,
             widest_window,
             retention: options.retention.unwrap_or(clock::duration(definition.retention)),

@@ -1,0 +1,72 @@
+//! Where a delivery says what kind of event it is.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use bytes::Bytes;
+use http::Request;
+
+use super::plan::{Pick, Place, Source};
+use crate::request::RequestView;
+use crate::request::json::{self, Path, Walk};
+
+/// A longer type is cut, since it goes into tables, headers and logs.
+const MAX_BYTES: usize = 200;
+
+/// It has no forms if the scheme does not say.
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct EventType {
+    /// The first form of which a delivery has every piece gives its type.
+    pub(super) forms: Vec<Vec<Source>>,
+    pub(super) is_signed: bool,
+}
+
+impl EventType {
+    pub(crate) fn read(&self, request: &Request<Bytes>) -> Option<String> {
+        let view = RequestView::of(request);
+        let mut walk = Walk::new(view.body);
+        let mut text = self.forms.iter().find_map(|pieces| {
+            let pieces = pieces.iter().map(|source| piece(source, &view, &mut walk));
+            Some(pieces.collect::<Option<Vec<_>>>()?.join("."))
+        })?;
+        text.truncate(text.floor_char_boundary(MAX_BYTES));
+        (!text.contains(char::is_control)).then_some(text)
+    }
+}
+
+fn piece<'a>(source: &Source, view: &RequestView<'a>, walk: &mut Walk<'a>) -> Option<Cow<'a, str>> {
+    let text = match (&source.pick, &source.places[..]) {
+        (Pick::Whole, [Place::Json(path)]) => in_json(walk, path)?,
+        // The content type is seldom signed, so it must not make a JSON string into a form.
+        (_, [Place::Form(_)]) if view.body.trim_ascii_start().starts_with(b"{") => return None,
+        (_, [place @ Place::Form(_)]) => place.read(view).ok()??,
+        _ => source.one(view).ok()??.0,
+    };
+    (!text.is_empty()).then_some(text)
+}
+
+/// A batch has a type only if all its events have the same one.
+fn in_json<'a>(walk: &mut Walk<'a>, path: &Path) -> Option<Cow<'a, str>> {
+    let mut first = None;
+    let mut agrees = |raw: &'a str| {
+        let is_scalar = raw.starts_with(|it: char| matches!(it, '"' | '-' | '0'..='9'));
+        let text = json::unquoted(raw).ok().filter(|_| is_scalar);
+        text.is_some_and(|text| *first.get_or_insert_with(|| text.clone()) == text)
+    };
+    let all_agree = walk.visit(path, |_| true, &mut agrees);
+    first.filter(|_| all_agree)
+}
+
+impl fmt::Display for EventType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let name = |source: &Source| match (&source.pick, &source.places[..]) {
+            (Pick::Whole, [Place::Json(path)]) => format!("`{path}`"),
+            (Pick::Whole, [Place::Header(name)]) => format!("header `{name}`"),
+            (Pick::Whole, [Place::Query(name)]) => format!("query `{name}`"),
+            (Pick::Whole, [Place::Form(name)]) => format!("field `{name}`"),
+            _ => source.to_string(),
+        };
+        let form = |pieces: &Vec<Source>| pieces.iter().map(name).collect::<Vec<_>>().join(" + ");
+        f.write_str(&self.forms.iter().map(form).collect::<Vec<_>>().join(", or else "))
+    }
+}
