@@ -6,7 +6,6 @@
 mod support;
 
 use std::net::TcpStream;
-use std::ops::Range;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Duration;
@@ -16,12 +15,10 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use waxseal::{Console, Secret};
 
 use crate::support::gateway::{Gateway, Process, free_port, route, serve};
+use crate::support::wrk::{Sign, as_stripe, write_deliveries, wrk};
 use crate::support::*;
 
 const ROUNDS: usize = 41;
-const DELIVERIES: usize = 250_000;
-/// Bodies differ only in these bytes.
-const ID: Range<usize> = 11..39;
 
 fn launch(command: &mut Command, port: u16) -> Process {
     let mut process = Process(command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
@@ -74,54 +71,9 @@ fn haproxy(directory: &Path, upstream: u16) -> (u16, Process) {
     (port, launch(Command::new("haproxy").arg("-f").arg(file), port))
 }
 
-/// Gives the header line that signs a body.
-type Sign = fn(Bytes) -> String;
-
-fn as_stripe(body: Bytes) -> String {
-    format!("Stripe-Signature: {}", stripe_signature(now(), &body))
-}
-
 fn as_github(body: Bytes) -> String {
     let signed = github_delivery(body);
     format!("X-Hub-Signature-256: {}", signed.headers()["x-hub-signature-256"].to_str().unwrap())
-}
-
-/// Gives each delivery a body and signature of its own.
-fn write_deliveries(file: &Path, sign: Sign) {
-    let line = |_| {
-        let body = event("id", KIB);
-        format!("{}\t{}\n", str::from_utf8(&body[ID]).unwrap(), sign(body.clone()))
-    };
-    std::fs::write(file, (0..DELIVERIES).map(line).collect::<String>()).unwrap();
-}
-
-/// Requests a second.
-fn wrk(file: &Path, scheme: &str, port: u16) -> f64 {
-    let sample = event("id", KIB);
-    let mut wrk = Command::new("wrk");
-    wrk.args([
-        "-t1",
-        "-c64",
-        "-d1s",
-        "-s",
-        "loopback.lua",
-        &format!("{scheme}://127.0.0.1:{port}"),
-        "--",
-    ]);
-    let around = [&sample[..ID.start], &sample[ID.end..]].map(|it| str::from_utf8(it).unwrap());
-    let output = wrk.arg(file).args(around).output().unwrap();
-    let report = String::from_utf8(output.stdout).unwrap();
-    assert!(
-        output.status.success() && !report.contains("Non-2xx") && !report.contains("errors"),
-        "{report}"
-    );
-    report
-        .lines()
-        .find_map(|line| line.strip_prefix("Requests/sec:"))
-        .unwrap()
-        .trim()
-        .parse()
-        .unwrap()
 }
 
 /// The host's speed drifts within seconds, so each ratio is of two short runs back to back.

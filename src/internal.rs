@@ -22,3 +22,27 @@ pub fn has_key_id(scheme: &Scheme) -> bool {
 pub fn sends_secret(scheme: &Scheme) -> bool {
     scheme.0.sends_secret()
 }
+
+/// What the gateway needs of an inbox.
+pub mod inbox {
+    use crate::error::BoxError;
+    use crate::inbox::Inbox;
+    pub use crate::inbox::stranded::Stranded;
+
+    /// Sets how many attempts all endpoints together may have running.
+    pub fn limit_attempts(inbox: &Inbox, most: usize) {
+        inbox.limit_attempts(most);
+    }
+
+    pub async fn check_file(inbox: &Inbox) -> Result<(), BoxError> {
+        inbox.check_file().await
+    }
+
+    pub async fn stranded(inbox: &Inbox, served: &[&str]) -> Result<Vec<Stranded>, BoxError> {
+        inbox.stranded(served).await
+    }
+
+    pub async fn note_destination(inbox: &Inbox, endpoint: &str, to: &str) -> Result<(), BoxError> {
+        inbox.note_destination(endpoint, to).await
+    }
+}

@@ -1,25 +1,28 @@
 //! The two databases, and how fast each commits one plain `INSERT` a transaction.
 
+use std::any::Any;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode};
 use sqlx::{Executor, PgConnection, PgPool, SqliteConnection, SqlitePool};
 use tempfile::TempDir;
-use test_postgres_server::{PostgresServer, program};
+use test_postgres_server::{PgBouncer, PostgresServer, program};
 use waxseal::inbox::{Delivery, HandlerError, Inbox};
 use waxseal::store::SqlStore;
 
 use crate::SENDERS;
 use crate::support::KIB;
 
-const TABLES: &str = "CREATE TABLE IF NOT EXISTS plain (body TEXT); \
+pub const TABLES: &str = "CREATE TABLE IF NOT EXISTS plain (body TEXT); \
     CREATE TABLE IF NOT EXISTS credits (delivery TEXT)";
-const CREDIT: &str = "INSERT INTO credits VALUES ($1)";
+pub const CREDIT: &str = "INSERT INTO credits VALUES ($1)";
 const SECONDS: u64 = 3;
 
 pub enum Database {
     Postgres(PostgresServer),
+    /// Handlers' statements are prepared, so this only serves to time acknowledgements.
+    Pooled(PgBouncer),
     Sqlite(TempDir),
 }
 
@@ -32,15 +35,36 @@ impl Database {
                 pool.execute(TABLES).await.unwrap();
                 SqlStore::builder(pool)
             }
+            Self::Pooled(bouncer) => {
+                SqlStore::builder(PgPool::connect(&bouncer.url()).await.unwrap())
+            }
             Self::Sqlite(folder) => SqlStore::builder(sqlite(folder, name).await),
         };
         Inbox::new(store.prefix(format!("{name}_")).build().unwrap())
+    }
+
+    /// A transaction that keeps its snapshot until it is dropped, as a long report or a dump does.
+    pub async fn open_snapshot(&self, name: &str) -> Box<dyn Any> {
+        match self {
+            Self::Sqlite(folder) => {
+                let mut tx = sqlite(folder, name).await.begin().await.unwrap();
+                tx.execute("SELECT count(*) FROM credits").await.unwrap();
+                Box::new(tx)
+            }
+            Self::Postgres(server) => {
+                let pool = PgPool::connect(&server.url()).await.unwrap();
+                let begin = "BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1";
+                Box::new(pool.begin_with(begin).await.unwrap())
+            }
+            Self::Pooled(_) => unreachable!("only acknowledgements are timed there"),
+        }
     }
 
     /// Commits a second.
     pub async fn plain_inserts(&self) -> f64 {
         match self {
             Self::Postgres(server) => pgbench(server),
+            Self::Pooled(_) => unreachable!("the baseline goes straight to the server"),
             // SQLite has one writer, so one connection that never waits for the lock is its best case.
             Self::Sqlite(folder) => {
                 let mut connection = sqlite(folder, "plain").await.acquire().await.unwrap();

@@ -8,6 +8,7 @@ pub mod partner;
 #[path = "../../tests/support/pki.rs"]
 pub mod pki;
 pub mod worst;
+pub mod wrk;
 
 use std::convert::Infallible;
 use std::sync::atomic::{AtomicU64, Ordering};

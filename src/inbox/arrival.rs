@@ -2,10 +2,15 @@
 
 use std::borrow::Cow;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use http::Request;
 
-use super::insert::NewDelivery;
+use super::capacity::FULL;
+use super::checking::Checked;
+use super::insert::{NewDelivery, Stored, Unchecked};
+use super::local::Local;
 use super::secrets::without_secrets;
 use super::settings::{Ordering, Settings};
 use super::state::InboxState;
@@ -14,7 +19,8 @@ use crate::crypto::Id;
 use crate::request::head;
 use crate::request::json::{self, Path};
 use crate::request::peer;
-use crate::store::{self, Answer};
+use crate::store::{self, Answer, Decision, Grant, StoreError};
+use crate::sync::lock;
 use crate::verify::{Arrival, Intake, Received};
 
 /// The sender's id is only for an operator to read, so a long one is cut off.
@@ -23,6 +29,9 @@ pub(super) const MAX_SENDER_ID: usize = 200;
 pub(super) struct EndpointIntake {
     pub(super) inbox: Arc<InboxState>,
     pub(super) endpoint: Arc<Settings>,
+    pub(super) local: Arc<Local>,
+    /// How long a delivery's id is remembered, at least.
+    pub(super) remembered: Duration,
 }
 
 impl Intake for EndpointIntake {
@@ -36,13 +45,47 @@ impl Intake for EndpointIntake {
 }
 
 impl EndpointIntake {
-    async fn store(&self, delivery: Arc<NewDelivery>) -> Result<Received, store::StoreError> {
+    async fn store(&self, delivery: Arc<NewDelivery>) -> Result<Received, StoreError> {
         self.inbox.keep_sweeping();
-        let received = self.inbox.arrivals.submit(delivery).await?;
-        if matches!(received, Received::Answered(decision) if decision.is_granted()) {
-            self.inbox.watcher.wake(&self.endpoint.name);
+        self.try_to_store(delivery).await.inspect_err(|cause| {
+            let now = self.inbox.store.database.elapsed();
+            *lock(&self.inbox.last_failure) = Some((now, cause.to_string()));
+        })
+    }
+
+    async fn try_to_store(&self, delivery: Arc<NewDelivery>) -> Result<Received, StoreError> {
+        let (inbox, local, size) = (&self.inbox, &self.local, delivery.size());
+        if !inbox.store.database.dialect().has_one_writer
+            && delivery.is_plain()
+            && local.allowance.fetch_sub(size, SeqCst) >= size
+            && let Some(stored) = inbox.unchecked.submit(Unchecked(delivery.clone())).await?
+        {
+            self.note(stored);
+            return Ok(Received::Answered(Decision::Granted(Grant::FREE)));
         }
-        Ok(received)
+        let ruled = inbox.checked.submit(Checked(delivery)).await?;
+        {
+            let mut landmark = lock(&inbox.landmark);
+            landmark.home = ruled.home;
+            landmark.receipt.take_if(|_| ruled.lacked_landmark);
+        }
+        local.allowance.store(ruled.allowance, SeqCst);
+        // A delivery that could never fit says nothing about the room for others.
+        if matches!(ruled.received, Received::NoRoom(FULL))
+            && size.unsigned_abs() <= self.endpoint.max_size
+        {
+            local.turned_away.store(size, SeqCst);
+        }
+        ruled.revived_at.into_iter().for_each(|at| inbox.watcher.wake(&self.endpoint.name, at));
+        ruled.stored.into_iter().for_each(|stored| self.note(stored));
+        Ok(ruled.received)
+    }
+
+    fn note(&self, stored: Stored) {
+        lock(&self.inbox.landmark).receipt = Some(stored.receipt);
+        *lock(&self.inbox.last_failure) = None;
+        self.local.turned_away.store(0, SeqCst);
+        self.inbox.watcher.wake(&self.endpoint.name, stored.at);
     }
 
     fn describe(&self, arrival: Arrival<'_>) -> NewDelivery {
@@ -58,6 +101,8 @@ impl EndpointIntake {
             in_body.map(|it| it.join(" ")).or(arrival.nonce.or(in_header).map(str::to_owned));
         NewDelivery {
             endpoint: self.endpoint.clone(),
+            landmark: self.inbox.landmark.clone(),
+            remembered: self.remembered.max(arrival.claim.keep),
             random_id: Id::of(&[&store::random().to_be_bytes(), &store::random().to_be_bytes()]),
             claim: arrival.claim.clone(),
             copies_are_events: arrival.copies_are_events,

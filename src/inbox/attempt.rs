@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -11,11 +12,23 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tracing::Instrument;
 
 use super::commit::Committer;
-use super::delivery::Delivery;
-use super::handler_error::HandlerError;
+use super::delivery::{Delivery, Progress, StoredRequest};
+use super::handler_error::{HandlerError, Kind};
+use super::local::Local;
+use super::metrics;
+use super::outcome::{Ended, Lease, Next};
 use super::settings::Settings;
-use super::step::{Ended, Lease, Next};
-use crate::store::sql::{Database, Row};
+use super::state::InboxState;
+use super::take::Granted;
+use crate::store::sql::Database;
+use crate::{Key, store};
+
+/// How often one attempt runs its handler again after a conflict in the database.
+const MOST_RERUNS: u32 = 16;
+/// After this many attempts, a key that cannot be looked up no longer keeps its delivery waiting.
+const ATTEMPTS_THAT_NEED_THE_KEY: i64 = 5;
+/// How long an unknown outcome holds an ordering key, in a process with no receiver to say.
+const USUAL_HOLD: Duration = Duration::from_secs(600);
 
 pub(super) type Handler =
     Box<dyn Fn(Delivery) -> BoxFuture<'static, Result<(), HandlerError>> + Send + Sync>;
@@ -23,43 +36,62 @@ pub(super) type Handler =
 pub(super) struct Runner {
     handler: Handler,
     pub(super) endpoint: Arc<Settings>,
+    pub(super) local: Arc<Local>,
+    database: Arc<Database>,
     committer: Arc<Committer>,
 }
 
+pub(super) struct Report {
+    pub(super) ended: Ended,
+    pub(super) failure: Option<Kind>,
+}
+
 impl Runner {
-    pub(super) fn new(handler: Handler, endpoint: Arc<Settings>, database: Arc<Database>) -> Self {
-        Self { handler, committer: Arc::new(Committer::new(database, &endpoint)), endpoint }
+    pub(super) fn new(handler: Handler, endpoint: Arc<Settings>, inbox: &InboxState) -> Self {
+        let (database, local) = (inbox.store.database.clone(), inbox.locals.of(&endpoint.name));
+        let committer = Arc::new(Committer::new(database.clone(), inbox.turns.clone(), &endpoint));
+        Self { handler, endpoint, local, database, committer }
     }
 
+    /// `request` has the cause if it could not be read.
     pub(super) async fn attempt(
         self: Arc<Self>,
-        lease: Lease,
-        row: Option<Row>,
+        Granted { lease, is_ordered, permit: _permit }: Granted,
+        request: Result<StoredRequest, String>,
         safe_until: watch::Receiver<Instant>,
-    ) -> Ended {
-        let (endpoint, attempt, row) = (&self.endpoint.name, lease.attempt, row.as_ref());
-        let key_id = row.and_then(|row| row.text(4));
-        let delivery_id = row.and_then(|row| row.id(1)).map(tracing::field::display);
-        let delivery = row.and_then(|row| Delivery::restore(row, lease, self.committer.clone()));
-        let has_committed = delivery.as_ref().map(|delivery| delivery.has_committed.clone());
-        let outcome = match delivery {
-            Some(delivery) => {
+    ) -> Report {
+        let (endpoint, attempt, began) = (&self.endpoint.name, lease.attempts, Instant::now());
+        let key_id = request.as_ref().ok().map(|it| &*it.key_id);
+        let delivery_id = request.as_ref().ok().map(|it| tracing::field::display(it.id));
+        let progress = Arc::<Progress>::default();
+        let outcome = match &request {
+            Ok(request) => {
                 let span = tracing::info_span!("delivery", endpoint, delivery_id, attempt);
-                self.run(delivery, safe_until).instrument(span).await
+                let handling = self.handle(request, lease, &progress);
+                self.within_limits(handling, safe_until).instrument(span).await
             }
-            None => Err(HandlerError::never_retry("its row in the database is damaged")),
+            Err(cause) => {
+                Err(HandlerError::interrupted(format!("its request could not be read: {cause}")))
+            }
         };
-        let Err(failure) = outcome else { return Ended { lease, error: None, next: Next::Done } };
-        if has_committed.is_some_and(|it| it.get().is_some()) {
+        let done = |error| {
+            metrics::count_attempt(endpoint, "done", began.elapsed());
+            Report { ended: Ended { lease, error, next: Next::Done }, failure: None }
+        };
+        let Err(failure) = outcome else { return done(None) };
+        if progress.has_committed() {
             let error = format!("after its commit: {}", failure.text());
             let message = "the handler failed after its commit, so it is not run again";
             tracing::error!(endpoint, key_id, delivery_id, attempt, error, message);
-            return Ended { lease, error: Some(error), next: Next::Done };
+            return done(Some(error));
         }
-        let wait = self.endpoint.wait_after(lease.failures).filter(|_| failure.may_retry());
-        let error = failure.text();
-        match wait.map(|wait| wait.as_millis() as u64) {
-            Some(retry_in_ms) => tracing::warn!(
+        let (kind, error) = (self.kind_of(&failure, &progress), failure.text());
+        let hold =
+            request.as_ref().ok().filter(|_| is_ordered).map(|it| self.hold(it, began.elapsed()));
+        let ended = Ended::failed(lease, kind, error.clone(), hold, &self.endpoint);
+        let outcome = if let Next::Retry { wait, .. } | Next::Hold(wait) = ended.next {
+            let retry_in_ms = Some(wait.as_millis() as u64).filter(|_| lease.scheduled == 0);
+            tracing::warn!(
                 endpoint,
                 key_id,
                 delivery_id,
@@ -67,31 +99,104 @@ impl Runner {
                 error,
                 retry_in_ms,
                 "an attempt failed"
-            ),
-            None => tracing::error!(
+            );
+            if matches!(kind, Kind::Interrupted | Kind::Conflict) {
+                "interrupted"
+            } else {
+                "failed"
+            }
+        } else {
+            tracing::error!(
                 endpoint,
                 key_id,
                 delivery_id,
                 attempt,
                 error,
                 "a delivery is now a dead letter"
-            ),
-        }
-        Ended { lease, error: Some(error), next: wait.map_or(Next::Dead, Next::RetryIn) }
+            );
+            "dead"
+        };
+        metrics::count_attempt(endpoint, outcome, began.elapsed());
+        Report { ended, failure: Some(kind) }
     }
 
-    async fn run(
+    /// A handler may have passed on the error of its commit in words of its own.
+    fn kind_of(&self, failure: &HandlerError, progress: &Progress) -> Kind {
+        match failure.kind(&self.database) {
+            Kind::Failed => progress.failed_commit().unwrap_or(Kind::Failed),
+            kind => kind,
+        }
+    }
+
+    async fn handle(
         &self,
-        delivery: Delivery,
+        request: &StoredRequest,
+        lease: Lease,
+        progress: &Arc<Progress>,
+    ) -> Result<(), HandlerError> {
+        let (key, mut reruns) = (self.key(request, lease).await?, 0);
+        loop {
+            let delivery =
+                request.restore(key.clone(), lease, self.committer.clone(), progress.clone());
+            let damaged = || HandlerError::never_retry("its row in the database is damaged");
+            let Err(failure) = (self.handler)(delivery.ok_or_else(damaged)?).await else {
+                return Ok(());
+            };
+            let is_conflict = self.kind_of(&failure, progress) == Kind::Conflict;
+            if !is_conflict || reruns == MOST_RERUNS || progress.has_committed() {
+                return Err(failure);
+            }
+            progress.begin_rerun();
+            // Those that met each other come back apart.
+            sleep(Duration::from_micros(store::random() % (500 << reruns.min(7)))).await;
+            reruns += 1;
+        }
+    }
+
+    /// The key as it was stored. Its data cannot be stored, and comes from the receiver's keys.
+    async fn key(&self, request: &StoredRequest, lease: Lease) -> Result<Key, HandlerError> {
+        let (key, Some(head)) = (request.key(), request.head_for_lookup()) else {
+            return Ok(request.key());
+        };
+        let found = match self.local.layer() {
+            Some(layer) => (layer.policy.key_again(&key, &head).await)
+                .map_err(|refusal| refusal.cause().unwrap_or(refusal.detail()).to_owned()),
+            None => Err("this process has no receiver for the endpoint".into()),
+        };
+        match found {
+            Ok(Some(found)) if found.id() == key.id() => Ok(key.with_data_of(&found)),
+            Ok(_) => Ok(key),
+            Err(cause) if lease.attempts <= ATTEMPTS_THAT_NEED_THE_KEY => {
+                Err(HandlerError::interrupted(format!(
+                    "its key's data could not be looked up: {cause}"
+                )))
+            }
+            Err(cause) => {
+                tracing::warn!(cause, "a delivery is handled without its key's data");
+                Ok(key)
+            }
+        }
+    }
+
+    /// An unknown outcome holds the ordering key for as long as the layer would hold its lease.
+    fn hold(&self, request: &StoredRequest, spent: Duration) -> Duration {
+        let Some(layer) = self.local.layer() else { return USUAL_HOLD };
+        let scheme = layer.policy.schemes.iter().find(|it| it.scheme.name() == request.scheme);
+        scheme.map_or(USUAL_HOLD, |scheme| scheme.lease.after_unknown(spent))
+    }
+
+    async fn within_limits(
+        &self,
+        handling: impl Future<Output = Result<(), HandlerError>>,
         safe_until: watch::Receiver<Instant>,
     ) -> Result<(), HandlerError> {
         let limit = self.endpoint.timeout;
         let limited = async {
             tokio::select! {
                 biased;
-                outcome = async { (self.handler)(delivery).await } => outcome,
+                outcome = handling => outcome,
                 () = sleep(limit) => Err(format!("the handler did not finish in {limit:?}").into()),
-                () = passed(safe_until) => Err("its lease could not be renewed".into()),
+                () = passed(safe_until) => Err(HandlerError::interrupted("its lease could not be renewed")),
             }
         };
         // This also catches a panic in the `Drop` of a handler that is being stopped.

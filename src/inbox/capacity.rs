@@ -1,18 +1,27 @@
 //! The limits on what an endpoint holds, as one batch of arrivals finds and changes them.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
-use super::queue::{self, DONE};
+use super::queue;
 use super::settings::Settings;
+use super::sizes::{self, Sizes};
 use crate::crypto::Id;
-use crate::store::sql::{Result, SWEEP_ROWS, Statement, Transaction};
+use crate::store::sql::{Result, SWEEP_ROWS, Statement, Transaction, row};
 
 /// The copies of one delivery may be this many, and take this part of the endpoint's size.
 const MAX_COPIES: usize = 100;
 const COPIES_DIVISOR: i64 = 8;
+/// The copies of all deliveries that are pending or dead may take this part.
+const ALL_COPIES_DIVISOR: i64 = 4;
+/// A process may fill this part of the room that is left before it looks again. So up to this many
+/// replicas stay within the limit together.
+const ALLOWANCE_DIVISOR: i64 = 8;
+/// This part of the limit is freed beyond what a batch needs, so that the next need not wait.
+const SPARE_DIVISOR: i64 = 256;
 
-const FULL: &str = "the endpoint's pending deliveries and dead letters have reached its `max_size`";
-const TOO_MANY_COPIES: &str = "too many copies of this delivery are pending or dead";
+pub(super) const FULL: &str = "the endpoint's pending deliveries have reached its `max_size`";
+pub(super) const DISK_FULL: &str = "the database's disk is nearly full";
+const TOO_MANY_COPIES: &str = "too many flagged copies are pending or dead";
 
 /// What flagged copies are counted by. Only the sender can sign an equal body at another time, so
 /// such a one is not held against the copies that anyone could make.
@@ -22,10 +31,10 @@ pub(super) struct Original {
     pub(super) signed_at: Option<i64>,
 }
 
-pub(super) struct Capacity<'a> {
-    /// Each endpoint's size when the batch began, and what the batch has added.
-    held: HashMap<&'a str, i64>,
-    added: HashMap<&'a str, i64>,
+pub(super) struct Capacity {
+    sizes: BTreeMap<String, Sizes>,
+    /// The bytes that the disk still has room for.
+    disk: i64,
     /// The flagged copies of each delivery, oldest first.
     copies: HashMap<Original, Vec<StoredCopy>>,
     to_delete: Vec<i64>,
@@ -41,31 +50,33 @@ fn limit(endpoint: &Settings) -> i64 {
     endpoint.max_size.try_into().unwrap_or(i64::MAX)
 }
 
-impl<'a> Capacity<'a> {
+impl Capacity {
     /// `coming` has the endpoint and size of each delivery that may be stored, and `copied` names
     /// the deliveries of which those are copies. Where they would not fit, old ones are deleted.
     pub(super) async fn load(
         tx: &mut Transaction<'_>,
-        coming: Vec<(&'a Settings, i64)>,
+        coming: Vec<(&Settings, i64)>,
         copied: Vec<Original>,
     ) -> Result<Self> {
         let mut wanted = HashMap::new();
         for (endpoint, size) in coming.into_iter().filter(|(it, size)| *size <= limit(it)) {
             wanted.entry(&*endpoint.name).or_insert((endpoint, 0)).1 += size;
         }
-        let select = Statement::new(
-            "SELECT name, size FROM input CROSS JOIN {p}endpoints WHERE name = wanted",
-        );
-        let rows =
-            tx.run(select.input(&["wanted"], wanted.keys().map(|it| [(*it).into()]))).await?;
-        let mut held = HashMap::new();
+        let mut sizes = sizes::load(tx).await?;
         for (name, (endpoint, more)) in wanted {
-            let size =
-                rows.iter().find(|row| row.text(0) == Some(name)).map_or(0, |row| row.int(1));
-            held.insert(name, size - free(tx, name, size + more - limit(endpoint)).await?);
+            let held = sizes.entry(name.into()).or_default();
+            if let excess @ 1.. = held.counted() + more - limit(endpoint) {
+                let spare = (limit(endpoint) / SPARE_DIVISOR).min(4 << 20);
+                held.all -= free(tx, name, excess + spare).await?;
+            }
         }
-        let copies = load_copies(tx, copied).await?;
-        Ok(Self { held, added: HashMap::new(), copies, to_delete: Vec::new() })
+        let disk =
+            tx.database.disk().and_then(|disk| disk.room().try_into().ok()).unwrap_or(i64::MAX);
+        Ok(Self { sizes, disk, copies: load_copies(tx, copied).await?, to_delete: Vec::new() })
+    }
+
+    fn held_by(&self, endpoint: &Settings) -> Sizes {
+        self.sizes.get(&endpoint.name).copied().unwrap_or_default()
     }
 
     /// Says why a delivery of this size cannot be stored, if it cannot.
@@ -75,13 +86,18 @@ impl<'a> Capacity<'a> {
         size: i64,
         copy_of: Option<Original>,
     ) -> std::result::Result<(), &'static str> {
-        let of = |sizes: &HashMap<&str, i64>| sizes.get(&*endpoint.name).copied().unwrap_or(0);
-        if of(&self.held) + of(&self.added) + size > limit(endpoint) {
+        let held = self.held_by(endpoint);
+        if size > self.disk {
+            return Err(DISK_FULL);
+        } else if held.counted() + size > limit(endpoint) {
             return Err(FULL);
         }
         let Some(copies) = copy_of.map(|id| self.copies.entry(id).or_default()) else {
             return Ok(());
         };
+        if held.copies + size > limit(endpoint) / ALL_COPIES_DIVISOR {
+            return Err(TOO_MANY_COPIES);
+        }
         while copies.len() >= MAX_COPIES
             || copies.iter().map(|it| it.size).sum::<i64>() + size
                 > limit(endpoint) / COPIES_DIVISOR
@@ -92,16 +108,22 @@ impl<'a> Capacity<'a> {
         Ok(())
     }
 
-    pub(super) fn take(&mut self, endpoint: &'a Settings, size: i64, copy_of: Option<Original>) {
-        *self.added.entry(&endpoint.name).or_default() += size;
+    pub(super) fn take(&mut self, endpoint: &Settings, size: i64, copy_of: Option<Original>) {
+        self.disk -= size;
+        let held = self.sizes.entry(endpoint.name.clone()).or_default();
+        held.add(Sizes::of(size, false, copy_of.is_some()));
         if let Some(id) = copy_of {
             self.copies.entry(id).or_default().push(StoredCopy { size, done: None });
         }
     }
 
-    /// The change to the endpoints' sizes, and the copies that are to be deleted after it.
-    pub(super) fn changes(self) -> (Statement, Vec<i64>) {
-        (queue::add_to_sizes(self.added), self.to_delete)
+    pub(super) fn allowance(&self, endpoint: &Settings) -> i64 {
+        (limit(endpoint) - self.held_by(endpoint).counted()) / ALLOWANCE_DIVISOR
+    }
+
+    /// The copies that are to be deleted, to make way for those that were taken.
+    pub(super) fn old_copies(&self) -> &[i64] {
+        &self.to_delete
     }
 }
 
@@ -117,12 +139,12 @@ async fn free(tx: &mut Transaction<'_>, endpoint: &str, bytes: i64) -> Result<i6
         }
         let count = ((bytes - freed) / 512 + 1).min(SWEEP_ROWS);
         let oldest = queue::oldest_done(tx, endpoint, i64::MAX, count).await?;
-        let needed = oldest.into_iter().take_while(|(_, size)| {
+        let needed = oldest.into_iter().take_while(|row| {
             let is_needed = freed < bytes;
-            freed += if is_needed { *size } else { 0 };
+            freed += if is_needed { row.size } else { 0 };
             is_needed
         });
-        match &*needed.map(|(seq, _)| seq).collect::<Vec<_>>() {
+        match &*needed.map(|row| row.seq).collect::<Vec<_>>() {
             [] => break,
             needed => queue::delete(tx, needed).await?,
         }
@@ -134,19 +156,22 @@ async fn load_copies(
     tx: &mut Transaction<'_>,
     copied: Vec<Original>,
 ) -> Result<HashMap<Original, Vec<StoredCopy>>> {
+    row! {
+        struct Found { copy_of: Id, signed_at: Option<i64>, seq: i64, done: Option<i64>, unfinished: Option<i64> }
+    }
     let select = Statement::new(
-        "SELECT copy_of, q.seq, state, size, signed_at FROM input CROSS JOIN {p}deliveries d \
-         CROSS JOIN {p}queue q WHERE copy_of = wanted AND coalesce(signed_at, 0) = signed AND q.seq = d.seq",
+        "SELECT copy_of, signed_at, seq, (SELECT size FROM {p}finished f WHERE f.seq = d.seq) AS done, \
+         (SELECT size FROM {p}queue q WHERE q.seq = d.seq) AS unfinished \
+         FROM input CROSS JOIN {p}deliveries d WHERE copy_of = wanted AND coalesce(signed_at, 0) = signed",
     );
     let wanted = copied.into_iter().collect::<HashSet<_>>().into_iter();
     let wanted = wanted.map(|it| [it.id.into(), it.signed_at.unwrap_or(0).into()]);
-    let mut rows = tx.run(select.input(&["wanted", "signed"], wanted)).await?;
-    rows.sort_by_key(|row| row.int(1));
+    let mut rows: Vec<Found> = tx.fetch(select.input(&["wanted", "signed"], wanted)).await?;
+    rows.sort_by_key(|row| row.seq);
     let mut copies = HashMap::<_, Vec<_>>::new();
-    for (id, row) in rows.iter().filter_map(|row| Some((row.id(0)?, row))) {
-        let done = (row.int(2) == DONE).then_some(row.int(1));
-        let original = Original { id, signed_at: row.optional_int(4) };
-        copies.entry(original).or_default().push(StoredCopy { size: row.int(3), done });
+    for Found { copy_of: id, signed_at, seq, done, unfinished } in rows {
+        let copy = StoredCopy { size: done.or(unfinished).unwrap_or(0), done: done.map(|_| seq) };
+        copies.entry(Original { id, signed_at }).or_default().push(copy);
     }
     Ok(copies)
 }

@@ -2,18 +2,23 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::{Arc, OnceLock};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use http::Request;
+use http::request::Parts;
 use serde::Deserialize;
 
 use super::commit::Committer;
-use super::handler_error::HandlerError;
-use super::step::Lease;
+use super::handler_error::{HandlerError, Kind};
+use super::outcome::Lease;
+use super::queue::on_each;
+use crate::crypto::Id;
 use crate::request::head;
 use crate::store::SqlConnection;
-use crate::store::sql::{self, Database, Row, Statement};
+use crate::store::sql::{self, Database, Lane, row};
+use crate::sync::lock;
 use crate::{Key, Verified};
 
 /// One attempt at a delivery from the inbox.
@@ -23,40 +28,104 @@ pub struct Delivery {
     request: Request<Bytes>,
     lease: Lease,
     committer: Arc<Committer>,
-    pub(super) has_committed: Arc<OnceLock<()>>,
+    progress: Arc<Progress>,
 }
 
-impl Delivery {
+/// What has become of an attempt's commits.
+#[derive(Default)]
+pub(super) struct Progress {
+    has_committed: AtomicBool,
+    is_rerun: AtomicBool,
+    failed_commit: Mutex<Option<Kind>>,
+}
+
+impl Progress {
+    pub(super) fn has_committed(&self) -> bool {
+        self.has_committed.load(SeqCst)
+    }
+
+    pub(super) fn failed_commit(&self) -> Option<Kind> {
+        *lock(&self.failed_commit)
+    }
+
+    pub(super) fn begin_rerun(&self) {
+        self.is_rerun.store(true, SeqCst);
+        *lock(&self.failed_commit) = None;
+    }
+}
+
+row! {
+    pub(super) struct StoredRequest {
+        seq: i64,
+        pub(super) id: Id,
+        copy_of: Option<Id>,
+        pub(super) scheme: String,
+        pub(super) key_id: String,
+        tier: Option<String>,
+        scopes: Option<String>,
+        key_lookup: Option<String>,
+        peer: Option<String>,
+        signed_at: Option<i64>,
+        claims: Option<String>,
+        head: Bytes,
+        body: Bytes,
+    }
+}
+
+impl StoredRequest {
     /// Reads the rows of these deliveries, by their `seq`. It takes no lock, because a process that
     /// froze halfway through a large body would hold that against all other replicas.
     pub(super) async fn load(
         database: &Database,
-        leases: &[Lease],
-    ) -> sql::Result<HashMap<i64, Row>> {
-        let select = Statement::new(
-            "SELECT seq, id, copy_of, scheme, key_id, tier, peer, signed_at, head, body, claims \
-             FROM input CROSS JOIN {p}deliveries WHERE seq = taken",
-        );
-        let select = select.input(&["taken"], leases.iter().map(|lease| [lease.seq.into()]));
-        Ok(database.select(select).await?.into_iter().map(|row| (row.int(0), row)).collect())
+        deliveries: Vec<i64>,
+    ) -> sql::Result<HashMap<i64, Self>> {
+        let select = "SELECT seq, id, copy_of, scheme, key_id, tier, scopes, key_lookup, peer, \
+            signed_at, claims, head, body FROM input CROSS JOIN {p}deliveries WHERE seq = chosen";
+        let rows: Vec<Self> = database.select(Lane::Reader, on_each(select, deliveries)).await?;
+        Ok(rows.into_iter().map(|row| (row.seq, row)).collect())
     }
 
-    /// The row is from [`load`](Self::load).
-    pub(super) fn restore(row: &Row, lease: Lease, committer: Arc<Committer>) -> Option<Self> {
-        let key = Key::with_secrets(row.text(4)?.to_owned(), Vec::new());
-        let key = row.text(5).into_iter().fold(key, Key::with_tier);
-        let (id, millis) = (row.id(1)?, row.optional_int(7).map(|nanos| nanos / 1_000_000));
-        let verified = Verified::restore(key, row.text(3)?, millis, row.id(2), id);
-        let verified = verified.with_claims(row.text(10).map(Arc::from));
-        let mut request = head::read(row.bytes(8)?, row.bytes(9)?.clone())?;
-        request.extensions_mut().insert(verified.clone());
-        if let Some(peer) = row.text(6).and_then(|peer| peer.parse().ok()) {
+    /// The key that signed it, with no secrets and no data.
+    pub(super) fn key(&self) -> Key {
+        let key = Key::with_secrets(self.key_id.clone(), Vec::new());
+        let key = self.tier.iter().fold(key, Key::with_tier);
+        let scopes =
+            self.scopes.as_ref().and_then(|it| serde_json::from_str::<Vec<String>>(it).ok());
+        let key = scopes.into_iter().fold(key, Key::with_scopes);
+        let lookup_id = |id: &String| Some(id.clone()).filter(|id| !id.is_empty());
+        self.key_lookup.iter().map(lookup_id).fold(key, Key::with_lookup_id)
+    }
+
+    /// It is `None` unless the key had data, and so must be looked up again.
+    pub(super) fn head_for_lookup(&self) -> Option<Parts> {
+        self.key_lookup.as_ref().and_then(|_| self.request()).map(|it| it.into_parts().0)
+    }
+
+    fn request(&self) -> Option<Request<Bytes>> {
+        let mut request = head::read(&self.head, self.body.clone())?;
+        if let Some(peer) = self.peer.as_ref().and_then(|peer| peer.parse().ok()) {
             request.extensions_mut().insert(SocketAddr::new(peer, 0));
         }
-        let has_committed = Arc::default();
-        Some(Self { id: id.to_string(), verified, request, lease, committer, has_committed })
+        Some(request)
     }
 
+    pub(super) fn restore(
+        &self,
+        key: Key,
+        lease: Lease,
+        committer: Arc<Committer>,
+        progress: Arc<Progress>,
+    ) -> Option<Delivery> {
+        let millis = self.signed_at.map(|nanos| nanos / 1_000_000);
+        let verified = Verified::restore(key, &self.scheme, millis, self.copy_of, self.id);
+        let verified = verified.with_claims(self.claims.as_deref().map(Arc::from));
+        let mut request = self.request()?;
+        request.extensions_mut().insert(verified.clone());
+        Some(Delivery { id: self.id.to_string(), verified, request, lease, committer, progress })
+    }
+}
+
+impl Delivery {
     /// The 32 hex digits that name this delivery, on every attempt and in [`Inbox::show`](super::Inbox::show).
     pub fn id(&self) -> &str {
         &self.id
@@ -64,11 +133,12 @@ impl Delivery {
 
     /// Which attempt this is, from 1.
     pub fn attempt(&self) -> u64 {
-        self.lease.attempt.unsigned_abs()
+        self.lease.attempts.unsigned_abs()
     }
 
-    /// The key id, the scheme and the rest that was verified. The key's data and scopes, its secret's id,
-    /// its usage and the client's address are not kept.
+    /// The key id, the scheme and the rest that was verified. The key's data is looked up afresh
+    /// among the keys of this process's receiver. Its secret's id, its usage and the client's address
+    /// are not kept.
     pub fn verified(&self) -> &Verified {
         &self.verified
     }
@@ -93,11 +163,13 @@ impl Delivery {
             .map_err(|error| HandlerError::never_retry(format!("the body cannot be read: {error}")))
     }
 
-    /// Runs `write` in a transaction on the inbox's pool, and marks the delivery done in that same
+    /// Runs `write` in a transaction on the inbox's database, and marks the delivery done in that same
     /// transaction. So what it writes is committed exactly once, whatever crashes.
     ///
     /// Make all writes in one call, and do slow work before it: on SQLite nothing else can write
     /// meanwhile. After it has succeeded, the delivery is done even if the handler then fails.
+    /// If it meets a deadlock or a serialization failure, return its error: the handler is then run
+    /// again at once, and no wait is used up.
     ///
     /// `write` is an `async` closure that names its connection's type. It must use that connection
     /// and not the pool, and must not end the transaction. If it ends with a call that gives another
@@ -123,14 +195,16 @@ impl Delivery {
         &self,
         write: impl AsyncFnOnce(&mut C) -> Result<T, HandlerError>,
     ) -> Result<T, HandlerError> {
-        if self.has_committed.get().is_some() {
+        if self.progress.has_committed() {
             return Err("`commit` was called a second time, and those writes were not made: \
                         make all of a delivery's writes in one call"
                 .into());
         }
-        let value = self.committer.commit(self.lease, write).await?;
-        self.has_committed.get_or_init(|| ());
-        Ok(value)
+        let Progress { has_committed, is_rerun, failed_commit } = &*self.progress;
+        let outcome = self.committer.commit(self.lease, is_rerun.load(SeqCst), write).await;
+        has_committed.fetch_or(outcome.is_ok(), SeqCst);
+        *lock(failed_commit) = outcome.as_ref().err().map(|error| self.committer.kind_of(error));
+        outcome
     }
 }
 

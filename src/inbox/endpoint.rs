@@ -13,7 +13,7 @@ use super::settings::{Ordering, Settings};
 use super::state::InboxState;
 use super::workers::Workers;
 use crate::request::json::Path;
-use crate::{ConfigError, VerifyLayerBuilder};
+use crate::{ConfigError, Rate, VerifyLayerBuilder};
 
 /// One sender's place in an [`Inbox`](super::Inbox), with a queue, a size limit and workers of its own.
 ///
@@ -78,9 +78,23 @@ impl Endpoint {
         self.set(|settings| settings.waits = waits.into_iter().take(1001).collect())
     }
 
-    /// Sets how many deliveries one [`Workers`] handles at a time. The default is 32.
+    /// Sets how many of this endpoint's deliveries the process handles at a time.
+    ///
+    /// The default is 32. Then, so that deliveries which hang do not stop the rest, 8 may always run
+    /// beside those that have run for 10 s, up to 128 in all.
     pub fn concurrency(self, deliveries: usize) -> Self {
-        self.set(|settings| settings.concurrency = deliveries)
+        self.set(|settings| settings.concurrency = Some(deliveries))
+    }
+
+    /// Sets how fast attempts may start, on all replicas together. By default there is no limit.
+    ///
+    /// Unless the rate has a [burst](Rate::with_burst) of its own, they are spread out evenly.
+    pub fn rate(self, rate: Rate) -> Self {
+        // Workers wake a little late, and would fall short of the rate with no burst at all.
+        let even = (rate.count / rate.period_secs.max(1) / 10).max(1);
+        let rate =
+            if rate.burst() == rate.count && rate.count > 0 { rate.with_burst(even) } else { rate };
+        self.set(|settings| settings.rate = Some(rate))
     }
 
     /// Sets how long a handler may run before it is stopped and has failed. The default is 10 minutes.
@@ -104,7 +118,7 @@ impl Endpoint {
     /// Sets how many bytes this endpoint's deliveries may take together. The default is 4 GiB.
     ///
     /// At the limit, the oldest that are done are deleted early. If there are none, a new delivery
-    /// gets 503.
+    /// gets 503. Dead letters do not count, so that they keep no delivery out.
     pub fn max_size(self, bytes: u64) -> Self {
         self.set(|settings| settings.max_size = bytes)
     }

@@ -6,10 +6,8 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use http::{HeaderValue, Request};
 
-use super::queue::{DEAD, DONE, READY};
 use crate::diagnose::Redactor;
 use crate::schemes;
-use crate::store::sql::{Row, system_time};
 
 /// How far a delivery has come. It displays as `pending`, `done` or `dead`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -53,39 +51,14 @@ pub struct Entry {
     pub attempts: u64,
     /// When it was stored.
     pub received_at: SystemTime,
-    /// When its next attempt is due, unless it is running, finished or behind another.
+    /// When its next attempt is due, unless it is running, finished, held or behind another.
     pub next_attempt: Option<SystemTime>,
     /// The error of the last attempt that has ended, if that failed.
     pub last_error: Option<String>,
+    /// It is a dead letter that a later delivery with its ordering key has passed. Running it could
+    /// undo that one, so only [`replay`](super::Inbox::replay) does.
+    pub is_overtaken: bool,
     pub(crate) seq: i64,
-}
-
-impl Entry {
-    /// The columns that `read` takes, from `queue` as `q` and `deliveries` as `d`.
-    pub(super) const COLUMNS: &str = "q.seq, id, endpoint, scheme, key_id, sender_id, state, \
-        attempts, received_at, due, \
-        (SELECT error FROM {p}attempts a WHERE a.seq = q.seq ORDER BY number DESC LIMIT 1)";
-
-    pub(super) fn read(row: &Row) -> Self {
-        let text = |column| row.text(column).map(str::to_owned);
-        Self {
-            seq: row.int(0),
-            id: row.id(1).map(|id| id.to_string()).unwrap_or_default(),
-            endpoint: text(2).unwrap_or_default(),
-            scheme: text(3).unwrap_or_default(),
-            key_id: text(4).unwrap_or_default(),
-            sender_id: text(5),
-            state: match row.int(6) {
-                DONE => State::Done,
-                DEAD => State::Dead,
-                _ => State::Pending,
-            },
-            attempts: row.int(7).unsigned_abs(),
-            received_at: system_time(row.int(8)),
-            next_attempt: (row.int(6) == READY).then(|| system_time(row.int(9).max(row.int(8)))),
-            last_error: text(10),
-        }
-    }
 }
 
 /// All that is kept of one delivery.
@@ -152,10 +125,10 @@ pub struct Backlog {
     pub oldest_pending: Option<SystemTime>,
     /// How many are dead letters.
     pub dead: u64,
-    /// The bytes that count against its [`max_size`](super::Endpoint::max_size).
+    /// The bytes of all its deliveries.
     pub size: u64,
-    /// How much of that limit its pending deliveries and dead letters take. At 1, new ones are
-    /// refused. It is `None` if this `Inbox` has made no receiver for the endpoint.
+    /// How much of its [`max_size`](super::Endpoint::max_size) its pending deliveries take. At 1, new
+    /// ones are refused. It is `None` if this `Inbox` has no receiver for the endpoint.
     pub fill: Option<f64>,
 }
 

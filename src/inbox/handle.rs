@@ -52,6 +52,11 @@ impl Inbox {
     pub fn endpoint(&self, name: impl Into<String>) -> Endpoint {
         Endpoint::new(self.0.clone(), name.into())
     }
+
+    #[cfg(feature = "cli")]
+    pub(crate) fn limit_attempts(&self, most: usize) {
+        self.0.limits.most_attempts.store(most, std::sync::atomic::Ordering::SeqCst);
+    }
 }
 
 impl fmt::Debug for Inbox {

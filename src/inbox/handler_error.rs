@@ -2,8 +2,10 @@
 
 use std::error::Error;
 use std::fmt;
+use std::time::Duration;
 
 use crate::error::BoxError;
+use crate::store::sql::{Database, has_code, sqlx_error};
 
 const MAX_TEXT: usize = 1000;
 
@@ -15,17 +17,63 @@ const MAX_TEXT: usize = 1000;
 #[derive(Debug)]
 pub struct HandlerError {
     cause: BoxError,
-    may_retry: bool,
+    kind: Kind,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Kind {
+    Failed,
+    Never,
+    RetryAfter(Duration),
+    Unknown,
+    /// The handler is not to blame, so it uses up no wait.
+    Interrupted,
+    /// Its transaction met another, so it runs again at once.
+    Conflict,
 }
 
 impl HandlerError {
     /// An error that makes the delivery a dead letter at once.
     pub fn never_retry(cause: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
-        Self { cause: cause.into(), may_retry: false }
+        Self::from(cause).with_kind(Kind::Never)
     }
 
-    pub(super) fn may_retry(&self) -> bool {
-        self.may_retry
+    /// An error after which the delivery is left alone for `wait`, or an hour at most, as a
+    /// `Retry-After` asks. If a second delivery asks so before any succeeds, all of them wait.
+    pub fn retry_after(wait: Duration, cause: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
+        Self::from(cause).with_kind(Kind::RetryAfter(wait))
+    }
+
+    /// An error that says the work may still be going on, as after another service's timeout.
+    ///
+    /// A delivery with an ordering key then holds that key for as long as a layer would
+    /// [hold its lease](crate::OutcomeUnknown), so that the next cannot be passed by its late effect.
+    pub fn outcome_unknown(cause: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
+        Self::from(cause).with_kind(Kind::Unknown)
+    }
+
+    pub(super) fn interrupted(cause: impl Into<BoxError>) -> Self {
+        Self::from(cause).with_kind(Kind::Interrupted)
+    }
+
+    pub(super) fn with_kind(self, kind: Kind) -> Self {
+        Self { kind, ..self }
+    }
+
+    pub(super) fn cause(&self) -> &(dyn Error + 'static) {
+        &*self.cause
+    }
+
+    /// An error of sqlx that the handler has passed on may be the database's doing.
+    pub(super) fn kind(&self, database: &Database) -> Kind {
+        use sqlx::Error::{Io, PoolClosed, PoolTimedOut};
+        let (dialect, cause) = (database.dialect(), self.cause());
+        let is_unreachable = matches!(sqlx_error(cause), Some(Io(_) | PoolClosed | PoolTimedOut));
+        match self.kind {
+            Kind::Failed if has_code(cause, dialect.conflicts) => Kind::Conflict,
+            Kind::Failed if is_unreachable || has_code(cause, dialect.trouble) => Kind::Interrupted,
+            kind => kind,
+        }
     }
 
     /// The error and its sources, as far as they add anything.
@@ -44,7 +92,7 @@ impl HandlerError {
 
 impl<E: Into<Box<dyn Error + Send + Sync>>> From<E> for HandlerError {
     fn from(cause: E) -> Self {
-        Self { cause: cause.into(), may_retry: true }
+        Self { cause: cause.into(), kind: Kind::Failed }
     }
 }
 

@@ -1,28 +1,37 @@
-//! Records a batch of deliveries and stores them, in one transaction.
+//! The rows of a new delivery, and the batch that stores deliveries with no lock.
+//!
+//! A receipt's id is unique, so inserting it settles which of two copies is the first. Any delivery
+//! for which that is not enough is left to `checking`.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::capacity::{Capacity, Original};
-use super::queue::{self, READY, WAITING};
+use super::queue::Stage;
 use super::settings::Settings;
-use crate::Verified;
+use super::sizes::{SizeChanges, Sizes};
 use crate::crypto::Id;
-use crate::store::sql::{Job, Records, Result, Statement, Transaction, Wanted};
-use crate::store::{Charge, Claim, Decision, Grant, Settlement};
-use crate::verify::Received;
+use crate::store::sql::{
+    COMPLETE_SINCE, Job, Lane, Number, Result, Statement, Transaction, after, binding, row,
+};
+use crate::store::{Charge, Claim};
+use crate::sync::lock;
+use crate::{Verified, clock};
 
 /// About what a delivery's rows and their index entries take besides its head and body.
 const OVERHEAD: usize = 512;
 
 pub(super) struct NewDelivery {
     pub(super) endpoint: Arc<Settings>,
-    /// Its id, where its record's name would not tell it from another event.
+    pub(super) landmark: Arc<Mutex<Landmark>>,
+    /// Its id, where its claim's name would not tell it from another event.
     pub(super) random_id: Id,
     pub(super) claim: Claim,
+    /// How long its receipt is kept.
+    pub(super) remembered: Duration,
     pub(super) copies_are_events: bool,
     pub(super) charge: Option<Charge>,
     pub(super) ordering_key: Option<Id>,
@@ -34,142 +43,189 @@ pub(super) struct NewDelivery {
     pub(super) body: Bytes,
 }
 
-/// A delivery that is to be stored.
-struct Accepted<'a> {
-    delivery: &'a NewDelivery,
-    id: Id,
-    copy_of: Option<Id>,
+/// How this process tells that the database is still the one that it knew, and has not gone back.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Landmark {
+    /// The number of the tables' home, when that was last checked.
+    pub(super) home: u64,
+    /// The last receipt that this process has committed, and when that expires.
+    pub(super) receipt: Option<(Id, i64)>,
 }
 
-impl Job for Arc<NewDelivery> {
-    type Output = Received;
-
-    fn weight(&self) -> usize {
-        1 + self.body.len() / (32 << 10)
+impl Landmark {
+    pub(super) fn receipt_at(self, now: i64) -> Option<Id> {
+        self.receipt.filter(|(_, expires)| *expires > now).map(|(id, _)| id)
     }
+}
 
-    async fn run(deliveries: &[Self], tx: &mut Transaction<'_>) -> Result<Vec<Received>> {
-        let mut wanted = Wanted::default();
-        deliveries.iter().for_each(|it| wanted.claim(&it.claim));
-        deliveries.iter().flat_map(|it| &it.charge).for_each(|charge| wanted.charge(charge));
-        let mut records = Records::load(tx, wanted).await?;
-
-        // A duplicate is not stored, so nothing is deleted to make room for it.
-        let (mut coming, mut copied, mut ids) = (Vec::new(), Vec::new(), Vec::new());
-        for delivery in deliveries {
-            let refusal = records.refusal(&delivery.claim);
-            if refusal.is_none() || delivery.copies_are_events {
-                coming.push((&*delivery.endpoint, delivery.size()));
-                copied.extend(delivery.original(refusal.is_some()));
-            }
-            ids.extend([delivery.claim.id, delivery.random_id]);
-        }
-        let mut capacity = Capacity::load(tx, coming, copied).await?;
-        let (mut taken, last_seq) = taken_ids_and_last_seq(tx, ids).await?;
-
-        let mut accepted = Vec::new();
-        let answers = deliveries.iter().map(|delivery| {
-            // An earlier try was committed, though its caller was not told.
-            if taken.contains(&delivery.random_id) {
-                return Received::Answered(Decision::Granted(Grant::FREE));
-            }
-            let (grant, is_copy) = match delivery.admit(&mut records, &mut capacity) {
-                Ok(admitted) => admitted,
-                Err(refused) => return refused,
-            };
-            let (original, name) = (delivery.original(is_copy), delivery.claim.id);
-            capacity.take(&delivery.endpoint, delivery.size(), original);
-            let copy_of = original.map(|it| it.id).or(grant.may_be_copy.then_some(name));
-            // The name is taken if the delivery was forgotten, and has been sent again.
-            let id = if !is_copy && taken.insert(name) { name } else { delivery.random_id };
-            accepted.push(Accepted { delivery, id, copy_of });
-            Received::Answered(Decision::Granted(grant))
-        });
-        let answers = answers.collect();
-
-        let (sizes, old_copies) = capacity.changes();
-        let rows = insert(&accepted, last_seq + 1, tx.now);
-        tx.change(records.changes().into_iter().chain(rows).chain([sizes])).await?;
-        queue::delete(tx, &old_copies).await?;
-        let keys = accepted.iter().filter_map(|it| it.delivery.ordering_key);
-        queue::release(tx, keys.collect()).await.map(|()| answers)
-    }
+/// A delivery that was stored.
+#[derive(Clone, Copy)]
+pub(super) struct Stored {
+    pub(super) receipt: (Id, i64),
+    pub(super) at: i64,
 }
 
 impl NewDelivery {
-    fn size(&self) -> i64 {
+    pub(super) fn size(&self) -> i64 {
         (self.head.len() + self.body.len() + self.verified.claims().map_or(0, str::len) + OVERHEAD)
             as i64
     }
 
-    /// What this is a flagged copy of. `has_met_record` says that its own name was there already.
-    fn original(&self, has_met_record: bool) -> Option<Original> {
-        let id = self.verified.first_copy().or(has_met_record.then_some(self.claim.id))?;
-        Some(Original { id, signed_at: self.signed_at })
+    /// How many ordinary jobs it counts as in a batch.
+    pub(super) fn weight(&self) -> usize {
+        1 + self.body.len() / (32 << 10)
     }
 
-    /// Records the delivery and charges for it. It also says whether this is a copy that has no
-    /// record of its own.
-    fn admit(
-        &self,
-        records: &mut Records,
-        capacity: &mut Capacity<'_>,
-    ) -> std::result::Result<(Grant, bool), Received> {
-        let mut no_room = None;
-        let mut pay = |records: &mut Records, is_copy| {
-            no_room = capacity.check(&self.endpoint, self.size(), self.original(is_copy)).err();
-            no_room.map_or_else(|| records.charge(self.charge.as_slice()), |_| Err(Decision::Full))
-        };
-        let admitted = match records.claim(&self.claim, |records| pay(records, false)) {
-            Err(Decision::Seen | Decision::Leased { .. }) if self.copies_are_events => {
-                pay(records, true).map(|grant| (grant, true))
-            }
-            Ok(grant) => {
-                // The inbox answers for the delivery from here on, so its lease ends at once.
-                records.settle(&self.claim, Settlement::Commit);
-                Ok((grant, false))
-            }
-            Err(refused) => Err(refused),
-        };
-        admitted.map_err(|refused| no_room.map_or(Received::Answered(refused), Received::NoRoom))
+    /// Whether nothing but its names and the endpoint's size could keep it out.
+    pub(super) fn is_plain(&self) -> bool {
+        self.charge.is_none()
+            && self.verified.first_copy().is_none()
+            && self.claim.former_ids.len() <= 2
+    }
+
+    pub(super) fn expires(&self, now: i64) -> i64 {
+        after(now, self.remembered)
     }
 }
 
-async fn taken_ids_and_last_seq(
+/// A delivery that is to be stored.
+pub(super) struct Accepted<'a> {
+    pub(super) delivery: &'a NewDelivery,
+    pub(super) id: Id,
+    pub(super) copy_of: Option<Id>,
+    /// It counts against the limits on copies.
+    pub(super) is_copy: bool,
+}
+
+/// A plain delivery that is taken for the first of its name.
+pub(super) struct Unchecked(pub(super) Arc<NewDelivery>);
+
+impl Job for Unchecked {
+    /// It is `None` for a delivery that needs checking.
+    type Output = Option<Stored>;
+
+    const LANE: Lane = Lane::Arrivals;
+
+    fn weight(&self) -> usize {
+        self.0.weight()
+    }
+
+    async fn run(jobs: &[Self], tx: &mut Transaction<'_>) -> Result<Vec<Option<Stored>>> {
+        let landmark = jobs.first().map(|job| *lock(&job.0.landmark)).unwrap_or_default();
+        if landmark.home != tx.home().number {
+            return Ok(vec![None; jobs.len()]);
+        }
+        let accepted: Vec<_> = jobs.iter().map(|job| accept_first(&job.0)).collect();
+        store(tx, &accepted, Some(landmark)).await
+    }
+}
+
+fn accept_first(delivery: &NewDelivery) -> Accepted<'_> {
+    Accepted { delivery, id: delivery.claim.id, copy_of: None, is_copy: false }
+}
+
+/// Stores each delivery whose id has no receipt yet. With a landmark, it also leaves out any that
+/// the store's records, or a loss of them, may have something to say about.
+pub(super) async fn store(
     tx: &mut Transaction<'_>,
-    ids: Vec<Id>,
-) -> Result<(HashSet<Id>, i64)> {
-    let select = Statement::new(
-        "SELECT id, 0 FROM input CROSS JOIN {p}deliveries WHERE id = wanted \
-         UNION ALL SELECT NULL, max(seq) FROM {p}queue",
-    );
-    let rows = tx.run(select.input(&["wanted"], ids.into_iter().map(|id| [id.into()]))).await?;
-    let last_seq = rows.iter().map(|row| row.int(1)).max().unwrap_or(0);
-    Ok((rows.iter().filter_map(|row| row.id(0)).collect(), last_seq))
+    accepted: &[Accepted<'_>],
+    unchecked: Option<Landmark>,
+) -> Result<Vec<Option<Stored>>> {
+    let (now, mut numbers) = (tx.now, insert_receipts(tx, accepted, unchecked).await?);
+    // Of two with one id, the first has made the receipt.
+    let numbers: Vec<_> = accepted.iter().map(|it| numbers.remove(&it.id)).collect();
+    let numbered: Vec<_> =
+        numbers.iter().zip(accepted).filter_map(|(seq, it)| Some(((*seq)?, it))).collect();
+    let mut sizes = SizeChanges::default();
+    for (_, Accepted { delivery, is_copy, .. }) in &numbered {
+        sizes.add(&delivery.endpoint.name, Sizes::of(delivery.size(), false, *is_copy));
+    }
+    tx.change([requests(&numbered, now), queue_rows(&numbered, now), sizes.statement(tx)]).await?;
+    let stored = |it: &Accepted<'_>| Stored { receipt: (it.id, it.delivery.expires(now)), at: now };
+    Ok(numbers.iter().zip(accepted).map(|(seq, it)| seq.map(|_| stored(it))).collect())
 }
 
-/// The rows of these deliveries, numbered from `first`.
-fn insert(accepted: &[Accepted<'_>], first: i64, now: i64) -> [Statement; 2] {
-    let numbered = || (first..).zip(accepted);
-
-    let rows = numbered().map(|(seq, Accepted { delivery, id, copy_of })| {
+/// Gives the number of each delivery that got a receipt. The numbers rise in the order of arrival.
+async fn insert_receipts(
+    tx: &mut Transaction<'_>,
+    accepted: &[Accepted<'_>],
+    unchecked: Option<Landmark>,
+) -> Result<HashMap<Id, i64>> {
+    row! { struct Numbered { id: Id, seq: i64 } }
+    let (now, mut last) = (tx.now, 0);
+    // PostgreSQL numbers the rows itself.
+    let (seq, next) =
+        if tx.database.dialect().has_one_writer { (", seq", ", next") } else { ("", "") };
+    if !seq.is_empty() && !accepted.is_empty() {
+        let update = Statement::new("UPDATE {p}sequence SET number = number + ? RETURNING number");
+        let row = tx.fetch::<Number>(update.bind(accepted.len() as i64)).await?.pop();
+        last = row.ok_or("the table of the deliveries' numbers is empty")?.number
+            - accepted.len() as i64;
+    }
+    let mut insert = Statement::new(format!(
+        "INSERT INTO {{p}}receipts (id, binding, expires{seq}) SELECT name, bound, until{next} \
+         FROM input WHERE true"
+    ));
+    if let Some(landmark) = unchecked {
+        let mut unknown = vec![("records", "name")];
+        let most = accepted.iter().map(|it| it.delivery.claim.former_ids.len()).max().unwrap_or(0);
+        for former in ["former", "other_former"].into_iter().take(most) {
+            unknown.extend([("records", former), ("receipts", former)]);
+        }
+        for (table, name) in unknown {
+            insert =
+                insert.and(&format!("AND (SELECT 1 FROM {{p}}{table} WHERE id = {name}) IS NULL"));
+        }
+        let is_complete =
+            "AND signed_by > coalesce((SELECT number FROM {p}records WHERE id = ?), 0)";
+        insert = insert.and(is_complete).bind(*COMPLETE_SINCE);
+        if let Some(receipt) = landmark.receipt_at(now) {
+            insert =
+                insert.and("AND EXISTS (SELECT 1 FROM {p}receipts WHERE id = ?)").bind(receipt);
+        }
+    }
+    let rows = (last + 1..).zip(accepted).map(|(next, Accepted { delivery, id, .. })| {
+        let claim = &delivery.claim;
         [
-            seq.into(),
             (*id).into(),
-            (*copy_of).into(),
-            delivery.verified.scheme().into(),
-            delivery.verified.key_id().into(),
-            delivery.verified.tier().into(),
-            delivery.verified.claims().into(),
-            delivery.sender_id.as_deref().into(),
-            delivery.peer.map(|peer| peer.to_string()).as_deref().into(),
-            delivery.signed_at.into(),
-            // Each gets a nanosecond of its own, so that the times show the order too.
-            (now + seq - first).into(),
-            delivery.head.clone().into(),
-            delivery.body.clone().into(),
+            binding(claim),
+            delivery.expires(now).into(),
+            next.into(),
+            claim.signed_by.map_or(i64::MAX, clock::unix_millis).into(),
+            claim.former_ids.first().copied().into(),
+            claim.former_ids.get(1).copied().into(),
         ]
     });
+    let columns = &["name", "bound", "until", "next", "signed_by", "former", "other_former"];
+    let insert = insert.and("ON CONFLICT (id) DO NOTHING RETURNING id, seq").input(columns, rows);
+    Ok(tx.fetch::<Numbered>(insert).await?.into_iter().map(|row| (row.id, row.seq)).collect())
+}
+
+fn requests(numbered: &[(i64, &Accepted<'_>)], now: i64) -> Statement {
+    // Each gets a nanosecond of its own, so that the times show the order too.
+    let rows =
+        (now..).zip(numbered).map(|(time, (seq, Accepted { delivery, id, copy_of, .. }))| {
+            let (verified, key) = (&delivery.verified, delivery.verified.key());
+            let scopes = Some(verified.scopes()).filter(|scopes| !scopes.is_empty());
+            let scopes = scopes.and_then(|scopes| serde_json::to_string(scopes).ok());
+            [
+                (*seq).into(),
+                (*id).into(),
+                (*copy_of).into(),
+                verified.scheme().into(),
+                verified.key_id().into(),
+                verified.tier().into(),
+                scopes.as_deref().into(),
+                (!key.data().is_empty()).then(|| key.lookup_id().unwrap_or_default()).into(),
+                verified.claims().into(),
+                delivery.sender_id.as_deref().into(),
+                delivery.peer.map(|peer| peer.to_string()).as_deref().into(),
+                delivery.signed_at.into(),
+                time.into(),
+                delivery.head.clone().into(),
+                delivery.body.clone().into(),
+            ]
+        });
     let columns = &[
         "seq",
         "id",
@@ -177,6 +233,8 @@ fn insert(accepted: &[Accepted<'_>], first: i64, now: i64) -> [Statement; 2] {
         "scheme",
         "key_id",
         "tier",
+        "scopes",
+        "key_lookup",
         "claims",
         "sender_id",
         "peer",
@@ -185,14 +243,22 @@ fn insert(accepted: &[Accepted<'_>], first: i64, now: i64) -> [Statement; 2] {
         "head",
         "body",
     ];
-    let deliveries = Statement::insert("deliveries", columns, rows);
+    Statement::insert("deliveries", columns, rows)
+}
 
-    let rows = numbered().map(|(seq, Accepted { delivery, .. })| {
-        let NewDelivery { endpoint, ordering_key, .. } = delivery;
-        let state = if ordering_key.is_some() { WAITING } else { READY };
-        let (name, size) = (&*endpoint.name, delivery.size());
-        [seq.into(), name.into(), (*ordering_key).into(), size.into(), state.into(), now.into()]
+fn queue_rows(numbered: &[(i64, &Accepted<'_>)], now: i64) -> Statement {
+    let rows = numbered.iter().map(|(seq, Accepted { delivery, is_copy, .. })| {
+        [
+            (*seq).into(),
+            (&*delivery.endpoint.name).into(),
+            delivery.verified.key_id().into(),
+            delivery.ordering_key.into(),
+            delivery.size().into(),
+            (*is_copy).into(),
+            Stage::New.into(),
+            now.into(),
+        ]
     });
-    let columns = &["seq", "endpoint", "ordering_key", "size", "state", "due"];
-    [deliveries, Statement::insert("queue", columns, rows)]
+    let columns = &["seq", "endpoint", "key_id", "ordering_key", "size", "is_copy", "state", "due"];
+    Statement::insert("queue", columns, rows)
 }

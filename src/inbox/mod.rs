@@ -8,22 +8,37 @@
 mod admin;
 mod arrival;
 mod attempt;
+mod backlog;
+mod borrowing;
+mod breaker;
 mod capacity;
+mod checking;
 mod commit;
 mod delivery;
 mod dispatcher;
 mod endpoint;
 mod entry;
+mod finish;
 mod handle;
 mod handler_error;
 mod insert;
+mod limits;
+mod local;
+mod metrics;
+mod outcome;
 mod queue;
+mod readiness;
 mod receiver;
 mod search;
 mod secrets;
 mod settings;
+mod sizes;
 mod state;
 mod step;
+#[cfg(feature = "cli")]
+pub(crate) mod stranded;
+mod take;
+mod upkeep;
 mod watcher;
 mod workers;
 

@@ -1,105 +1,154 @@
-//! The table `queue`, which has each delivery's state, and the rules that hold across its rows.
+//! The table `queue`, which has each delivery that is pending or dead, and the rules that hold
+//! across its rows. A delivery that is done has a row in `finished` instead.
 //!
-//! | state | what `due` is |
-//! | --- | --- |
-//! | running | when the worker's lease ends |
-//! | ready | when the next attempt may start |
-//! | waiting, behind another with its ordering key | when it arrived |
-//! | done | when it is deleted |
-//! | dead | when it died |
-//!
-//! Of the deliveries with one ordering key, at most one is running or ready.
+//! Anyone may add a row. To change one, a transaction must [lock](Transaction::lock) its endpoint.
 
-use std::collections::HashMap;
+use std::fmt;
 
-use futures_util::future::BoxFuture;
-
+use super::sizes::{SizeChanges, Sizes};
 use crate::crypto::Id;
-use crate::store::sql::{Result, SWEEP_ROWS, Statement, Transaction};
+use crate::store::sql::{Column, Result, Statement, Transaction, Value, row};
 
-// These numbers are stored. The first three are the pending states, in the order that `release`
-// relies on.
-pub(super) const RUNNING: i64 = 0;
-pub(super) const READY: i64 = 1;
-pub(super) const WAITING: i64 = 2;
-pub(super) const DONE: i64 = 3;
-pub(super) const DEAD: i64 = 4;
-
-/// For each of these ordering keys that has nothing running or ready, makes its oldest waiting
-/// delivery ready.
-pub(super) async fn release(tx: &mut Transaction<'_>, mut keys: Vec<Id>) -> Result<()> {
-    keys.sort_unstable_by_key(|key| *key.as_bytes());
-    keys.dedup();
-    let update = Statement::new(format!(
-        "UPDATE {{p}}queue SET state = {READY} WHERE state = {WAITING} AND seq IN \
-         (SELECT (SELECT seq FROM {{p}}queue WHERE ordering_key = wanted AND state < {DONE} \
-         ORDER BY state, seq LIMIT 1) FROM input)"
-    ));
-    tx.run(update.input(&["wanted"], keys.into_iter().map(|key| [key.into()]))).await.map(drop)
+/// The column `state`. These numbers are stored, and those below 3 are pending in every release.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stage {
+    /// Its last attempt may still be at work, so it holds its ordering key until it is `due`.
+    Held = -2,
+    /// No worker has looked at it yet. It is `due` since it arrived.
+    New = -1,
+    /// A `worker` has it, for as long as that worker's row says that it is alive.
+    Running = 0,
+    /// It may be tried again, or its turn has come, once it is `due`.
+    Ready = 1,
+    /// A worker found it behind another with its ordering key. [`release`] ends that.
+    Waiting = 2,
+    /// Only queries that also read `finished` give this.
+    Done = 3,
+    Dead = 4,
 }
 
-/// Deletes these deliveries with all that is kept about them, except their replay records.
-pub(super) async fn delete(tx: &mut Transaction<'_>, deliveries: &[i64]) -> Result<()> {
-    let from = |table: &str, returning: &str| {
-        let sql =
-            format!("DELETE FROM {{p}}{table} WHERE seq IN (SELECT gone FROM input){returning}");
-        Statement::new(sql).input(&["gone"], deliveries.iter().map(|seq| [(*seq).into()]))
-    };
-    let rows = tx.run(from("queue", " RETURNING endpoint, size, state, ordering_key")).await?;
-    let mut sizes = HashMap::new();
-    for row in &rows {
-        *sizes.entry(row.text(0).unwrap_or_default()).or_default() -= row.int(1);
+use Stage::{Dead, Held, New, Ready, Running, Waiting};
+
+/// It displays as its number, for a statement's text.
+impl fmt::Display for Stage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (*self as i64).fmt(f)
     }
-    tx.change([from("deliveries", ""), from("attempts", ""), add_to_sizes(sizes)]).await?;
-    let pending = rows.iter().filter(|row| row.int(2) < DONE);
-    release(tx, pending.filter_map(|row| row.id(3)).collect()).await
 }
 
-/// Changes how many bytes each of these endpoints holds.
-pub(super) fn add_to_sizes(sizes: HashMap<&str, i64>) -> Statement {
-    let rows = sizes.into_iter().map(|(name, change)| [name.into(), change.into()]);
-    let insert = Statement::insert("endpoints", &["name", "size"], rows);
-    insert.or_update("name", "size = {p}endpoints.size + excluded.size")
+impl From<Stage> for Value {
+    fn from(stage: Stage) -> Self {
+        (stage as i64).into()
+    }
 }
 
-/// Deletes some deliveries whose time is up, also of endpoints that nothing serves any more.
-pub(super) fn sweep<'a>(tx: &'a mut Transaction<'_>) -> BoxFuture<'a, Result<bool>> {
-    Box::pin(async {
-        let with_old_rows = Statement::new(format!(
-            "SELECT name FROM {{p}}endpoints WHERE \
-             (SELECT min(due) FROM {{p}}queue WHERE endpoint = name AND state = {DONE}) <= ?"
-        ));
-        let mut left = SWEEP_ROWS;
-        for endpoint in tx.run(with_old_rows.bind(tx.now)).await? {
-            let oldest =
-                oldest_done(tx, endpoint.text(0).unwrap_or_default(), tx.now, left).await?;
-            // Deleting takes longer for large bodies, so those count as several rows.
-            let within_budget = oldest.into_iter().take_while(|(_, size)| {
-                let has_budget = left > 0;
-                left -= 1 + size / (32 << 10);
-                has_budget
-            });
-            let old: Vec<_> = within_budget.map(|(seq, _)| seq).collect();
-            delete(tx, &old).await?;
-            if left <= 0 {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    })
+impl Column for Stage {
+    fn read(value: Value) -> Option<Self> {
+        let (number, all) =
+            (i64::read(value)?, [Held, New, Running, Ready, Waiting, Self::Done, Dead]);
+        all.into_iter().find(|stage| *stage as i64 == number)
+    }
 }
 
-/// The `seq` and size of up to `count` deliveries that are done, and due for deletion by `time`.
+/// A statement whose table `input` has these deliveries' numbers, in the column `chosen`.
+pub(super) fn on_each(sql: impl Into<String>, chosen: impl IntoIterator<Item = i64>) -> Statement {
+    Statement::new(sql).input(&["chosen"], chosen.into_iter().map(|seq| [seq.into()]))
+}
+
+/// The SQL for whether a delivery must wait for another with its ordering key. The arguments are
+/// SQL for its key and its number.
+pub(super) fn is_behind_another(key: &str, seq: &str) -> String {
+    let others = format!("SELECT 1 FROM {{p}}queue o WHERE o.ordering_key = {key} AND o.state");
+    format!(
+        "(EXISTS ({others} IN ({Running}, {Held})) \
+         OR EXISTS ({others} IN ({New}, {Ready}, {Waiting}) AND o.seq < {seq}))"
+    )
+}
+
+/// For each of these ordering keys, makes the first waiting delivery ready if its turn has come.
+pub(super) fn release(keys: impl IntoIterator<Item = Id>, now: i64) -> Statement {
+    let is_behind = is_behind_another("wanted", "first");
+    let update = Statement::new(format!(
+        "UPDATE {{p}}queue SET state = {Ready}, due = ? WHERE seq IN (SELECT first FROM \
+         (SELECT wanted, (SELECT min(seq) FROM {{p}}queue WHERE ordering_key = wanted \
+         AND state = {Waiting}) AS first FROM input) firsts WHERE NOT {is_behind})"
+    ));
+    update.bind(now).input(&["wanted"], keys.into_iter().map(|key| [key.into()]))
+}
+
+/// The SQL for whether running the dead letter `q` now could undo a later delivery with its key.
+pub(super) fn is_overtaken() -> String {
+    format!(
+        "(q.overtaken = 1 OR EXISTS (SELECT 1 FROM {{p}}queue o WHERE o.ordering_key = q.ordering_key \
+         AND o.state IN ({Running}, {Held}) AND o.seq > q.seq))"
+    )
+}
+
+row! {
+    struct Changed { endpoint: String, size: i64, is_copy: bool, state: Stage, ordering_key: Option<Id> }
+}
+
+const CHANGED: &str = "RETURNING endpoint, size, is_copy, state, ordering_key";
+
+/// Gives the dead letters among these deliveries all their waits anew, and counts them. Those that
+/// were overtaken are left, unless they are forced.
+pub(super) async fn revive(tx: &mut Transaction<'_>, dead: &[i64], is_forced: bool) -> Result<u64> {
+    let unless = if is_forced { String::new() } else { format!("AND NOT {}", is_overtaken()) };
+    let update = format!(
+        "UPDATE {{p}}queue SET state = {Ready}, due = ?, failures = 0, scheduled = 0 WHERE seq IN \
+         (SELECT seq FROM input CROSS JOIN {{p}}queue q WHERE seq = chosen AND state = {Dead} {unless}) \
+         {CHANGED}"
+    );
+    let revived: Vec<Changed> =
+        tx.fetch(on_each(update, dead.iter().copied()).bind(tx.now)).await?;
+    let mut sizes = SizeChanges::default();
+    for row in &revived {
+        sizes.add(&row.endpoint, Sizes { dead: -row.size, ..Sizes::default() });
+    }
+    tx.run(sizes.statement(tx)).await.map(|()| revived.len() as u64)
+}
+
+/// Deletes these deliveries with all that is kept about them, except their receipts. Only those
+/// that are pending or dead need their endpoint's lock.
+pub(super) async fn delete(tx: &mut Transaction<'_>, deliveries: &[i64]) -> Result<()> {
+    if deliveries.is_empty() {
+        return Ok(());
+    }
+    let from = |table: &str| {
+        let sql = format!("DELETE FROM {{p}}{table} WHERE seq IN (SELECT chosen FROM input)");
+        on_each(sql, deliveries.iter().copied())
+    };
+    let done =
+        format!("RETURNING endpoint, size, 0 AS is_copy, {} AS state, ordering_key", Stage::Done);
+    let mut rows: Vec<Changed> = tx.fetch(from("finished").and(&done)).await?;
+    if rows.len() < deliveries.len() {
+        rows.extend(tx.fetch(from("queue").and(CHANGED)).await?);
+    }
+    let mut sizes = SizeChanges::default();
+    for Changed { endpoint, size, is_copy, state, .. } in &rows {
+        sizes.add(endpoint, Sizes::of(-size, *state == Dead, *is_copy));
+    }
+    tx.prepare_to_delete(rows.iter().map(|row| row.size.unsigned_abs()).sum()).await?;
+    let keys =
+        rows.iter().filter(|row| row.state != Stage::Done).filter_map(|row| row.ordering_key);
+    let changes = [sizes.statement(tx), release(keys, tx.now)];
+    tx.change(["deliveries", "attempts", "marks"].map(from).into_iter().chain(changes)).await
+}
+
+row! {
+    pub(super) struct Finished { pub(super) seq: i64, pub(super) size: i64 }
+}
+
+/// Up to `count` of the endpoint's deliveries that are done, and due for deletion by `time`.
 pub(super) async fn oldest_done(
     tx: &mut Transaction<'_>,
     endpoint: &str,
     time: i64,
     count: i64,
-) -> Result<Vec<(i64, i64)>> {
-    let select = Statement::new(format!(
-        "SELECT seq, size FROM {{p}}queue WHERE endpoint = ? AND state = {DONE} AND due <= ? \
-         ORDER BY due, seq LIMIT ?"
-    ));
-    let rows = tx.run(select.bind(endpoint).bind(time).bind(count)).await?;
-    Ok(rows.iter().map(|row| (row.int(0), row.int(1))).collect())
+) -> Result<Vec<Finished>> {
+    let select = Statement::new(
+        "SELECT seq, size FROM {p}finished WHERE endpoint = ? AND delete_at <= ? \
+         ORDER BY delete_at, seq LIMIT ?",
+    );
+    tx.fetch(select.bind(endpoint).bind(time).bind(count)).await
 }

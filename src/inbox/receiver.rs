@@ -13,15 +13,12 @@ use http::{Request, Response};
 use tower::{Layer, Service};
 
 use super::arrival::EndpointIntake;
-use super::settings::Settings;
+use super::metrics;
+use super::settings::{Settings, YEAR};
 use super::state::InboxState;
 use crate::clock;
 use crate::error::BoxError;
-use crate::sync::lock;
 use crate::{ConfigError, ResponseFuture, Scheme, Verified, VerifyLayer, VerifyLayerBuilder};
-
-/// The most that `keep_done` raises the retention to.
-const LONGEST_RETENTION: Duration = Duration::from_secs(365 * 86_400);
 
 /// A tower service that answers a sender with success only once its delivery is committed.
 ///
@@ -47,14 +44,20 @@ impl Receiver {
         if settings.options.endpoint.is_empty() {
             settings.options.endpoint.clone_from(&endpoint.name);
         }
-        // A delivery that an operator can still see must not be taken as new when it is sent again.
+        // Where equal events are dropped, a name is no id, and must not stand for a year.
+        let is_chosen = settings.options.retention.is_some() || settings.options.drops_equal_events;
+        let remembered = if is_chosen { Duration::ZERO } else { YEAR };
         let retentions = schemes.iter().map(|scheme| clock::duration(scheme.0.retention));
-        let retention = retentions.fold(endpoint.keep_done.min(LONGEST_RETENTION), Duration::max);
+        let retention = retentions.fold(endpoint.keep_done.min(YEAR), Duration::max);
         settings.options.retention.get_or_insert(retention);
-        lock(&inbox.max_sizes).insert(endpoint.name.clone(), endpoint.max_size);
-        let store = inbox.store.clone();
-        settings.intake = Some(Arc::new(EndpointIntake { inbox, endpoint }));
-        Ok(Self { layer: verify.store(store).build()?, acknowledge: Acknowledge(schemes) })
+        let (store, local) = (inbox.store.clone(), inbox.locals.of(&endpoint.name));
+        let intake =
+            EndpointIntake { inbox, endpoint: endpoint.clone(), local: local.clone(), remembered };
+        settings.intake = Some(Arc::new(intake));
+        let layer = verify.store(store).build()?;
+        local.add_receiver(&layer.0, endpoint.max_size);
+        metrics::announce(&endpoint.name);
+        Ok(Self { layer, acknowledge: Acknowledge(schemes) })
     }
 
     /// The layer that verifies and stores, for its [`warnings`](VerifyLayer::warnings),

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use http::Request;
 
 use crate::request::json::Path;
-use crate::{ConfigError, store, text};
+use crate::{ConfigError, Rate, store, text};
 
 const MINUTE: u64 = 60;
 const HOUR: u64 = 60 * MINUTE;
@@ -15,7 +15,7 @@ const HOUR: u64 = 60 * MINUTE;
 const FIRST_WAITS: [u64; 13] =
     [1, 2, 5, 10, 15, 30, MINUTE, 2 * MINUTE, 5 * MINUTE, 10 * MINUTE, 30 * MINUTE, HOUR, 2 * HOUR];
 const LATER_WAITS: [u64; 18] = [4 * HOUR; 18];
-const YEAR: Duration = Duration::from_secs(366 * 24 * HOUR);
+pub(super) const YEAR: Duration = Duration::from_secs(366 * 24 * HOUR);
 
 pub(super) type OrderingFn = dyn Fn(&Request<Bytes>) -> Option<String> + Send + Sync;
 
@@ -33,7 +33,8 @@ pub(super) struct Settings {
     pub(super) ordering: Ordering,
     pub(super) max_size: u64,
     pub(super) waits: Vec<Duration>,
-    pub(super) concurrency: usize,
+    pub(super) concurrency: Option<usize>,
+    pub(super) rate: Option<Rate>,
     pub(super) timeout: Duration,
     pub(super) commit_timeout: Option<Duration>,
     pub(super) keep_done: Duration,
@@ -46,7 +47,8 @@ impl Settings {
             ordering: Ordering::Scheme,
             max_size: 4 << 30,
             waits: FIRST_WAITS.into_iter().chain(LATER_WAITS).map(Duration::from_secs).collect(),
-            concurrency: 32,
+            concurrency: None,
+            rate: None,
             timeout: Duration::from_secs(10 * MINUTE),
             commit_timeout: None,
             keep_done: Duration::from_secs(7 * 24 * HOUR),
@@ -62,8 +64,9 @@ impl Settings {
         let bad_name = format!("the endpoint's name {name} must be 1 to 512 printable bytes");
         require(is_name, "endpoint", &bad_name)?;
         require(self.max_size > 0, "max_size", "a size of zero would refuse every delivery")?;
-        let is_bounded = (1..=1024).contains(&self.concurrency);
+        let is_bounded = self.concurrency.is_none_or(|it| (1..=1024).contains(&it));
         require(is_bounded, "concurrency", "the concurrency must be from 1 to 1024")?;
+        self.rate.map_or(Ok(()), |rate| rate.validate("rate"))?;
         let are_bounded = self.waits.len() <= 1000 && self.waits.iter().all(|wait| *wait <= YEAR);
         require(are_bounded, "retry", "there may be 1,000 waits, each of at most a year")?;
         require(self.keep_done <= 10 * YEAR, "keep_done", "`keep_done` may be ten years at most")?;

@@ -1,199 +1,188 @@
-//! One turn of an endpoint's workers at the database: they report the attempts that have ended,
-//! renew their leases, and take more deliveries.
+//! One turn of an endpoint's workers at the database, under that endpoint's lock: they report the
+//! attempts that have ended, show that they are alive, and take more deliveries.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::queue::{self, DEAD, DONE, READY, RUNNING};
+use super::finish::finish;
+use super::outcome::{Ended, Lease, Next};
+use super::queue::Stage::{Held, Ready, Running};
+use super::queue::on_each;
 use super::settings::Settings;
-use crate::store;
-use crate::store::sql::{Job, Result, Row, Statement, Transaction, after};
+use super::take::{Taken, Wish, take};
+use crate::store::sql::{
+    Job, Lane, Number, Result, SWEEP_ROWS, Statement, Transaction, after, row,
+};
 
-/// How long a worker holds a delivery unless it renews its lease.
+/// How long a worker holds its deliveries unless it shows that it is alive.
 pub(super) const LEASE: Duration = Duration::from_secs(30);
-/// A step takes no more deliveries once it has this many bytes, which are then read in one go.
-const MAX_BYTES: i64 = 8 << 20;
-const WORKER_LOST: &str = "its worker died, or lost touch with the database";
-
-/// The right to make one attempt at a delivery.
-#[derive(Clone, Copy)]
-pub(super) struct Lease {
-    pub(super) seq: i64,
-    pub(super) token: i64,
-    pub(super) attempt: i64,
-    /// How many attempts have failed since the delivery arrived, or since an operator retried it.
-    pub(super) failures: i64,
-}
-
-#[derive(Clone)]
-pub(super) struct Ended {
-    pub(super) lease: Lease,
-    pub(super) error: Option<String>,
-    pub(super) next: Next,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Next {
-    Done,
-    RetryIn(Duration),
-    /// It goes ahead of any backlog, because it has waited for a whole lease already.
-    RetryFirst,
-    Dead,
-}
+pub(super) const RENEW_EVERY: Duration = Duration::from_secs(5);
 
 pub(super) struct Step {
     pub(super) endpoint: Arc<Settings>,
+    pub(super) worker: i64,
+    /// What the worker's row said last. Zero has it renewed in any case.
+    pub(super) alive_until: i64,
     pub(super) ended: Vec<Ended>,
-    pub(super) to_renew: Vec<Lease>,
-    /// Whether to look for leases that have run out.
-    pub(super) rescues: bool,
-    /// How many more deliveries the workers can take.
-    pub(super) free: usize,
+    /// Whether to compare who has which delivery with who is alive.
+    pub(super) audits: bool,
+    pub(super) catch_up: Option<CatchUp>,
+    /// If nothing is due, one delivery is tried early, to see whether an outage is over.
+    pub(super) probes: bool,
+    pub(super) wish: Wish,
+}
+
+/// Makes the deliveries due that failed in an outage, some at each step.
+#[derive(Clone, Copy)]
+pub(super) struct CatchUp {
+    pub(super) least_failures: i64,
+    /// When it began, and the time and number of the last delivery that it has moved.
+    pub(super) progress: Option<(i64, i64, i64)>,
 }
 
 pub(super) struct Stepped {
-    /// The `seq` and token of each lease that was renewed.
-    pub(super) renewed: HashSet<(i64, i64)>,
-    pub(super) taken: Vec<Lease>,
-    pub(super) may_have_more: bool,
+    /// It is `None` unless the worker's row was renewed.
+    pub(super) alive_until: Option<i64>,
+    /// The deliveries that the workers are running, and no longer have.
+    pub(super) lost: HashSet<i64>,
+    /// What is left of the catch-up.
+    pub(super) catch_up: Option<CatchUp>,
+    pub(super) taken: Taken,
 }
 
 impl Job for Step {
     type Output = Stepped;
 
+    const LANE: Lane = Lane::Workers;
+
     fn weight(&self) -> usize {
-        32
+        16
     }
 
     async fn run(steps: &[Self], tx: &mut Transaction<'_>) -> Result<Vec<Stepped>> {
+        let endpoints: Vec<_> = steps.iter().map(|step| &*step.endpoint.name).collect();
+        tx.lock(endpoints).await?;
         let mut answers = Vec::new();
         for step in steps {
-            let mut changes = vec![step.finish(tx, &step.ended).await?];
-            let renewed = step.renew(tx).await?;
-            if step.rescues {
-                changes.push(step.rescue(tx).await?);
-            }
-            let (taken, may_have_more) = step.take(tx, &mut changes).await?;
-            tx.change(changes).await?;
-            answers.push(Stepped { renewed, taken, may_have_more });
+            answers.push(step.run(tx).await?);
         }
         Ok(answers)
     }
 }
 
 impl Step {
-    /// Changes nothing where the lease was lost. A handler that has committed is done, whatever
-    /// was reported: it may have died before it could say so, or not have heard of its commit.
-    ///
-    /// It returns the change that adds the attempts to their history.
-    async fn finish(&self, tx: &mut Transaction<'_>, ended: &[Ended]) -> Result<Statement> {
-        let (now, delete_at) = (tx.now, after(tx.now, self.endpoint.keep_done));
-        let update = Statement::new(format!(
-            "UPDATE {{p}}queue SET token = 0, committed = 0, failures = failures + 1, \
-             state = CASE committed WHEN 1 THEN {DONE} ELSE new_state END, \
-             due = CASE committed WHEN 1 THEN ? ELSE new_due END \
-             FROM input WHERE seq = held AND token = holder RETURNING seq, state, ordering_key"
-        ));
-        let rows = ended.iter().map(|Ended { lease, next, .. }| {
-            let (state, due) = match *next {
-                Next::Done => (DONE, delete_at),
-                Next::RetryIn(wait) => (READY, after(now, wait)),
-                Next::RetryFirst => (READY, 0),
-                Next::Dead => (DEAD, now),
-            };
-            [lease.seq.into(), lease.token.into(), state.into(), due.into()]
-        });
-        let columns = &["held", "holder", "new_state", "new_due"];
-        let updated = tx.run(update.bind(delete_at).input(columns, rows)).await?;
-
-        let mut states: HashMap<_, _> =
-            updated.iter().map(|row| (row.int(0), row.int(1))).collect();
-        // If these workers took a delivery again after losing it, the later attempt is the holder.
-        let mut latest_first: Vec<_> = ended.iter().collect();
-        latest_first.sort_by_key(|it| -it.lease.attempt);
-        let rows = latest_first.into_iter().filter_map(|Ended { lease, error, next }| {
-            let is_done = states.remove(&lease.seq)? == DONE;
-            let error = error.as_deref().filter(|_| !is_done || *next == Next::Done);
-            Some([lease.seq.into(), lease.attempt.into(), now.into(), error.into()])
-        });
-        let history = Statement::insert("attempts", &["seq", "number", "ended_at", "error"], rows);
-
-        let finished = updated.iter().filter(|row| row.int(1) >= DONE);
-        queue::release(tx, finished.filter_map(|row| row.id(2)).collect()).await.map(|()| history)
+    async fn run(&self, tx: &mut Transaction<'_>) -> Result<Stepped> {
+        let (endpoint, wish, now) = (&*self.endpoint, &self.wish, tx.now);
+        let (mut changes, mut place, mut lost) = (Vec::new(), wish.place, HashSet::new());
+        finish(tx, endpoint, self.ended.clone(), &mut changes).await?;
+        place.go_back_to(now);
+        let is_stale = self.alive_until <= after(now, LEASE - RENEW_EVERY);
+        if self.audits || is_stale && !wish.running.is_empty() {
+            lost = self.audit(tx, &mut changes).await?;
+            place.go_back_to(0);
+        }
+        let catch_up = match self.catch_up {
+            Some(catch_up) => self.catch_up(tx, catch_up).await?,
+            None => None,
+        };
+        if self.probes {
+            self.bring_one_forward(tx).await?;
+        }
+        let taken = if wish.free > 0 {
+            take(tx, endpoint, self.worker, wish, place, &mut changes).await?
+        } else {
+            Taken { place, may_have_more: true, ..Taken::default() }
+        };
+        let is_busy = !wish.running.is_empty() || !taken.granted.is_empty();
+        let alive_until = (is_stale && is_busy).then(|| after(now, LEASE));
+        let row =
+            alive_until.map(|until| [self.worker.into(), (&*endpoint.name).into(), until.into()]);
+        let renew = Statement::insert("workers", &["id", "endpoint", "alive_until"], row);
+        changes.push(renew.or_update("id", "alive_until = excluded.alive_until"));
+        tx.change(changes).await.map(|()| Stepped { alive_until, lost, catch_up, taken })
     }
 
-    async fn renew(&self, tx: &mut Transaction<'_>) -> Result<HashSet<(i64, i64)>> {
-        let update = Statement::new(
-            "UPDATE {p}queue SET due = ? FROM input WHERE seq = held AND token = holder \
-             RETURNING seq, token",
-        );
-        let rows = self.to_renew.iter().map(|lease| [lease.seq.into(), lease.token.into()]);
-        let update = update.bind(after(tx.now, LEASE)).input(&["held", "holder"], rows);
-        Ok(tx.run(update).await?.iter().map(|row| (row.int(0), row.int(1))).collect())
-    }
-
-    /// A lease that has run out counts as a failed attempt, so that a delivery which kills every
-    /// worker ends as a dead letter.
-    async fn rescue(&self, tx: &mut Transaction<'_>) -> Result<Statement> {
-        let lost = self.due(tx, RUNNING, 1024).await?.into_iter().map(|(lease, _)| {
-            let (endpoint, attempt) = (&self.endpoint.name, lease.attempt);
-            tracing::warn!(
-                endpoint,
-                attempt,
-                "a delivery's lease ran out, so it is taken up again"
-            );
-            let wait = self.endpoint.wait_after(lease.failures);
-            let next = wait.map_or(Next::Dead, |_| Next::RetryFirst);
-            Ended { lease, error: Some(WORKER_LOST.into()), next }
-        });
-        self.finish(tx, &lost.collect::<Vec<_>>()).await
-    }
-
-    /// The leases are granted by the change that this adds to `changes`.
-    async fn take(
+    /// Takes back the deliveries of workers that are gone, and those whose hold is over. It also finds
+    /// where these workers and the database disagree, as after a failover or a commit with no reply.
+    async fn audit(
         &self,
         tx: &mut Transaction<'_>,
         changes: &mut Vec<Statement>,
-    ) -> Result<(Vec<Lease>, bool)> {
-        if self.free == 0 {
-            return Ok((Vec::new(), true));
-        }
-        let (token, mut bytes) = (store::random().cast_signed() | 1, 0);
-        let due = self.due(tx, READY, self.free).await?.into_iter();
-        let leases: Vec<_> = due
-            .map_while(|(last, size)| {
-                let lease = Lease { token, attempt: last.attempt + 1, ..last };
-                (bytes < MAX_BYTES).then_some(lease).inspect(|_| bytes += size)
-            })
-            .collect();
-        let update = Statement::new(format!(
-            "UPDATE {{p}}queue SET state = {RUNNING}, attempts = attempts + 1, token = ?, due = ? \
-             WHERE seq IN (SELECT taken FROM input)"
+    ) -> Result<HashSet<i64>> {
+        let (endpoint, name, now) = (&*self.endpoint, &*self.endpoint.name, tx.now);
+        let delete =
+            Statement::new("DELETE FROM {p}workers WHERE endpoint = ? AND alive_until <= ?");
+        tx.run(delete.bind(name).bind(now)).await?;
+        let select =
+            format!("SELECT {} FROM {{p}}queue WHERE endpoint = ? AND state", Lease::COLUMNS);
+        let select = Statement::new(format!(
+            "{select} = {Running} AND (worker = ? OR worker NOT IN (SELECT id FROM {{p}}workers)) \
+             UNION ALL {select} = {Held} AND due <= ? LIMIT 2048"
         ));
-        let update = update.input(&["taken"], leases.iter().map(|lease| [lease.seq.into()]));
-        changes.push(update.bind(token).bind(after(tx.now, LEASE)));
-        let may_have_more = leases.len() == self.free || bytes >= MAX_BYTES;
-        Ok((leases, may_have_more))
+        let leases: Vec<Lease> =
+            tx.fetch(select.bind(name).bind(self.worker).bind(name).bind(now)).await?;
+        let mut lost = self.wish.running.clone();
+        let ended = leases.into_iter().filter_map(|lease| match lease.worker {
+            0 => Some(Ended::after_hold(lease, endpoint)),
+            worker if worker != self.worker => {
+                let (endpoint, attempt) = (name, lease.attempts);
+                tracing::warn!(
+                    endpoint,
+                    attempt,
+                    "a delivery's lease ran out, so it is taken up again"
+                );
+                Some(Ended::lost(lease, &self.endpoint))
+            }
+            _ if lost.remove(&lease.seq) => None,
+            _ => Some(Ended { lease, error: None, next: Next::RetryFirst }),
+        });
+        let ended: Vec<_> = ended.collect();
+        for Ended { lease, .. } in ended.iter().filter(|it| it.next == Next::Dead) {
+            tracing::error!(
+                endpoint = name,
+                attempt = lease.attempts,
+                "a delivery is now a dead letter"
+            );
+        }
+        for some in ended.chunks(SWEEP_ROWS as usize) {
+            finish(tx, endpoint, some.to_vec(), changes).await?;
+        }
+        Ok(lost)
     }
 
-    /// The latest lease and the size of each delivery in this state that is due, oldest first.
-    async fn due(
+    async fn catch_up(
         &self,
         tx: &mut Transaction<'_>,
-        state: i64,
-        count: usize,
-    ) -> Result<Vec<(Lease, i64)>> {
+        catch_up: CatchUp,
+    ) -> Result<Option<CatchUp>> {
+        row! { struct Waiting { seq: i64, due: i64 } }
+        let (began, due, seq) = catch_up.progress.unwrap_or((tx.now, tx.now, i64::MAX));
         let select = Statement::new(format!(
-            "SELECT seq, token, attempts, failures, size FROM {{p}}queue \
-             WHERE endpoint = ? AND state = {state} AND due <= ? ORDER BY due, seq LIMIT ?"
+            "SELECT seq, due FROM {{p}}queue WHERE endpoint = ? AND state = {Ready} AND (due, seq) > (?, ?) \
+             AND not_before <= ? AND failures >= ? ORDER BY due, seq LIMIT {SWEEP_ROWS}"
         ));
-        let rows =
-            tx.run(select.bind(&*self.endpoint.name).bind(tx.now).bind(count as i64)).await?;
-        let read = |row: &Row| {
-            let [seq, token, attempt, failures, size] = [0, 1, 2, 3, 4].map(|at| row.int(at));
-            (Lease { seq, token, attempt, failures }, size)
-        };
-        Ok(rows.iter().map(read).collect())
+        let select = select.bind(&*self.endpoint.name).bind(due).bind(seq).bind(began);
+        let rows: Vec<Waiting> = tx.fetch(select.bind(catch_up.least_failures)).await?;
+        bring_forward(tx, rows.iter().map(|row| row.seq).collect()).await?;
+        let last = rows.get(SWEEP_ROWS as usize - 1);
+        Ok(last.map(|last| CatchUp { progress: Some((began, last.due, last.seq)), ..catch_up }))
     }
+
+    /// It is the one that failed longest ago, so that a delivery which always fails hides no recovery.
+    async fn bring_one_forward(&self, tx: &mut Transaction<'_>) -> Result<()> {
+        let select = Statement::new(format!(
+            "SELECT seq AS number FROM {{p}}queue WHERE endpoint = ? AND state = {Ready} \
+             AND due > ? AND not_before <= ? ORDER BY not_before LIMIT 1"
+        ));
+        let oldest =
+            tx.fetch::<Number>(select.bind(&*self.endpoint.name).bind(tx.now).bind(tx.now)).await?;
+        bring_forward(tx, oldest.into_iter().map(|row| row.number).collect()).await
+    }
+}
+
+/// Such an attempt is an extra one. If it fails, the delivery goes back to when it was `scheduled`.
+async fn bring_forward(tx: &mut Transaction<'_>, deliveries: Vec<i64>) -> Result<()> {
+    let update = "UPDATE {p}queue SET scheduled = due, due = ? WHERE seq IN (SELECT chosen FROM input) AND due > ?";
+    tx.run(on_each(update, deliveries).bind(tx.now).bind(tx.now)).await
 }

@@ -8,6 +8,7 @@ use tokio::task::JoinHandle;
 
 use super::attempt::{Handler, Runner};
 use super::dispatcher::Dispatcher;
+use super::metrics;
 use super::settings::Settings;
 use super::state::InboxState;
 use crate::{ConfigError, ConfigErrorKind};
@@ -29,7 +30,8 @@ impl Workers {
         })?;
         inbox.keep_sweeping();
         let signal = inbox.watcher.subscribe(&endpoint.name, &runtime);
-        let runner = Runner::new(handler, endpoint, inbox.store.database.clone());
+        metrics::announce(&endpoint.name);
+        let runner = Runner::new(handler, endpoint, &inbox);
         let stop = Arc::new(Notify::new());
         let dispatcher = Dispatcher::new(inbox, runner, signal);
         Ok(Self { task: runtime.spawn(dispatcher.run(stop.clone())), stop })

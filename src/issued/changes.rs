@@ -11,7 +11,7 @@ use super::grant::{Grant, check_name};
 use super::info::NewSecret;
 use super::master::MasterKeys;
 use crate::crypto;
-use crate::store::sql::{Job, Result, Statement, Transaction, Value, after};
+use crate::store::sql::{Job, Name, Number, Result, Statement, Transaction, Value, after, row};
 use crate::text::quoted;
 
 /// A request is checked against each of a key's live secrets, so they must be few.
@@ -66,14 +66,15 @@ impl Job for NewKey {
             let wrong: Box<KeyError> = error.downcast()?;
             return Ok(keys.iter().map(|_| Err((*wrong).clone())).collect());
         }
+        row! { struct Taken { id: Option<String>, revision: Option<i64> } }
         let select = Statement::new(
-            "SELECT id, 0 FROM input CROSS JOIN {p}keys WHERE id = wanted \
+            "SELECT id, revision FROM input CROSS JOIN {p}keys WHERE id = wanted \
              UNION ALL SELECT NULL, max(revision) FROM {p}keys",
         );
-        let rows =
-            tx.run(select.input(&["wanted"], keys.iter().map(|it| [(&*it.id).into()]))).await?;
-        let mut taken: HashSet<_> = rows.iter().filter_map(|row| row.text(0)).collect();
-        let mut revision = rows.iter().map(|row| row.int(1)).max().unwrap_or(0);
+        let rows: Vec<Taken> =
+            tx.fetch(select.input(&["wanted"], keys.iter().map(|it| [(&*it.id).into()]))).await?;
+        let mut taken: HashSet<_> = rows.iter().filter_map(|row| row.id.as_deref()).collect();
+        let mut revision = rows.iter().filter_map(|row| row.revision).max().unwrap_or(0);
 
         let (mut answers, mut key_rows, mut secret_rows) = (Vec::new(), Vec::new(), Vec::new());
         for Self { id, columns: (tier, [scopes, ranges]), .. } in keys {
@@ -114,10 +115,11 @@ async fn revise(
 ) -> Result<()> {
     let update = Statement::new(format!(
         "UPDATE {{p}}keys SET revision = (SELECT max(revision) FROM {{p}}keys) + ?{changes} \
-         WHERE id = ? AND revoked_at IS NULL RETURNING id"
+         WHERE id = ? AND revoked_at IS NULL RETURNING id AS name"
     ));
     let update = update.bind(revision_step()?);
-    if tx.run(values.into_iter().fold(update, Statement::bind).bind(id)).await?.is_empty() {
+    if tx.fetch::<Name>(values.into_iter().fold(update, Statement::bind).bind(id)).await?.is_empty()
+    {
         let message = format!("no key has the id {}, or it was revoked", quoted(id));
         return Err(KeyError::new(KeyErrorKind::NotFound, message).into());
     }
@@ -167,14 +169,14 @@ pub(super) async fn rotate(
         "UPDATE {p}secrets SET expires_at = CASE WHEN expires_at < ? THEN expires_at ELSE ? END \
          WHERE key_id = ? RETURNING number",
     );
-    let older = tx.run(expire.bind(end).bind(end).bind(id)).await?;
+    let older: Vec<Number> = tx.fetch(expire.bind(end).bind(end).bind(id)).await?;
     if older.len() as i64 >= MAX_LIVE_SECRETS && !overlap.is_zero() {
         let message = format!(
             "a key may have {MAX_LIVE_SECRETS} live secrets: wait, or rotate with no overlap"
         );
         return Err(KeyError::invalid(message).into());
     }
-    let number = older.iter().map(|row| row.int(0)).max().unwrap_or(0) + 1;
+    let number = older.iter().map(|row| row.number).max().unwrap_or(0) + 1;
     let (secret, row) = generate(masters, id, number, now)?;
     tx.run(Statement::insert("secrets", SECRET_COLUMNS, [row])).await.map(|_| secret)
 }

@@ -3,7 +3,6 @@
 use super::error::KeyError;
 use crate::request::limits::FIELD_BYTES;
 use crate::request::parse_range;
-use crate::store::sql::Row;
 use crate::text::quoted;
 use crate::{ConfigError, Key};
 
@@ -48,15 +47,10 @@ impl Grant {
         Ok((self.tier.clone(), [self.scopes.join(" "), ranges.join(" ")]))
     }
 
-    /// Reads those three columns, from `first` on.
-    pub(super) fn read(row: &Row, first: usize) -> Self {
-        let list =
-            |at| row.text(at).unwrap_or_default().split_whitespace().map(String::from).collect();
-        Self {
-            tier: row.text(first).map(String::from),
-            scopes: list(first + 1),
-            allow_from: list(first + 2),
-        }
+    /// Reads those three columns.
+    pub(super) fn read(tier: &Option<String>, scopes: &str, allow_from: &str) -> Self {
+        let list = |text: &str| text.split_whitespace().map(String::from).collect();
+        Self { tier: tier.clone(), scopes: list(scopes), allow_from: list(allow_from) }
     }
 
     pub(super) fn apply_to(self, key: Key) -> Result<Key, ConfigError> {

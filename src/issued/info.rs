@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use zeroize::Zeroizing;
 
 use super::grant::Grant;
-use crate::store::sql::{Result, Row, Statement, Transaction, system_time};
+use crate::store::sql::{Result, Statement, Transaction, row, system_time};
 
 /// A secret that was just made. Give it to the key's holder now, since nothing shows it again.
 pub struct NewSecret {
@@ -61,6 +61,21 @@ pub struct SecretInfo {
     pub last_used_at: Option<SystemTime>,
 }
 
+row! {
+    struct KeyAndSecret {
+        id: String,
+        tier: Option<String>,
+        scopes: String,
+        allow_from: String,
+        created_at: i64,
+        revoked_at: Option<i64>,
+        number: i64,
+        secret_created_at: i64,
+        expires_at: Option<i64>,
+        last_used_at: Option<i64>,
+    }
+}
+
 impl KeyInfo {
     /// When any of its secrets was last used.
     pub fn last_used_at(&self) -> Option<SystemTime> {
@@ -76,27 +91,28 @@ impl KeyInfo {
     ) -> Result<Vec<Self>> {
         let select = Statement::new(format!(
             "SELECT id, tier, scopes, allow_from, k.created_at, revoked_at, \
-             number, s.created_at, expires_at, last_used_at \
+             number, s.created_at AS secret_created_at, expires_at, last_used_at \
              FROM (SELECT * FROM {{p}}keys WHERE id {comparison} ? ORDER BY id LIMIT {limit}) k \
              CROSS JOIN {{p}}secrets s WHERE key_id = id ORDER BY id, number"
         ));
-        let rows = tx.run(select.bind(id)).await?;
-        Ok(rows.chunk_by(|a, b| a.text(0) == b.text(0)).map(Self::read).collect())
+        let rows: Vec<KeyAndSecret> = tx.fetch(select.bind(id)).await?;
+        Ok(rows.chunk_by(|a, b| a.id == b.id).map(Self::read).collect())
     }
 
     /// There is a row for each secret.
-    fn read(rows: &[Row]) -> Self {
-        let secret = |row: &Row| SecretInfo {
-            id: row.int(6).to_string(),
-            created_at: system_time(row.int(7)),
-            expires_at: row.optional_int(8).map(system_time),
-            last_used_at: row.optional_int(9).map(system_time),
+    fn read(rows: &[KeyAndSecret]) -> Self {
+        let secret = |row: &KeyAndSecret| SecretInfo {
+            id: row.number.to_string(),
+            created_at: system_time(row.secret_created_at),
+            expires_at: row.expires_at.map(system_time),
+            last_used_at: row.last_used_at.map(system_time),
         };
+        let key = &rows[0];
         Self {
-            id: rows[0].text(0).unwrap_or_default().to_owned(),
-            grant: Grant::read(&rows[0], 1),
-            created_at: system_time(rows[0].int(4)),
-            revoked_at: rows[0].optional_int(5).map(system_time),
+            id: key.id.clone(),
+            grant: Grant::read(&key.tier, &key.scopes, &key.allow_from),
+            created_at: system_time(key.created_at),
+            revoked_at: key.revoked_at.map(system_time),
             secrets: rows.iter().map(secret).collect(),
         }
     }

@@ -3,10 +3,13 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::grant::Grant;
 use super::last_use::LastUse;
-use super::master::MasterKeys;
-use crate::store::sql::{Database, Job, Result, Row, Statement, Transaction, system_time};
+use super::master::{MasterKeys, StoredSecret};
+use crate::crypto::Id;
+use crate::store::sql::{Database, Job, Lane, Result, Statement, Transaction, row, system_time};
 use crate::{Key, Secret};
 
 /// Keys that are needed at the same time, as after a start, are read by one statement.
@@ -16,11 +19,24 @@ pub(super) struct LoadKey {
     pub(super) last_use: Arc<LastUse>,
 }
 
+row! {
+    struct LiveSecret {
+        id: String,
+        tier: Option<String>,
+        scopes: String,
+        allow_from: String,
+        number: i64,
+        master_key: Option<Id>,
+        sealed: Option<Bytes>,
+        expires_at: Option<i64>,
+    }
+}
+
 impl Job for LoadKey {
     /// One key that cannot be decrypted must not fail the others.
     type Output = Result<Option<Key>>;
 
-    const WRITES: bool = false;
+    const LANE: Lane = Lane::Reader;
 
     async fn run(wanted: &[Self], tx: &mut Transaction<'_>) -> Result<Vec<Self::Output>> {
         let select = Statement::new(
@@ -29,28 +45,30 @@ impl Job for LoadKey {
              WHERE id = wanted AND key_id = id AND revoked_at IS NULL",
         );
         let ids = wanted.iter().map(|it| [(&*it.id).into()]);
-        let mut rows = tx.run(select.input(&["wanted"], ids)).await?;
-        rows.sort_by_key(|row| -row.int(4));
+        let mut rows: Vec<LiveSecret> = tx.fetch(select.input(&["wanted"], ids)).await?;
+        rows.sort_by_key(|row| -row.number);
         let mut by_id = HashMap::<_, Vec<_>>::new();
-        rows.iter().for_each(|row| by_id.entry(row.text(0)).or_default().push(row));
+        rows.iter().for_each(|row| by_id.entry(&row.id).or_default().push(row));
         Ok(wanted
             .iter()
-            .map(|it| by_id.get(&Some(&*it.id)).map(|rows| it.build(rows)).transpose())
+            .map(|it| by_id.get(&it.id).map(|rows| it.build(rows)).transpose())
             .collect())
     }
 }
 
 impl LoadKey {
     /// There is a row for each secret, newest first.
-    fn build(&self, rows: &[&Row]) -> Result<Key> {
+    fn build(&self, rows: &[&LiveSecret]) -> Result<Key> {
         let secrets = rows.iter().map(|row| {
-            let bytes = self.masters.open((&self.id, row.int(4)), row.id(5), row.bytes(6))?;
-            let secret = Secret::from_bytes(&*bytes)?.with_id(row.int(4).to_string());
-            Ok(row.optional_int(7).map(system_time).into_iter().fold(secret, Secret::with_expiry))
+            let bytes =
+                self.masters.open((&self.id, row.number), row.master_key, row.sealed.as_ref())?;
+            let secret = Secret::from_bytes(&*bytes)?.with_id(row.number.to_string());
+            Ok(row.expires_at.map(system_time).into_iter().fold(secret, Secret::with_expiry))
         });
         let key = Key::with_secrets(self.id.clone(), secrets.collect::<Result<_>>()?);
-        let numbers = rows.iter().map(|row| row.int(4)).collect();
-        Ok(Grant::read(rows[0], 1).apply_to(key.on_use(self.last_use.watch(&self.id, numbers)))?)
+        let numbers = rows.iter().map(|row| row.number).collect();
+        let grant = Grant::read(&rows[0].tier, &rows[0].scopes, &rows[0].allow_from);
+        Ok(grant.apply_to(key.on_use(self.last_use.watch(&self.id, numbers)))?)
     }
 }
 
@@ -68,13 +86,14 @@ pub(super) async fn secrets_among(
             "SELECT key_id, number, master_key, sealed FROM {p}secrets \
              WHERE (key_id, number) > (?, ?) AND sealed IS NOT NULL ORDER BY key_id, number LIMIT 2000",
         );
-        let rows = database.select(select.bind(&*after.0).bind(after.1)).await?;
+        let rows: Vec<StoredSecret> =
+            database.select(Lane::Reader, select.bind(&*after.0).bind(after.1)).await?;
         if rows.is_empty() {
             return Ok(found);
         }
         for row in &rows {
-            after = (row.text(0).unwrap_or_default().to_owned(), row.int(1));
-            let secret = masters.open((&after.0, after.1), row.id(2), row.bytes(3))?;
+            after = (row.key_id.clone(), row.number);
+            let secret = row.open(masters)?;
             found.extend(
                 texts.get(&secret[..]).map(|text| String::from_utf8_lossy(text).into_owned()),
             );

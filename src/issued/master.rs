@@ -85,8 +85,10 @@ impl MasterKeys {
         tx: &mut Transaction<'_>,
         will_encrypt: bool,
     ) -> sql::Result<()> {
-        let rows = tx.run(Statement::new("SELECT fingerprint FROM {p}master_keys")).await?;
-        let in_use: Vec<_> = rows.iter().filter_map(|row| row.id(0)).collect();
+        sql::row! { struct InUse { fingerprint: Id } }
+        let select = Statement::new("SELECT fingerprint FROM {p}master_keys");
+        let in_use: Vec<_> =
+            tx.fetch::<InUse>(select).await?.iter().map(|it| it.fingerprint).collect();
         if !in_use.iter().all(|used| self.0.iter().any(|(id, _)| id == used)) {
             return Err(wrong().into());
         }
@@ -95,6 +97,22 @@ impl MasterKeys {
                 .await?;
         }
         Ok(())
+    }
+}
+
+sql::row! {
+    /// A secret as it is stored. A revoked key's have been erased.
+    pub(super) struct StoredSecret {
+        pub(super) key_id: String,
+        pub(super) number: i64,
+        master_key: Option<Id>,
+        sealed: Option<Bytes>,
+    }
+}
+
+impl StoredSecret {
+    pub(super) fn open(&self, masters: &MasterKeys) -> Result<Zeroizing<Vec<u8>>, KeyError> {
+        masters.open((&self.key_id, self.number), self.master_key, self.sealed.as_ref())
     }
 }
 

@@ -1,6 +1,6 @@
 //! Moves the secrets from older master keys to the current one.
 
-use super::master::MasterKeys;
+use super::master::{MasterKeys, StoredSecret};
 use crate::store::sql::{Database, Result, SWEEP_ROWS, Statement};
 
 /// It works in small transactions, and may be stopped and run again. It counts the secrets moved.
@@ -19,15 +19,15 @@ pub(super) async fn reencrypt(database: &Database, masters: &MasterKeys) -> Resu
             "SELECT key_id, number, master_key, sealed FROM {p}master_keys CROSS JOIN {p}secrets \
              WHERE fingerprint <> ? AND master_key = fingerprint LIMIT ?",
         );
-        let old = tx.run(select.bind(masters.current()).bind(SWEEP_ROWS)).await?;
+        let old: Vec<StoredSecret> =
+            tx.fetch(select.bind(masters.current()).bind(SWEEP_ROWS)).await?;
         if old.is_empty() {
             let delete = Statement::new("DELETE FROM {p}master_keys WHERE fingerprint <> ?");
             tx.run(delete.bind(masters.current())).await?;
             return tx.commit().await.map(|()| count);
         }
         let rows = old.iter().map(|row| {
-            let (id, number) = (row.text(0).unwrap_or_default(), row.int(1));
-            let secret = masters.open((id, number), row.id(2), row.bytes(3))?;
+            let (id, number, secret) = (&*row.key_id, row.number, row.open(masters)?);
             Ok([id.into(), number.into(), masters.seal(id, number, &secret)?.into()])
         });
         let update = Statement::new(

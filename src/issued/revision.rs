@@ -2,7 +2,7 @@
 
 use super::changes;
 use super::error::{KeyError, KeyErrorKind};
-use crate::store::sql::{Database, Result, Row, Statement};
+use crate::store::sql::{Database, Lane, Result, Statement, row};
 
 /// What a process remembers of each key, whether or not it has loaded it.
 #[derive(Clone, Copy, PartialEq)]
@@ -22,6 +22,17 @@ pub(super) enum Lost {
     Rotation { at: i64, overlap_ends: i64 },
 }
 
+row! {
+    struct Changed {
+        id: String,
+        revision: i64,
+        created_at: i64,
+        revoked_at: Option<i64>,
+        newest_secret: Option<i64>,
+        overlap_ends: Option<i64>,
+    }
+}
+
 impl Revision {
     /// Up to `limit` keys' ids and revisions, from this number on.
     pub(super) async fn since(
@@ -31,21 +42,21 @@ impl Revision {
     ) -> Result<Vec<(Box<str>, Self)>> {
         let select = Statement::new(format!(
             "SELECT id, revision, created_at, revoked_at, \
-             (SELECT max(s.created_at) FROM {{p}}secrets s WHERE key_id = id), \
-             (SELECT max(expires_at) FROM {{p}}secrets WHERE key_id = id) \
+             (SELECT max(s.created_at) FROM {{p}}secrets s WHERE key_id = id) AS newest_secret, \
+             (SELECT max(expires_at) FROM {{p}}secrets WHERE key_id = id) AS overlap_ends \
              FROM {{p}}keys WHERE revision >= ? ORDER BY revision LIMIT {limit}"
         ));
-        let read = |row: &Row| {
-            let revision = Self {
-                number: row.int(1),
-                created_at: row.int(2),
-                is_revoked: row.optional_int(3).is_some(),
-                newest_secret: row.optional_int(4),
-                overlap_ends: row.optional_int(5),
-            };
-            Some((row.text(0)?.into(), revision))
+        let read = |row: Changed| {
+            let Changed { revision: number, created_at, newest_secret, overlap_ends, .. } = row;
+            let is_revoked = row.revoked_at.is_some();
+            (row.id.into(), Self { number, created_at, is_revoked, newest_secret, overlap_ends })
         };
-        Ok(database.select(select.bind(number)).await?.iter().filter_map(read).collect())
+        Ok(database
+            .select(Lane::Reader, select.bind(number))
+            .await?
+            .into_iter()
+            .map(read)
+            .collect())
     }
 
     pub(super) fn is_live(&self) -> bool {

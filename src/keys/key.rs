@@ -100,6 +100,22 @@ impl Key {
         self.1.as_deref()
     }
 
+    /// The id that a lookup was asked for when it gave this key.
+    pub(crate) fn lookup_id(&self) -> Option<&str> {
+        self.found_by().map_or(Some(self.id()), |it| it.id.as_deref())
+    }
+
+    /// Says which id a lookup must be asked for to give this key again.
+    #[cfg(any(feature = "postgres", feature = "sqlite"))]
+    pub(crate) fn with_lookup_id(self, id: Option<String>) -> Self {
+        self.with_found_by(FoundBy { id, head: None })
+    }
+
+    #[cfg(any(feature = "postgres", feature = "sqlite"))]
+    pub(crate) fn with_data_of(self, other: &Self) -> Self {
+        self.change(|key| key.data = other.data().clone())
+    }
+
     /// Whether the two are clones of one key.
     pub(crate) fn is_clone_of(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)

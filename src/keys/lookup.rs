@@ -205,7 +205,7 @@ impl KeyLookup {
         key: &Key,
         context: LookupContext<'_>,
     ) -> Result<Option<Key>, Refusal> {
-        let id = key.found_by().map_or(Some(key.id()), |it| it.id.as_deref());
+        let id = key.lookup_id();
         let head = key.found_by().and_then(|it| it.head.as_ref()).unwrap_or(context.head);
         self.find_chosen(id, LookupContext { head, ..context }).await
     }

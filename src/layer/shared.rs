@@ -24,7 +24,7 @@ use crate::{ConfigError, Refusal};
 pub(crate) struct Shared {
     pub(crate) policy: Policy,
     pub(crate) telemetry: Telemetry,
-    pub(super) body_limits: BodyLimits,
+    pub(crate) body_limits: BodyLimits,
     pub(super) in_flight: InFlight,
     pub(super) work_queue: WorkQueue,
     pub(super) responder: Responder,

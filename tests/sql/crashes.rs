@@ -156,7 +156,7 @@ async fn run(mut db: Db) {
     println!("{deposits} deposits, {kills} kills, {crashes} crashes, {lost} attempts cut short");
     println!("the last was done {:.0?} after it was sent", sent.elapsed());
     assert!(lost > 0, "no kill hit a handler");
-    assert_eq!(pool.count("waxseal_queue WHERE state <> 3").await, 0, "dead letters");
+    assert_eq!(pool.count("waxseal_queue").await, 0, "dead letters");
     assert_eq!(pool.count("history").await, 3 * deposits as i64);
     assert_eq!(pool.count("history WHERE status <> earlier").await, 0, "out of order, or twice");
     let owed =

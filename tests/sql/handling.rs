@@ -122,7 +122,9 @@ async fn a_handler_that_ends_its_transaction_is_not_run_again(db: Db) {
     let call = handler.next().await;
     credit(&hook, &call.delivery).await.unwrap();
     call.succeed();
-    hook.until_states(&[Dead, Dead, Done]).await;
+    // The first has committed its mark, and its error shows that it went no further.
+    hook.until_states(&[Done, Dead, Done]).await;
+    assert!(errors(&hook).await[0].as_ref().unwrap().contains("ended its transaction"));
     assert_eq!(hook.pool.numbers("SELECT * FROM credits").await, [7, 1]);
 }
 
@@ -132,7 +134,14 @@ async fn take_and_die(db: &Db, hook: &Hook) -> Delivery {
     let (url, rig) = (db.url.clone(), hook.rig.clone());
     let replica = move || {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        runtime.block_on(async { Hook::on(Pool::to(&url, 2), rig).start().next().await }).delivery
+        let take = async {
+            Hook::on(Pool::to(&url, 2), rig)
+                .with(|it| it.retry([Duration::ZERO]))
+                .start()
+                .next()
+                .await
+        };
+        runtime.block_on(take).delivery
     };
     tokio::task::spawn_blocking(replica).await.unwrap()
 }
@@ -173,14 +182,16 @@ async fn a_worker_that_is_lost_after_its_commit_is_not_run_again(db: Db) {
 }
 
 async fn a_delivery_that_kills_every_worker_ends_dead(db: Db) {
-    let hook = Hook::new(&db, schemes::stripe()).with(|it| it.retry([MINUTE]));
+    let hook = Hook::new(&db, schemes::stripe()).with(|it| it.retry([Duration::ZERO]));
     hook.event(1).await;
-    for _ in 0..2 {
+    // The first two losses may not be its doing, and use no wait. Then it runs alone.
+    for _ in 0..4 {
         take_and_die(&db, &hook).await;
         hook.rig.pass_seconds(31);
     }
     let _handler = hook.start();
     hook.until_states(&[Dead]).await;
+    assert_eq!(errors(&hook).await.len(), 4);
 }
 
 async fn slow_handlers_hold_up_neither_senders_nor_other_endpoints(db: Db) {
@@ -309,11 +320,11 @@ async fn a_long_handler_keeps_its_lease_and_is_stopped_once_it_has_lost_it() {
     let hook = Hook::new(&db, schemes::stripe());
     hook.event(1).await;
     let mut call = hook.start().next().await;
-    let lease = async || hook.pool.numbers("SELECT due FROM waxseal_queue").await[0];
+    let lease = async || hook.pool.numbers("SELECT alive_until FROM waxseal_workers").await[0];
     let first = lease().await;
     hook.rig.pass_seconds(20);
     until("it is renewed", async || lease().await == first + 20_000_000_000).await;
     assert!(!call.answer.is_closed());
-    hook.pool.run("UPDATE waxseal_queue SET token = 2").await;
+    hook.pool.run("UPDATE waxseal_queue SET worker = 2").await;
     tokio::time::timeout(Duration::from_secs(20), call.answer.closed()).await.unwrap();
 }

@@ -91,7 +91,7 @@ async fn dead_and_done_deliveries_run_again_with_their_history(db: Db) {
     assert!(hook.inbox.retry(&id).await.unwrap());
     handler.next().await.succeed();
     hook.until_states(&[Done]).await;
-    assert!(hook.inbox.retry(&id).await.unwrap());
+    assert!(hook.inbox.replay(&id).await.unwrap());
     assert_eq!(handler.next().await.delivery.attempt(), 7);
     assert_eq!(hook.inbox.show(&id).await.unwrap().unwrap().attempts.len(), 6);
     for unknown in ["", "evt_1", &"0".repeat(32)] {

@@ -34,34 +34,17 @@ async fn what_an_earlier_release_deleted_is_erased_at_the_upgrade() {
 }
 
 #[tokio::test]
-#[ignore = "needs PostgreSQL"]
-async fn manual_migrations_need_the_third_only_for_tables_that_are_open() {
-    for (db, is_open) in [(Db::sqlite(), false), (Db::postgres(), false), (Db::postgres(), true)] {
-        let pool = db.pool();
-        if is_open {
-            pool.run(ROLES).await;
-        }
-        let store = pool.store().manual_migrations().build().unwrap();
-        pool.run(&store.migrations()[..2].concat()).await;
-        let error = store.connect().await.err().map(|it| it.to_string());
-        assert_eq!(error.map(|it| it.contains("must apply migration 3")), is_open.then_some(true));
-        assert_eq!(pool.count("waxseal_migrations").await, 2);
-    }
-}
-
-#[tokio::test]
 async fn a_deleted_delivery_leaves_nothing_in_the_files() {
     let db = Db::sqlite();
     let hook = Hook::new(&db, schemes::stripe());
     for (id, repeats) in [("small", 1), ("large", 5000)] {
-        hook.event("other").await;
+        hook.event(format!("beside {id}")).await;
         let body = format!(r#"{{"id":"{id}","note":"{}"}}"#, "card-4242".repeat(repeats));
         assert_eq!(hook.post(body).await.code(), "ok");
         assert!(is_in_a_file(&db));
         assert!(hook.inbox.delete(&hook.entries().await.pop().unwrap().id).await.unwrap());
         assert!(!is_in_a_file(&db), "{id}");
         hook.inbox.delete(&hook.entries().await[0].id).await.unwrap();
-        hook.rig.pass_seconds(30 * 86_400);
     }
 }
 
@@ -124,7 +107,7 @@ async fn default_privileges_open_no_table_and_rights_that_were_granted_stay() {
         );
         let file = tempfile::NamedTempFile::new().unwrap();
         Command::new("sh").args(["-c", &restore, &db.url]).arg(file.path()).output().unwrap();
-        assert_eq!(open_to(&pool, "anon").await, 10);
+        assert_eq!(open_to(&pool, "anon").await, 17);
         connect(&pool).await.unwrap();
         assert_eq!(open_to(&pool, "anon").await, 0);
     }
@@ -139,7 +122,7 @@ async fn a_store_whose_role_has_its_rights_by_default_goes_on_and_says_what_it_c
     let migrations = owner.store().build().unwrap().migrations();
     owner.run(&migrations[..2].concat()).await;
     let error = connect(&staff).await.unwrap_err();
-    assert!(error.contains("its owner must apply migration 3"), "{error}");
+    assert!(error.contains("which needs their owner"), "{error}");
     owner.run(&migrations[2..].concat()).await;
     Hook::on(staff, crate::support::Rig::new(schemes::stripe())).event(1).await;
     assert_eq!(open_to(&owner, "anon").await, 0);

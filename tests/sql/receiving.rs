@@ -5,7 +5,7 @@ use http::HeaderValue;
 use waxseal::inbox::State::{Done, Pending};
 use waxseal::{Rate, Scheme, schemes};
 
-use crate::database::{Db, RECORDS_THAT_EXPIRE};
+use crate::database::Db;
 use crate::hook::Hook;
 use crate::support::{Rig, SECRET, code, from_peer, request, sample, send, tampered, with_header};
 
@@ -62,11 +62,11 @@ async fn a_failure_to_store_leaves_no_record_and_gives_503(db: Db) {
     let verify = hook.rig.builder().store_timeout(std::time::Duration::from_millis(500));
     let app = Router::new().fallback_service(hook.endpoint.receiver(verify).unwrap());
     assert!(hook.entries().await.is_empty());
-    hook.pool.run("ALTER TABLE waxseal_endpoints RENAME TO away").await;
+    hook.pool.run("ALTER TABLE waxseal_queue RENAME TO away").await;
     let reply = send(&app, &hook.rig.post("{}")).await;
     assert_eq!((reply.status, reply.code()), (503, "store-unavailable"));
-    hook.pool.run("ALTER TABLE away RENAME TO waxseal_endpoints").await;
-    assert_eq!(hook.pool.count(RECORDS_THAT_EXPIRE).await, 0);
+    hook.pool.run("ALTER TABLE away RENAME TO waxseal_queue").await;
+    assert_eq!(hook.pool.count("waxseal_receipts").await, 0);
     assert_eq!(hook.post("{}").await.code(), "ok");
     assert!(!hook.start().next().await.delivery.verified().seen_before());
 }

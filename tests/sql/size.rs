@@ -81,7 +81,10 @@ async fn copies_that_are_done_make_room_for_more(db: Db) {
         hook.until_states(&vec![Done; count.min(4)]).await;
     }
     let size = hook.inbox.backlogs().await.unwrap()[0].size as i64;
-    assert_eq!(size, hook.pool.numbers("SELECT size FROM waxseal_queue").await.iter().sum::<i64>());
+    assert_eq!(
+        size,
+        hook.pool.numbers("SELECT size FROM waxseal_finished").await.iter().sum::<i64>()
+    );
 }
 
 async fn finished_deliveries_go_when_their_time_is_up_and_dead_letters_stay(db: Db) {
@@ -97,7 +100,9 @@ async fn finished_deliveries_go_when_their_time_is_up_and_dead_letters_stay(db: 
     workers.unwrap().shutdown().await;
     hook.rig.pass_seconds(1800);
     hook.until_states(&[Dead, Done]).await;
-    for table in ["waxseal_deliveries", "waxseal_attempts"] {
-        assert_eq!(hook.pool.count(table).await, 2);
+    for (table, rows) in
+        [("waxseal_deliveries", 2), ("waxseal_attempts", 1), ("waxseal_receipts", 702)]
+    {
+        assert_eq!(hook.pool.count(table).await, rows);
     }
 }

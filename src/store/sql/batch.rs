@@ -6,8 +6,9 @@ use std::sync::{Arc, Mutex};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
-use super::database::{Database, Transaction};
-use super::driver::Result;
+use super::database::{Database, Lane, Transaction};
+use super::driver::{Result, has_code};
+use crate::error::BoxError;
 use crate::store::StoreError;
 use crate::sync::lock;
 
@@ -17,8 +18,7 @@ const MAX_WEIGHT: usize = 256;
 pub(crate) trait Job: Sized + Send + Sync + 'static {
     type Output: Send;
 
-    /// Jobs that only read take no lock.
-    const WRITES: bool = true;
+    const LANE: Lane = Lane::Writer;
 
     /// How many ordinary jobs this one counts as. A batch always takes at least one job.
     fn weight(&self) -> usize {
@@ -31,6 +31,20 @@ pub(crate) trait Job: Sized + Send + Sync + 'static {
         tx: &mut Transaction<'_>,
     ) -> impl Future<Output = Result<Vec<Self::Output>>> + Send;
 }
+
+/// The error of a batch that another transaction got ahead of. It is run again.
+#[derive(Debug)]
+pub(crate) struct Raced;
+
+impl std::fmt::Display for Raced {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("another replica kept changing the same rows")
+    }
+}
+
+impl std::error::Error for Raced {}
+
+const MOST_RACES: usize = 8;
 
 type Reply<J> = oneshot::Sender<std::result::Result<<J as Job>::Output, StoreError>>;
 type Waiting<J> = (J, Reply<J>);
@@ -67,27 +81,35 @@ impl<J: Job> Batcher<J> {
 
     async fn run_batch(&self) {
         // The jobs are taken once the lock is held, so that those that came meanwhile join in.
-        let begun =
-            if J::WRITES { self.database.write().await } else { self.database.read().await };
-        let mut tx = match begun {
+        let tx = match self.database.begin(J::LANE).await {
             Ok(tx) => tx,
-            Err(error) => return fail::<J>(self.take(usize::MAX).1, &error),
+            Err(error) => return fail::<J>(self.take(usize::MAX).1, error),
         };
         let (jobs, replies) = self.take(MAX_WEIGHT);
-        let answers = async {
-            let answers = J::run(&jobs, &mut tx).await;
-            let note_commit = J::WRITES.then(|| self.database.witness.on_commit());
-            let answers = answers?;
-            tx.commit().await?;
-            note_commit.into_iter().for_each(|note| note());
-            Ok::<_, crate::error::BoxError>(answers)
-        };
-        match answers.await {
+        let mut answers = self.transact(&jobs, tx).await;
+        for _ in 0..MOST_RACES {
+            let conflicts = self.database.dialect().conflicts;
+            if !answers.as_ref().is_err_and(|it| it.is::<Raced>() || has_code(&**it, conflicts)) {
+                break;
+            }
+            answers =
+                async { self.transact(&jobs, self.database.begin(J::LANE).await?).await }.await;
+        }
+        match answers {
             Ok(answers) => replies.into_iter().zip(answers).for_each(|(reply, answer)| {
                 let _ = reply.send(Ok(answer));
             }),
-            Err(error) => fail::<J>(replies, &error),
+            Err(error) => fail::<J>(replies, error),
         }
+    }
+
+    async fn transact(&self, jobs: &[J], mut tx: Transaction<'_>) -> Result<Vec<J::Output>> {
+        let answers = J::run(jobs, &mut tx).await;
+        let note_commit = (J::LANE == Lane::Writer).then(|| self.database.witness.on_commit());
+        let answers = answers?;
+        tx.commit().await?;
+        note_commit.into_iter().for_each(|note| note());
+        Ok(answers)
     }
 
     fn take(&self, mut room: usize) -> (Vec<J>, Vec<Reply<J>>) {
@@ -101,9 +123,26 @@ impl<J: Job> Batcher<J> {
     }
 }
 
-fn fail<J: Job>(replies: Vec<Reply<J>>, error: &impl ToString) {
+fn fail<J: Job>(replies: Vec<Reply<J>>, error: BoxError) {
+    let error = SharedError(Arc::new(error));
     for reply in replies {
-        let _ = reply.send(Err(StoreError::new(error.to_string())));
+        let _ = reply.send(Err(StoreError::new(error.clone())));
+    }
+}
+
+/// One error for all jobs of a batch.
+#[derive(Debug, Clone)]
+struct SharedError(Arc<BoxError>);
+
+impl std::fmt::Display for SharedError {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl std::error::Error for SharedError {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(&**self.0)
     }
 }
 

@@ -9,11 +9,10 @@ use super::driver::{Driver, SqlConnection};
 use super::losses::Witness;
 use super::migrations::Schema;
 use super::store::SqlStore;
-use crate::crypto::Id;
 use crate::store::StoreError;
 use crate::{Clock, ConfigError, text};
 
-/// PostgreSQL cuts a name off at 63 bytes, and the longest of ours adds 18 to the prefix.
+/// PostgreSQL cuts a name off at 63 bytes, and the longest of ours adds 20 to the prefix.
 const MAX_PREFIX: usize = 40;
 
 impl SqlStore {
@@ -124,9 +123,7 @@ impl SqlStoreBuilder {
             let message = "zero records per key would refuse every request";
             return Err(ConfigError::invalid("records_per_key", message));
         }
-        // Replicas of different releases must agree on this number.
-        let name = Id::of(&[b"lock", prefix.as_bytes()]);
-        let lock = (u128::from_be_bytes(*name.as_bytes()) >> 65) as i64;
+        let lock = Schema::lock_number(&prefix, None);
         let schema = Schema { dialect: driver.dialect(), prefix, lock, may_migrate };
         let records_per_key = records_per_key.min(1 << 62).cast_signed();
         let witness = Witness::new(fences_if_new);

@@ -1,39 +1,70 @@
-//! The store's two connections, and transactions on them.
+//! The store's connections, and transactions on them.
 
 use std::any::Any;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use tokio::sync::{Mutex as AsyncMutex, MutexGuard};
-use tokio::time::{Instant, timeout};
+use futures_util::future::BoxFuture;
+use tokio::sync::{Mutex, MutexGuard};
+use tokio::time::timeout;
 
-use super::driver::{Access, Dialect, Driver, Result, Session};
+use super::disk::Disk;
+use super::driver::{Access, Dialect, Driver, Result, Session, has_code};
 use super::files::OpenFiles;
 use super::losses::{Home, Witness};
 use super::migrations::Schema;
-use super::statement::{Row, Statement};
+use super::row::FromRow;
+use super::statement::Statement;
 use crate::clock::{self, Clock, SystemClock};
 use crate::store::pressure::PressureLog;
-use crate::sync::lock;
 
 /// A connection that is silent for this long is given up.
 const DEADLINE: Duration = Duration::from_secs(10);
-/// A writer that has waited this long goes before all of the application's transactions.
-const WRITER_PATIENCE: Duration = Duration::from_millis(10);
+
+/// A kind of work with a connection of its own, so that no other kind holds it up. The connection is
+/// opened when it is first needed. SQLite has one writer, so there the three that write share one.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Lane {
+    /// Writes under the lock that this lane shares with every other replica.
+    Writer,
+    /// Stores new deliveries, with no lock.
+    Arrivals,
+    /// Writes for the inbox's workers, which lock only their endpoint.
+    Workers,
+    /// Reads what requests and workers wait for.
+    Reader,
+    /// Reads for an operator, which may take long.
+    Operator,
+}
 
 /// A connection, if one is open and has no transaction.
 type Slot = Option<Open>;
 
 struct Open {
-    session: Box<dyn Session>,
+    /// It is `None` while a handler has it.
+    session: Option<Box<dyn Session>>,
     files: Option<OpenFiles>,
     home: Home,
+    /// Setting this stops its statement, which closing the connection would not.
+    is_abandoned: Arc<AtomicBool>,
+}
+
+impl Open {
+    fn session(&mut self) -> Result<&mut dyn Session> {
+        Ok(self.session.as_deref_mut().ok_or("a handler did not give the connection back")?)
+    }
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.is_abandoned.store(true, SeqCst);
+    }
 }
 
 pub(crate) struct Database {
     pub(super) driver: Box<dyn Driver>,
-    pub(super) schema: Schema,
+    pub(super) schema: Arc<Schema>,
     /// If it is set, it replaces the database's clock.
     clock: Option<Arc<dyn Clock>>,
     pub(super) records_per_key: i64,
@@ -41,11 +72,12 @@ pub(crate) struct Database {
     keeps_ssl_mode: bool,
     /// The pool may still have connections to a file that was replaced.
     avoids_pool: AtomicBool,
+    /// It is set once SQLite has found its file damaged. What is written to it then may be lost.
+    is_damaged: AtomicBool,
+    /// The tables' prefix with their schema before it.
+    full_prefix: OnceLock<String>,
     pub(super) witness: Witness,
-    writer: AsyncMutex<Slot>,
-    writer_waits_since: Mutex<Option<Instant>>,
-    /// Reading has a connection of its own, so that it holds up no acknowledgement.
-    reader: AsyncMutex<Slot>,
+    lanes: [Mutex<Slot>; 5],
 }
 
 impl Database {
@@ -57,19 +89,19 @@ impl Database {
         keeps_ssl_mode: bool,
         witness: Witness,
     ) -> Self {
-        let (pressure, writer, writer_waits_since, reader) = Default::default();
+        let (pressure, avoids_pool, is_damaged, full_prefix, lanes) = Default::default();
         Self {
             driver,
-            schema,
+            schema: Arc::new(schema),
             clock,
             records_per_key,
             pressure,
             keeps_ssl_mode,
-            avoids_pool: AtomicBool::new(false),
+            avoids_pool,
+            is_damaged,
+            full_prefix,
             witness,
-            writer,
-            writer_waits_since,
-            reader,
+            lanes,
         }
     }
 
@@ -81,6 +113,11 @@ impl Database {
         self.schema.with_prefix(sql)
     }
 
+    /// Names the tables so that a connection with any `search_path` finds them.
+    pub(crate) fn with_full_prefix(&self, sql: &str) -> String {
+        sql.replace("{p}", self.full_prefix.get().unwrap_or(&self.schema.prefix))
+    }
+
     /// The application's pool, unless it is for another database than `DB`.
     pub(crate) fn pool<DB: sqlx::Database>(&self) -> Option<&sqlx::Pool<DB>> {
         (&*self.driver as &dyn Any).downcast_ref()
@@ -90,14 +127,24 @@ impl Database {
         self.driver.max_connections() as usize
     }
 
+    /// It is `None` unless the database is a file.
+    pub(crate) fn disk(&self) -> Option<Disk> {
+        Disk::of(&self.driver.file()?)
+    }
+
     pub(crate) async fn read(&self) -> Result<Transaction<'_>> {
-        self.begin(self.reader.lock().await, Access::Read).await
+        self.begin(Lane::Reader).await
+    }
+
+    /// Begins a transaction in the lane [`Lane::Writer`].
+    pub(crate) async fn write(&self) -> Result<Transaction<'_>> {
+        self.begin(Lane::Writer).await
     }
 
     /// Runs one statement that only reads.
-    pub(crate) async fn select(&self, select: Statement) -> Result<Vec<Row>> {
-        let mut tx = self.read().await?;
-        let rows = tx.run(select).await?;
+    pub(crate) async fn select<R: FromRow>(&self, lane: Lane, select: Statement) -> Result<Vec<R>> {
+        let mut tx = self.begin(lane).await?;
+        let rows = tx.fetch(select).await?;
         tx.commit().await.map(|()| rows)
     }
 
@@ -106,63 +153,91 @@ impl Database {
         self.clock.as_deref().unwrap_or(&SystemClock).elapsed()
     }
 
-    /// Begins a transaction beside which no other of ours writes, on any replica.
-    pub(crate) async fn write(&self) -> Result<Transaction<'_>> {
-        let waiting = WaitingWriter::new(&self.writer_waits_since);
-        let slot = self.writer.lock().await;
-        drop(waiting);
-        self.begin(slot, Access::Write(self.schema.lock)).await
-    }
-
-    /// Keeps this process's writers out while the application writes. SQLite would do that too, but
-    /// its writers wait by sleeping, and in no order.
-    pub(crate) async fn pause_writing(&self) -> impl Send {
-        loop {
-            let slot = self.writer.lock().await;
-            if lock(&self.writer_waits_since).is_none_or(|since| since.elapsed() < WRITER_PATIENCE)
-            {
-                return slot;
-            }
-            drop(slot);
-            tokio::task::yield_now().await;
-        }
-    }
-
     /// Removes the copies of deleted rows from SQLite's log. If a reader still needs them, they go
     /// when the log is overwritten or closed.
     pub(crate) async fn purge_log(&self) -> Result<()> {
-        let Some(purge) = self.dialect().purge_log else { return Ok(()) };
-        let mut slot = self.writer.lock().await;
-        let Some(mut open) = slot.take() else { return Ok(()) };
-        within_deadline(open.session.script(purge.into())).await?;
+        self.on_file(Lane::Writer, |session| session.purge_log()).await
+    }
+
+    /// Gives some of the room that SQLite's files no longer need back to the disk, and says whether
+    /// there is more.
+    pub(crate) async fn shrink(&self) -> Result<bool> {
+        const LARGE_LOG: u64 = 16 << 20;
+        let Some(disk) = self.disk() else { return Ok(false) };
+        disk.keep_reserve();
+        let (prefix, is_tight) = (self.schema.prefix.clone(), disk.room() < 1 << 20);
+        let (has_freed, has_more) =
+            self.on_file(Lane::Writer, |session| session.shrink(prefix, is_tight)).await?;
+        // The file is cut off only by a checkpoint.
+        if has_freed && (is_tight || !has_more) || disk.log_size() > LARGE_LOG {
+            self.purge_log().await?;
+        }
+        Ok(has_more)
+    }
+
+    /// Reads a small SQLite file through, and fails from then on if that is damaged.
+    pub(crate) async fn check_file(&self) -> Result<()> {
+        if self.on_file(Lane::Operator, |session| session.find_damage()).await? {
+            self.is_damaged.store(true, SeqCst);
+        }
+        self.refuse_if_damaged()
+    }
+
+    /// Does work outside a transaction, if the database is a file.
+    async fn on_file<T: Default>(
+        &self,
+        lane: Lane,
+        work: impl FnOnce(&mut dyn Session) -> BoxFuture<'_, Result<T>>,
+    ) -> Result<T> {
+        if !self.dialect().has_one_writer {
+            return Ok(T::default());
+        }
+        let Transaction { mut slot, mut open, .. } = self.begin(lane).await?;
+        self.guard(open.session()?.script("COMMIT".into())).await?;
+        let value = self.guard(work(open.session()?)).await?;
         *slot = Some(open);
-        Ok(())
+        Ok(value)
     }
 
     async fn open(&self) -> Result<Open> {
-        if !self.keeps_ssl_mode {
-            self.driver.verify_server().await?;
-        }
-        let mut session = if self.avoids_pool.load(SeqCst) {
-            self.driver.connect_afresh().await?
-        } else {
-            self.driver.connect().await?
+        let is_abandoned = Arc::<AtomicBool>::default();
+        let connect = async {
+            if !self.keeps_ssl_mode {
+                self.driver.verify_server().await?;
+            }
+            let mut session = if self.avoids_pool.load(SeqCst) {
+                self.driver.connect_afresh().await?
+            } else {
+                self.driver.connect().await?
+            };
+            let file = session.set_up(is_abandoned.clone()).await?;
+            let version = self.schema.look(&mut *session).await?;
+            Ok((session, file, version))
         };
-        let file = session.set_up().await?;
-        self.schema.bring_up_to_date(&mut *session).await?;
+        let (session, file, version) = self.guard(connect).await?;
+        // A migration takes as long as it needs, and goes on even if its caller gives up.
+        let mut session = tokio::spawn(self.schema.clone().migrate(session, version)).await??;
         let files = file.as_deref().map(OpenFiles::of);
-        let home = match &files {
-            Some(files) => Home::new(&files.describe(), files.counted_batches(&self.schema.prefix)),
-            None => Home::new(&session.describe_table(self.with_prefix("{p}records")).await?, 0),
+        let home = if let Some(files) = &files {
+            Home::new(&files.describe(), files.counted_batches(&self.schema.prefix))
+        } else {
+            let table = self.with_prefix("{p}records");
+            let (schema, description) = self.guard(session.describe_table(table)).await?;
+            self.full_prefix.get_or_init(|| format!("{schema}.{}", self.schema.prefix));
+            Home::new(&description, 0)
         };
-        Ok(Open { session, files, home })
+        Ok(Open { session: Some(session), files, home, is_abandoned })
     }
 
-    async fn begin<'a>(
-        &'a self,
-        mut slot: MutexGuard<'a, Slot>,
-        access: Access,
-    ) -> Result<Transaction<'a>> {
+    pub(crate) async fn begin(&self, lane: Lane) -> Result<Transaction<'_>> {
+        let (lane, access) = match lane {
+            Lane::Reader | Lane::Operator => (lane, Access::Read),
+            Lane::Arrivals | Lane::Workers if !self.dialect().has_one_writer => {
+                (lane, Access::Write(None))
+            }
+            _ => (Lane::Writer, Access::Write(Some(self.schema.lock))),
+        };
+        let mut slot = self.lanes[lane as usize].lock().await;
         if let Some(Open { files: Some(files), .. }) = &*slot
             && files.were_replaced()?
         {
@@ -170,23 +245,31 @@ impl Database {
             self.avoids_pool.store(true, SeqCst);
             *slot = None;
         }
-        let kept = slot.take();
         if self.driver.is_closed() {
+            *slot = None;
             return Err("the pool is closed".into());
         }
-        let (open, time) = within_deadline(async {
-            // A connection that was kept may have been closed since, so it gets a second try.
-            if let Some(mut open) = kept
-                && let Ok(time) = open.session.begin(access).await
-            {
-                return Ok((open, time));
+        if lane == Lane::Writer {
+            self.refuse_if_damaged()?;
+        }
+        if lane == Lane::Writer || slot.is_none() {
+            self.disk().inspect(Disk::give_up_reserve_if_full);
+        }
+        let mut begun = None;
+        // A connection that was kept may have been closed since, so it gets a second try.
+        if let Some(mut open) = slot.take() {
+            let time = timeout(DEADLINE, open.session()?.begin(access)).await.map_err(late)?;
+            begun = time.ok().map(|time| (open, time));
+        }
+        let (open, time) = match begun {
+            Some(begun) => begun,
+            None => {
+                // It is boxed so that each transaction does not carry its state.
+                let mut open = Box::pin(self.open()).await?;
+                let time = self.guard(open.session()?.begin(access)).await?;
+                (open, time)
             }
-            // It is boxed so that each transaction does not carry its state.
-            let mut open = Box::pin(self.open()).await?;
-            let time = open.session.begin(access).await?;
-            Ok((open, time))
-        })
-        .await?;
+        };
         let now = match (&self.clock, time) {
             (None, Some(time)) => time,
             (clock, _) => {
@@ -196,6 +279,26 @@ impl Database {
         };
         Ok(Transaction { database: self, slot, open, now, batches: None })
     }
+
+    fn refuse_if_damaged(&self) -> Result<()> {
+        if self.is_damaged.load(SeqCst) {
+            return Err("the database's file is damaged: stop the process and restore a backup, \
+                        with no -wal or -shm file of another database beside it"
+                .into());
+        }
+        Ok(())
+    }
+
+    /// Gives the work a deadline, and notes if it has found the file damaged.
+    async fn guard<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        timeout(DEADLINE, work).await.map_err(late)?.inspect_err(|error| {
+            self.is_damaged.fetch_or(has_code(&**error, self.dialect().damaged), SeqCst);
+        })
+    }
+}
+
+fn late<E>(_: E) -> String {
+    format!("the database or its pool gave no answer in {DEADLINE:?}")
 }
 
 /// The time that is `length` after `time`.
@@ -203,35 +306,19 @@ pub(crate) fn after(time: i64, length: Duration) -> i64 {
     time.saturating_add_unsigned(clock::nanos(length))
 }
 
+/// How long after `from` the time `to` is, or zero if it is before.
+pub(crate) fn between(from: i64, to: i64) -> Duration {
+    Duration::from_nanos(to.saturating_sub(from).try_into().unwrap_or(0))
+}
+
 /// The time that a column holds.
 pub(crate) fn system_time(nanos: i64) -> SystemTime {
-    UNIX_EPOCH + Duration::from_nanos(nanos.try_into().unwrap_or(0))
-}
-
-async fn within_deadline<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    let late = |_| Err(format!("the database or its pool gave no answer in {DEADLINE:?}").into());
-    timeout(DEADLINE, work).await.unwrap_or_else(late)
-}
-
-/// Notes since when a writer has waited, until it is dropped.
-struct WaitingWriter<'a>(&'a Mutex<Option<Instant>>);
-
-impl<'a> WaitingWriter<'a> {
-    fn new(since: &'a Mutex<Option<Instant>>) -> Self {
-        lock(since).get_or_insert_with(Instant::now);
-        Self(since)
-    }
-}
-
-impl Drop for WaitingWriter<'_> {
-    fn drop(&mut self) {
-        *lock(self.0) = None;
-    }
+    UNIX_EPOCH + between(0, nanos)
 }
 
 /// Dropping it without a commit closes its connection, which rolls it back.
 pub(crate) struct Transaction<'a> {
-    pub(super) database: &'a Database,
+    pub(crate) database: &'a Database,
     slot: MutexGuard<'a, Slot>,
     open: Open,
     /// When it began, in Unix nanoseconds.
@@ -241,15 +328,24 @@ pub(crate) struct Transaction<'a> {
 }
 
 impl Transaction<'_> {
-    pub(super) fn home(&self) -> Home {
+    pub(crate) fn home(&self) -> Home {
         self.open.home
     }
 
-    pub(crate) async fn run(&mut self, statement: Statement) -> Result<Vec<Row>> {
-        match self.prepare(statement) {
-            Some(statement) => within_deadline(self.open.session.query(statement)).await,
-            None => Ok(Vec::new()),
-        }
+    /// The connection, for a handler to take and put back.
+    pub(crate) fn session_mut(&mut self) -> &mut Option<Box<dyn Session>> {
+        &mut self.open.session
+    }
+
+    /// Runs a statement, and gives its rows.
+    pub(crate) async fn fetch<R: FromRow>(&mut self, statement: Statement) -> Result<Vec<R>> {
+        let Some(statement) = self.prepare(statement) else { return Ok(Vec::new()) };
+        self.database.guard(self.open.session()?.query(statement)).await?.read()
+    }
+
+    /// Runs a statement that gives no rows.
+    pub(crate) async fn run(&mut self, statement: Statement) -> Result<()> {
+        self.change([statement]).await
     }
 
     /// Makes these changes at once. None may touch or read a row that another of them changes.
@@ -259,10 +355,27 @@ impl Transaction<'_> {
     ) -> Result<()> {
         let changes: Vec<_> = changes.into_iter().filter_map(|it| self.prepare(it)).collect();
         if changes.is_empty() {
-            Ok(())
-        } else {
-            within_deadline(self.open.session.change(changes)).await
+            return Ok(());
         }
+        self.database.guard(self.open.session()?.change(changes)).await
+    }
+
+    /// Waits until no other transaction has locked any of these names. Take all in one call.
+    pub(crate) async fn lock(&mut self, names: impl IntoIterator<Item = &str>) -> Result<()> {
+        let number = |name: &str| Schema::lock_number(&self.database.schema.prefix, Some(name));
+        let mut numbers: Vec<_> = names.into_iter().map(number).collect();
+        // All take them in one order, so that none waits for another that waits for it.
+        numbers.sort_unstable();
+        numbers.dedup();
+        self.database.guard(self.open.session()?.lock(numbers)).await
+    }
+
+    /// Says that this transaction deletes about this many bytes. Overwriting them takes as much
+    /// room again, so it is left out if the disk lacks that.
+    pub(crate) async fn prepare_to_delete(&mut self, bytes: u64) -> Result<()> {
+        let Some(disk) = self.database.disk() else { return Ok(()) };
+        let overwrites = disk.free > 2 * bytes + (1 << 20);
+        self.database.guard(self.open.session()?.overwrite_deleted(overwrites)).await
     }
 
     /// It gives `None` for a statement that is to be skipped.
@@ -272,11 +385,14 @@ impl Transaction<'_> {
     }
 
     pub(crate) async fn commit(mut self) -> Result<()> {
-        within_deadline(self.open.session.script("COMMIT".into())).await?;
-        if let Some((files, batches)) = self.open.files.as_ref().zip(self.batches) {
+        self.database.guard(self.open.session()?.script("COMMIT".into())).await?;
+        let counted = self.open.files.as_ref().zip(self.batches);
+        // What was committed to a file that has just been deleted is not kept.
+        let was_replaced = counted.map_or(Ok(false), |(files, batches)| {
             files.count_batches(&self.database.schema.prefix, batches);
-        }
+            files.were_replaced()
+        });
         *self.slot = Some(self.open);
-        Ok(())
+        if was_replaced? { Err("the database's file was replaced".into()) } else { Ok(()) }
     }
 }

@@ -1,7 +1,7 @@
 //! The files of an SQLite database: who may read them, and whether they are still the ones that a
 //! connection has open.
 
-use std::fs::OpenOptions;
+use std::fs::{File, OpenOptions};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
@@ -13,10 +13,18 @@ fn paths(database: &Path) -> [PathBuf; 3] {
     ["", "-wal", "-shm"].map(|ending| with_ending(database, ending))
 }
 
-fn with_ending(database: &Path, ending: &str) -> PathBuf {
+pub(super) fn with_ending(database: &Path, ending: &str) -> PathBuf {
     let mut path = database.as_os_str().to_owned();
     path.push(ending);
     path.into()
+}
+
+/// Opens a file of ours beside the database for writing, and makes it if it is not there.
+pub(super) fn private_file(path: &Path) -> std::io::Result<File> {
+    let mut options = OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options.write(true).create(true).truncate(false).open(path)
 }
 
 /// A file that everyone may read has the mode that the umask gave it, so it is left to its owner.
@@ -85,10 +93,7 @@ impl OpenFiles {
 
     /// The count is only a lower bound, so a write that is lost or fails does no harm.
     pub(super) fn count_batches(&self, prefix: &str, committed: i64) {
-        let mut options = OpenOptions::new();
-        #[cfg(unix)]
-        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-        let file = options.write(true).create(true).truncate(false).open(self.count_path(prefix));
+        let file = private_file(&self.count_path(prefix));
         let _ = file.and_then(|mut file| file.write_all(&committed.to_be_bytes()));
     }
 

@@ -14,7 +14,7 @@ use crate::crypto::Id;
 use crate::store::steady_clock::SteadyClock;
 
 /// A record whose number is the Unix millisecond since which the records are complete.
-pub(super) static COMPLETE_SINCE: LazyLock<Id> = LazyLock::new(|| Id::of(&[b"complete since"]));
+pub(crate) static COMPLETE_SINCE: LazyLock<Id> = LazyLock::new(|| Id::of(&[b"complete since"]));
 /// A record whose number is the latest expiry among the requests that were swept away.
 pub(super) static SWEPT_TO: LazyLock<Id> = LazyLock::new(|| Id::of(&[b"swept to"]));
 /// A share that counts the batches of claims. It counts down, so that it is never the largest.
@@ -24,9 +24,9 @@ pub(super) static HOME: LazyLock<Id> = LazyLock::new(|| Id::of(&[b"home"]));
 
 /// Where a connection found the tables. A copy of them has another number.
 #[derive(Clone, Copy)]
-pub(super) struct Home {
+pub(crate) struct Home {
     /// It is never zero.
-    pub(super) number: u64,
+    pub(crate) number: u64,
     /// The database has had at least this many batches.
     pub(super) least_batches: i64,
     pub(super) found_at: SystemTime,

@@ -1,4 +1,6 @@
 //! The tables `records` and `shares`. A share counts one owner's rows, expired ones included.
+//!
+//! A delivery in an inbox has a row in `receipts` in place of a record, which is read here too.
 
 use std::collections::HashMap;
 use std::num::NonZeroU32;
@@ -7,15 +9,74 @@ use bytes::Bytes;
 
 use super::database::Transaction;
 use super::driver::Result;
-use super::statement::{Row, Statement, Value};
+use super::row::{Column, Number, row};
+use super::statement::{Statement, Value};
 use super::sweeper::SWEEP_ROWS;
 use crate::crypto::Id;
 use crate::store::rules::{Record, State};
+use crate::store::{Claim, ClaimKind};
 
-const DONE: i64 = 0;
-const LEASED: i64 = 1;
-const RELEASED: i64 = 2;
-const COUNTER: i64 = 3;
+/// What a row is. The first four numbers are stored.
+#[derive(Clone, Copy)]
+enum Kind {
+    Done = 0,
+    Leased = 1,
+    Released = 2,
+    Counter = 3,
+    Share = 4,
+    Receipt = 5,
+}
+
+impl Column for Kind {
+    fn read(value: Value) -> Option<Self> {
+        let all =
+            [Self::Done, Self::Leased, Self::Released, Self::Counter, Self::Share, Self::Receipt];
+        all.get(usize::try_from(i64::read(value)?).ok()?).copied()
+    }
+}
+
+row! {
+    /// For a receipt, `number` is its delivery's, `leased_until` is 1 while that is in the queue, and
+    /// `expires` is 0 if it was forgotten.
+    struct Found {
+        id: Id,
+        owner: Id,
+        state: Kind,
+        number: i64,
+        leased_until: i64,
+        body: Option<Bytes>,
+        expires: i64,
+        needed_until: i64,
+    }
+}
+
+row! {
+    /// A record that was deleted.
+    pub(super) struct Dropped { pub(super) id: Id, pub(super) owner: Id, expires: i64 }
+}
+
+impl Dropped {
+    pub(super) fn expires(&self) -> u64 {
+        time_from(self.expires)
+    }
+}
+
+/// An inbox's record of a delivery.
+#[derive(Clone, Copy)]
+pub(crate) struct Receipt {
+    /// The delivery's number. The delivery may have been deleted since.
+    pub(crate) seq: i64,
+    /// The delivery is pending or dead.
+    pub(crate) is_unfinished: bool,
+    pub(super) record: Record,
+}
+
+#[derive(Default)]
+pub(super) struct Loaded {
+    pub(super) records: HashMap<Id, Owned>,
+    pub(super) shares: HashMap<Id, i64>,
+    pub(super) receipts: HashMap<Id, Receipt>,
+}
 
 /// A record with the owner whose share it counts against.
 #[derive(Clone, Copy)]
@@ -33,43 +94,72 @@ fn time_from(column: i64) -> u64 {
     if column == i64::MAX { u64::MAX } else { column.try_into().unwrap_or(0) }
 }
 
-/// The records with these names, and these owners' shares. They are read in one round trip.
+/// The records and receipts with these names, and these owners' shares, in one round trip.
 pub(super) async fn load(
     tx: &mut Transaction<'_>,
-    names: Vec<Id>,
+    records: Vec<Id>,
     owners: Vec<Id>,
-) -> Result<(HashMap<Id, Owned>, HashMap<Id, i64>)> {
-    let select = Statement::new(
+    receipts: Vec<Id>,
+) -> Result<Loaded> {
+    let mut sql = format!(
         "SELECT id, owner, state, number, leased_until, body, expires, needed_until \
-         FROM input CROSS JOIN {p}records WHERE id = record UNION ALL \
-         SELECT NULL, owner, 0, held, 0, NULL, 0, 0 \
-         FROM input CROSS JOIN {p}shares WHERE owner = share AND share IS NOT NULL",
+         FROM input CROSS JOIN {{p}}records WHERE id = record UNION ALL \
+         SELECT owner, owner, {}, held, 0, NULL, 0, 0 \
+         FROM input CROSS JOIN {{p}}shares WHERE owner = share AND share IS NOT NULL",
+        Kind::Share as i64
     );
-    let count = names.len().max(owners.len());
-    let wanted = (0..count).map(|at| [&names, &owners].map(|ids| ids.get(at).copied().into()));
-    let rows = tx.run(select.input(&["record", "share"], wanted)).await?;
-    let shares = rows.iter().filter(|row| row.id(0).is_none());
-    let shares = shares.filter_map(|row| Some((row.id(1)?, row.int(3))));
-    Ok((rows.iter().filter_map(read).collect(), shares.collect()))
+    if !receipts.is_empty() {
+        // A receipt lasts for as long as its delivery is kept, whatever the time.
+        sql += &format!(
+            " UNION ALL SELECT id, id, {}, seq, (SELECT count(*) FROM {{p}}queue q WHERE q.seq = r.seq), \
+             binding, CASE WHEN forgotten = 1 THEN 0 \
+             WHEN (SELECT count(*) FROM {{p}}deliveries d WHERE d.seq = r.seq) = 1 THEN {} ELSE expires END, 0 \
+             FROM input CROSS JOIN {{p}}receipts r WHERE id = receipt",
+            Kind::Receipt as i64,
+            i64::MAX
+        );
+    }
+    let lists = [&records, &owners, &receipts];
+    let count = lists.iter().map(|ids| ids.len()).max().unwrap_or(0);
+    let wanted = (0..count).map(|at| lists.map(|ids| ids.get(at).copied().into()));
+    let select = Statement::new(sql).input(&["record", "share", "receipt"], wanted);
+    let mut loaded = Loaded::default();
+    for row in tx.fetch::<Found>(select).await? {
+        let (id, owner, record) = (row.id, row.owner, row.record());
+        match row.state {
+            Kind::Share => drop(loaded.shares.insert(owner, row.number)),
+            Kind::Receipt => {
+                let (seq, is_unfinished) = (row.number, row.leased_until > 0);
+                loaded.receipts.insert(id, Receipt { seq, is_unfinished, record });
+            }
+            _ => drop(loaded.records.insert(id, Owned { owner, record })),
+        }
+    }
+    Ok(loaded)
 }
 
-/// Whether any owner but these has ever had a share.
+/// Whether any owner but these has ever had a share, or an inbox has had a delivery.
 pub(super) async fn has_other_owner(tx: &mut Transaction<'_>, owners: [Id; 3]) -> Result<bool> {
-    let select = Statement::new("SELECT held FROM {p}shares WHERE owner NOT IN (?, ?, ?) LIMIT 1");
-    Ok(!tx.run(owners.into_iter().fold(select, Statement::bind)).await?.is_empty())
+    let select = Statement::new(
+        "SELECT held AS number FROM {p}shares WHERE owner NOT IN (?, ?, ?) \
+         UNION ALL SELECT seq FROM {p}receipts LIMIT 1",
+    );
+    Ok(!tx.fetch::<Number>(owners.into_iter().fold(select, Statement::bind)).await?.is_empty())
 }
 
-fn read(row: &Row) -> Option<(Id, Owned)> {
-    let (number, time) = (row.int(3).cast_unsigned(), |column| time_from(row.int(column)));
-    let state = match row.int(2) {
-        LEASED => State::Leased { token: number, until: time(4) },
-        RELEASED => State::Released,
-        COUNTER => State::Counter(number),
-        _ => State::Done,
-    };
-    let record = Record { needed_until: time(7), ..Record::new(state, time(6)) };
-    let record = read_binding(record, row.bytes(5).map_or(&[], |bytes| bytes));
-    Some((row.id(0)?, Owned { owner: row.id(1)?, record }))
+impl Found {
+    fn record(&self) -> Record {
+        let number = self.number.cast_unsigned();
+        let state = match self.state {
+            Kind::Leased => State::Leased { token: number, until: time_from(self.leased_until) },
+            Kind::Released => State::Released,
+            Kind::Counter => State::Counter(number),
+            Kind::Done | Kind::Share | Kind::Receipt => State::Done,
+        };
+        let needed_until = time_from(self.needed_until);
+        let record = Record { needed_until, ..Record::new(state, time_from(self.expires)) };
+        read_binding(record, self.body.as_deref().unwrap_or_default())
+    }
 }
 
 const HAS_OTHER_VARIANTS: u8 = 1;
@@ -77,15 +167,19 @@ const MAY_BE_COPY: u8 = 2;
 
 /// The column `body` has the body's 16 bytes if the record is bound to one. A variant's four bytes
 /// and a byte of flags follow, unless all five would be zero.
-fn binding(record: &Record) -> Value {
-    let flags = (u8::from(record.has_other_variants) * HAS_OTHER_VARIANTS)
-        | (u8::from(record.may_be_copy) * MAY_BE_COPY);
-    let mut bytes = record.body.map_or(Vec::new(), |body| body.as_bytes().to_vec());
-    if record.variant.is_some() || flags != 0 {
-        bytes.extend(record.variant.map_or(0, NonZeroU32::get).to_be_bytes());
+fn encode(body: Option<Id>, variant: Option<NonZeroU32>, flags: u8) -> Value {
+    let mut bytes = body.map_or(Vec::new(), |body| body.as_bytes().to_vec());
+    if variant.is_some() || flags != 0 {
+        bytes.extend(variant.map_or(0, NonZeroU32::get).to_be_bytes());
         bytes.push(flags);
     }
     Value::Bytes((!bytes.is_empty()).then(|| Bytes::from(bytes)))
+}
+
+/// What a receipt keeps of the claim that made it.
+pub(crate) fn binding(claim: &Claim) -> Value {
+    let ClaimKind::Lease { body, variant, .. } = claim.kind else { return Value::Bytes(None) };
+    encode(body, variant.map(|variant| variant.tag), 0)
 }
 
 fn read_binding(mut record: Record, mut bytes: &[u8]) -> Record {
@@ -115,18 +209,20 @@ const COLUMNS: &[&str; 9] = &[
 pub(super) fn insert(rows: Vec<(Id, Owned)>) -> Statement {
     let rows = rows.into_iter().map(|(id, Owned { owner, record })| {
         let (state, number, leased_until) = match record.state {
-            State::Done => (DONE, 0, 0),
-            State::Leased { token, until } => (LEASED, token, until),
-            State::Released => (RELEASED, 0, 0),
-            State::Counter(number) => (COUNTER, number, 0),
+            State::Done => (Kind::Done, 0, 0),
+            State::Leased { token, until } => (Kind::Leased, token, until),
+            State::Released => (Kind::Released, 0, 0),
+            State::Counter(number) => (Kind::Counter, number, 0),
         };
+        let flags = (u8::from(record.has_other_variants) * HAS_OTHER_VARIANTS)
+            | (u8::from(record.may_be_copy) * MAY_BE_COPY);
         [
             id.into(),
             owner.into(),
-            state.into(),
+            (state as i64).into(),
             number.cast_signed().into(),
             time_column(leased_until),
-            binding(&record),
+            encode(record.body, record.variant, flags),
             time_column(record.expires),
             time_column(record.needed_until),
             time_column(record.dispensable_from()),
@@ -145,32 +241,35 @@ pub(super) fn delete(ids: Vec<Id>) -> Statement {
     delete.input(&["gone"], ids.into_iter().map(|id| [id.into()]))
 }
 
-/// Deletes up to `count` of the owner's oldest rows that stop no replay at `now`. It gives the name
-/// and the expiry of each.
+/// The rows stay, because deliveries are found through them.
+pub(super) fn forget_receipts(ids: Vec<Id>) -> Statement {
+    let update = "UPDATE {p}receipts SET forgotten = 1 WHERE id IN (SELECT gone FROM input)";
+    Statement::new(update).input(&["gone"], ids.into_iter().map(|id| [id.into()]))
+}
+
+/// Deletes up to `count` of the owner's oldest rows that stop no replay at `now`.
 pub(super) async fn drop_oldest(
     tx: &mut Transaction<'_>,
     owner: Id,
     now: u64,
     count: i64,
-) -> Result<Vec<(Id, u64)>> {
+) -> Result<Vec<Dropped>> {
     let delete = Statement::new(
         "DELETE FROM {p}records WHERE id IN (SELECT id FROM {p}records \
          WHERE owner = ? AND dispensable_from <= ? ORDER BY dispensable_from LIMIT ?) \
-         RETURNING id, expires",
+         RETURNING id, owner, expires",
     );
-    let rows = tx.run(delete.bind(owner).bind(time_column(now)).bind(count)).await?;
-    Ok(rows.iter().filter_map(|row| Some((row.id(0)?, time_from(row.int(1))))).collect())
+    tx.fetch(delete.bind(owner).bind(time_column(now)).bind(count)).await
 }
 
-/// Deletes some of the rows that have expired at `now`. It gives the owner and the expiry of each.
-pub(super) async fn drop_expired(tx: &mut Transaction<'_>, now: u64) -> Result<Vec<(Id, u64)>> {
+/// Deletes some of the rows that have expired at `now`.
+pub(super) async fn drop_expired(tx: &mut Transaction<'_>, now: u64) -> Result<Vec<Dropped>> {
     let delete = Statement::new(
         "DELETE FROM {p}records WHERE id IN \
          (SELECT id FROM {p}records WHERE expires <= ? ORDER BY expires LIMIT ?) \
-         RETURNING owner, expires",
+         RETURNING id, owner, expires",
     );
-    let rows = tx.run(delete.bind(time_column(now)).bind(SWEEP_ROWS)).await?;
-    Ok(rows.iter().filter_map(|row| Some((row.id(0)?, time_from(row.int(1))))).collect())
+    tx.fetch(delete.bind(time_column(now)).bind(SWEEP_ROWS)).await
 }
 
 pub(super) fn add_to_shares(changes: HashMap<Id, i64>) -> Statement {

@@ -5,23 +5,21 @@
 //! it was last charged. A quota's number is its count.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use futures_util::future::BoxFuture;
-
-use super::database::Transaction;
+use super::database::{Database, Transaction};
 use super::driver::Result;
 use super::losses::{BATCHES, COMPLETE_SINCE, HOME, HostTime, SWEPT_TO};
-use super::record_rows::{self as rows, Owned};
+use super::record_rows::{self as rows, Loaded, Owned, Receipt};
 use super::statement::Statement;
-use super::sweeper::SWEEP_ROWS;
+use super::sweeper::{Sweep, Swept};
 use crate::clock::{self, NANOS_PER_SECOND, nanos};
 use crate::crypto::Id;
 use crate::rate::Spent;
 use crate::store::pressure::{Pressure, is_nearly_full};
 use crate::store::rules::{self, Known, Record, Ruling, Settled, State};
-use crate::store::{Budget, Charge, Claim, Decision, Grant, Settlement, Verdict};
+use crate::store::{Budget, Charge, Claim, ClaimKind, Decision, Grant, Settlement, Verdict};
 
 /// The owners of all rows that are not requests. Only those that strangers can create have a limit.
 static ANONYMOUS: LazyLock<Id> = LazyLock::new(|| Id::of(&[b"anonymous budgets"]));
@@ -33,6 +31,8 @@ const NEVER: u64 = u64::MAX;
 #[derive(Default)]
 pub(crate) struct Wanted {
     names: HashSet<Id>,
+    /// Those of the names that an inbox may have a receipt under.
+    receipts: HashSet<Id>,
     /// The records that each owner may add.
     claimed: HashMap<Id, HashSet<Id>>,
     looks_for_losses: bool,
@@ -47,12 +47,24 @@ impl Wanted {
         self.looks_for_losses = true;
     }
 
-    pub(crate) fn claim(&mut self, claim: &Claim) {
-        self.names.insert(claim.id);
-        self.names.extend(&claim.former_ids);
+    pub(crate) fn delivery(&mut self, name: Id) {
+        self.names.insert(name);
+        self.receipts.insert(name);
+    }
+
+    /// All that decides this claim.
+    pub(crate) fn decision(&mut self, claim: &Claim) {
+        for name in claim.former_ids.iter().chain([&claim.id]) {
+            if claim.is_lease() { self.delivery(*name) } else { self.record(*name) }
+        }
         self.names.extend(claim.keep_when_full.map(|_| forgotten_cell(claim.owner, claim.id)));
-        self.claimed.entry(claim.owner).or_default().insert(claim.id);
         self.complete_since();
+    }
+
+    /// The same, and room for its record.
+    pub(super) fn claim(&mut self, claim: &Claim) {
+        self.decision(claim);
+        self.claimed.entry(claim.owner).or_default().insert(claim.id);
     }
 
     pub(crate) fn charge(&mut self, charge: &Charge) {
@@ -84,6 +96,8 @@ pub(crate) struct Records {
     records_per_key: i64,
     /// The rows as they will be saved. Some may have expired.
     rows: HashMap<Id, Owned>,
+    receipts: HashMap<Id, Receipt>,
+    forgotten_receipts: Vec<Id>,
     /// The names of the rows that are to change, each with whether the table has it now.
     changed: HashMap<Id, bool>,
     /// Each owner's share when the batch began, and the change since.
@@ -91,26 +105,26 @@ pub(crate) struct Records {
     added: HashMap<Id, i64>,
 }
 
-/// Deletes some rows that have expired, and says whether there may be more.
-pub(super) fn sweep<'a>(tx: &'a mut Transaction<'_>) -> BoxFuture<'a, Result<bool>> {
-    Box::pin(async {
-        let mut records = Records::new(tx);
-        let gone = rows::drop_expired(tx, records.earlier_time()).await?;
-        gone.iter().for_each(|(owner, _)| *records.added.entry(*owner).or_default() -= 1);
-        let requests = gone.iter().filter(|(owner, _)| ![*ANONYMOUS, *UNLIMITED].contains(owner));
-        if let Some(latest) = requests.map(|(_, expires)| *expires).max() {
-            records.load_more(tx, [*SWEPT_TO]).await?;
+impl Sweep for Arc<Database> {
+    async fn sweep(&self) -> Result<Swept> {
+        let mut tx = self.write().await?;
+        let mut records = Records::new(&tx);
+        let gone = rows::drop_expired(&mut tx, records.earlier_time()).await?;
+        gone.iter().for_each(|row| *records.added.entry(row.owner).or_default() -= 1);
+        let requests = gone.iter().filter(|row| ![*ANONYMOUS, *UNLIMITED].contains(&row.owner));
+        if let Some(latest) = requests.map(|row| row.expires()).max() {
+            records.load_more(&mut tx, [*SWEPT_TO]).await?;
             records.set_number(*SWEPT_TO, latest.max(records.number(*SWEPT_TO)));
         }
         tx.change(records.changes()).await?;
-        Ok(gone.len() as i64 == SWEEP_ROWS)
-    })
+        tx.commit().await.map(|()| Swept::rows(gone.len()))
+    }
 }
 
 impl Records {
-    fn new(tx: &Transaction<'_>) -> Self {
+    pub(crate) fn new(tx: &Transaction<'_>) -> Self {
         let (database, calendar) = (tx.database, tx.now.try_into().unwrap_or(0));
-        let (rows, changed, held, added) = Default::default();
+        let (rows, receipts, forgotten_receipts, changed, held, added) = Default::default();
         let now = database.witness.clock.read(calendar, database.elapsed());
         Self {
             calendar,
@@ -118,6 +132,8 @@ impl Records {
             host: database.witness.host_time(),
             records_per_key: database.records_per_key,
             rows,
+            receipts,
+            forgotten_receipts,
             changed,
             held,
             added,
@@ -133,7 +149,8 @@ impl Records {
             owners.push(*BATCHES);
         }
         let mut records = Self::new(tx);
-        (records.rows, records.held) = rows::load(tx, names, owners).await?;
+        Loaded { records: records.rows, shares: records.held, receipts: records.receipts } =
+            rows::load(tx, names, owners, wanted.receipts.into_iter().collect()).await?;
         if wanted.looks_for_losses {
             records.look_at_home(tx).await?;
             records.look_for_losses(tx);
@@ -153,8 +170,8 @@ impl Records {
         names: impl IntoIterator<Item = Id>,
     ) -> Result<()> {
         let names = names.into_iter().filter(|name| !self.changed.contains_key(name));
-        let (rows, _) = rows::load(tx, names.collect(), Vec::new()).await?;
-        self.rows.extend(rows);
+        let loaded = rows::load(tx, names.collect(), Vec::new(), Vec::new()).await?;
+        self.rows.extend(loaded.records);
         Ok(())
     }
 
@@ -200,19 +217,28 @@ impl Records {
             self.remove(*SWEPT_TO);
         }
         if has_gone_back || was_swept_early {
-            tracing::warn!(
-                "the database or its clock has gone back, so it may have lost records. Requests \
-                 that were signed before now are refused, and such deliveries pass flagged."
-            );
+            self.note_loss();
         }
         // Timestamps are checked by this host's clock. A moment that was noted while that was
         // ahead must not keep fresh requests out.
         let calendar = UNIX_EPOCH + Duration::from_nanos(self.calendar);
         let is_too_late =
             self.complete_since().is_some_and(|it| self.host.is_too_late(it, calendar));
-        if has_gone_back || was_swept_early || is_too_late {
-            self.set_number(*COMPLETE_SINCE, clock::unix_millis(self.host.wall).unsigned_abs());
+        if is_too_late {
+            self.be_complete_from_now();
         }
+    }
+
+    pub(crate) fn note_loss(&mut self) {
+        tracing::warn!(
+            "the database or its clock has gone back, so it may have lost records. Requests \
+             that were signed before now are refused, and such deliveries pass flagged."
+        );
+        self.be_complete_from_now();
+    }
+
+    fn be_complete_from_now(&mut self) {
+        self.set_number(*COMPLETE_SINCE, clock::unix_millis(self.host.wall).unsigned_abs());
     }
 
     pub(super) fn complete_since(&self) -> Option<SystemTime> {
@@ -234,7 +260,7 @@ impl Records {
         let gone = rows::drop_oldest(tx, owner, now, excess.min(new + 500)).await?;
         *self.added.entry(owner).or_default() -= gone.len() as i64;
         let mut forgotten = Vec::new();
-        for (name, expires) in gone {
+        for (name, expires) in gone.iter().map(|row| (row.id, row.expires())) {
             let asked_about = self.live(name);
             self.rows.remove(&name);
             match asked_about {
@@ -254,7 +280,7 @@ impl Records {
     }
 
     /// The changes that save the records, for [`Transaction::change`].
-    pub(crate) fn changes(self) -> [Statement; 4] {
+    pub(crate) fn changes(self) -> [Statement; 5] {
         let (mut new, mut replaced, mut deleted) = (Vec::new(), Vec::new(), Vec::new());
         self.changed.into_iter().for_each(|(name, is_stored)| match self.rows.get(&name) {
             Some(row) if is_stored => replaced.push((name, *row)),
@@ -262,19 +288,34 @@ impl Records {
             None => deleted.extend(is_stored.then_some(name)),
         });
         let shares = rows::add_to_shares(self.added);
-        [rows::insert(new), rows::replace(replaced), rows::delete(deleted), shares]
+        let receipts = rows::forget_receipts(self.forgotten_receipts);
+        [rows::insert(new), rows::replace(replaced), rows::delete(deleted), shares, receipts]
     }
 
-    /// The refusal that the claim would get for its record alone. It changes nothing.
-    pub(crate) fn refusal(&self, claim: &Claim) -> Option<Decision> {
+    /// What the claim would get for its record alone. It changes nothing.
+    pub(crate) fn verdict(&self, claim: &Claim) -> Verdict {
         let former = self.former(claim);
         let known = self.known(claim, &former);
-        rules::decide(known, claim, self.now, || true, || Ok(Grant::FREE)).verdict.err()
+        rules::decide(known, claim, self.now, || true, || Ok(Grant::FREE)).verdict
+    }
+
+    /// The receipt of this name, even one that no longer counts.
+    pub(crate) fn receipt(&self, name: Id) -> Option<Receipt> {
+        self.receipts.get(&name).copied()
+    }
+
+    /// Has later claims of this batch meet the receipt that an inbox is about to write.
+    pub(crate) fn add_receipt(&mut self, claim: &Claim) {
+        let mut record = Record::new(State::Done, NEVER);
+        if let ClaimKind::Lease { body, variant, .. } = claim.kind {
+            (record.body, record.variant) = (body, variant.map(|variant| variant.tag));
+        }
+        self.receipts.insert(claim.id, Receipt { seq: 0, is_unfinished: false, record });
     }
 
     /// As [`Store::claim`](crate::store::Store::claim). `last_check` may refuse the claim, and
     /// otherwise charges for it.
-    pub(crate) fn claim(
+    pub(super) fn claim(
         &mut self,
         claim: &Claim,
         last_check: impl FnOnce(&mut Self) -> Verdict,
@@ -284,7 +325,7 @@ impl Records {
         let (now, has_room) = (self.now, self.held_by(claim.owner) < self.records_per_key);
         let Ruling { write, verdict } =
             rules::decide(known, claim, now, || has_room, || last_check(self));
-        if let Some(mut record) = write {
+        if let Some(mut record) = write.filter(|_| self.live_receipt(claim.id).is_none()) {
             // Another process may go by the calendar already.
             record.expires = record.expires.saturating_add(self.calendar.saturating_sub(now));
             self.write(claim.id, claim.owner, record);
@@ -293,11 +334,18 @@ impl Records {
     }
 
     fn former(&self, claim: &Claim) -> Vec<Record> {
-        claim.former_ids.iter().filter_map(|name| self.live(*name)).collect()
+        // Distinct deliveries may share a former name, and a receipt outlasts a record by far. So
+        // once only the receipt of a finished delivery is left, the next passes flagged.
+        let by_receipt = |name: &Id| {
+            let Receipt { record, is_unfinished, .. } = self.live_receipt(*name)?;
+            let doubtful = Record { state: State::Released, may_be_copy: true, ..record };
+            Some(if is_unfinished { record } else { doubtful })
+        };
+        claim.former_ids.iter().filter_map(|name| self.live(*name).or(by_receipt(name))).collect()
     }
 
     fn known<'a>(&self, claim: &Claim, former: &'a [Record]) -> Known<'a> {
-        let record = self.live(claim.id);
+        let record = self.live_receipt(claim.id).map(|it| it.record).or(self.live(claim.id));
         let was_forgotten = || self.live(forgotten_cell(claim.owner, claim.id)).is_some();
         let may_be_lost = (claim.signed_by.zip(self.complete_since()))
             .is_some_and(|(signed_by, since)| self.host.is_before(signed_by, since))
@@ -305,7 +353,7 @@ impl Records {
         Known { record, former, may_be_lost }
     }
 
-    pub(crate) fn settle(&mut self, claim: &Claim, settlement: Settlement) -> bool {
+    pub(super) fn settle(&mut self, claim: &Claim, settlement: Settlement) -> bool {
         match self.live(claim.id).map(|found| rules::settle(found, claim, settlement, self.now)) {
             None | Some(Settled::NotHeld) => return false,
             Some(Settled::Updated(record)) => self.write(claim.id, claim.owner, record),
@@ -316,7 +364,9 @@ impl Records {
 
     /// Removes the record of this name, and says whether there was one.
     pub(super) fn forget(&mut self, name: Id) -> bool {
-        self.live(name).inspect(|_| self.remove(name)).is_some()
+        let receipt = self.live_receipt(name).and_then(|_| self.receipts.remove(&name));
+        self.forgotten_receipts.extend(receipt.map(|_| name));
+        self.live(name).inspect(|_| self.remove(name)).is_some() || receipt.is_some()
     }
 
     pub(super) fn label(&mut self, name: Id, first: Option<Id>) -> Option<Id> {
@@ -399,13 +449,17 @@ impl Records {
     }
 
     /// A record is live until it has expired by both clocks.
-    fn earlier_time(&self) -> u64 {
+    pub(crate) fn earlier_time(&self) -> u64 {
         self.now.min(self.calendar)
     }
 
     fn live(&self, name: Id) -> Option<Record> {
         let record = self.rows.get(&name).map(|row| row.record);
         record.filter(|record| record.expires > self.earlier_time())
+    }
+
+    fn live_receipt(&self, name: Id) -> Option<Receipt> {
+        self.receipt(name).filter(|receipt| receipt.record.expires > self.earlier_time())
     }
 
     fn held_by(&self, owner: Id) -> i64 {

@@ -6,16 +6,26 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use sqlx::sqlite::{SqliteArguments, SqliteRow};
-use sqlx::{Arguments, AssertSqlSafe, Executor, Row as _, SqliteConnection, TypeInfo, ValueRef};
+use sqlx::sqlite::{SqliteArguments, SqliteConnectOptions, SqliteRow};
+use sqlx::{
+    Arguments, AssertSqlSafe, Column, Connection, Executor, Row as _, SqliteConnection, TypeInfo,
+    ValueRef,
+};
 
 use super::driver::{Access, Backend, Dialect, Result, Session, SqlConnection};
-use super::statement::{Input, Row, Statement, Value};
+use super::row::Rows;
+use super::statement::{Input, Statement, Value};
 
 /// With a weaker `synchronous`, a power cut could lose what was acknowledged. Without
-/// `secure_delete`, a deleted body would stay in the file's free pages.
-const SETTINGS: &str =
-    "PRAGMA busy_timeout = 5000; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON";
+/// `secure_delete`, a deleted body would stay in the file's free pages. A large statement
+/// would spill into a temporary folder, which may be read-only.
+const SETTINGS: &str = "PRAGMA busy_timeout = 5000; PRAGMA synchronous = FULL; \
+    PRAGMA secure_delete = ON; PRAGMA temp_store = MEMORY; PRAGMA cache_size = -16384";
+
+/// Rewrites the file, in a form from which unused pages can later be taken a few at a time.
+const REWRITE: &str = "PRAGMA auto_vacuum = INCREMENTAL; VACUUM";
+/// No delivery is acknowledged while the file is rewritten or checked, so it must be small.
+const SMALL_FILE: i64 = 128 << 20;
 
 /// No writer can go on while a checkpoint waits for a reader, so it hardly waits.
 const PURGE_LOG: &str =
@@ -29,27 +39,51 @@ impl SqlConnection for SqliteConnection {}
 impl Backend for SqliteConnection {
     const DIALECT: &'static Dialect = &Dialect {
         name: "SQLite",
-        types: [
+        placeholders: &[
             ("{bytes}", "BLOB"),
             ("{int}", "INTEGER"),
             ("{clustered}", " WITHOUT ROWID"),
             ("{ordered_text}", "TEXT"),
+            ("{numbered}", "INTEGER NOT NULL"),
+            (
+                "{start_numbering}",
+                "CREATE TABLE {p}sequence AS SELECT coalesce(max(seq), 0) AS number FROM {p}queue;",
+            ),
+            ("{empty_table}", "DELETE FROM"),
+            ("{share_new_tables}", ""),
         ],
         find_table: "SELECT name FROM sqlite_master WHERE name = ?",
         close_tables: "",
         find_reopened: None,
-        purge_log: Some(PURGE_LOG),
+        take_time: "",
         has_one_writer: true,
-        begin_for_application: |_| BEGIN_WRITING.into(),
-        before_locking_a_row: "",
         no_savepoint: &["1"],
+        conflicts: &[],
+        refused_row: &["1555", "1299"],
+        trouble: &["5", "13", "517"],
+        damaged: &["11", "26", "779"],
     };
+
+    fn file(options: &SqliteConnectOptions) -> Option<PathBuf> {
+        Some(options.get_filename().into())
+    }
 }
 
 impl Session for SqliteConnection {
-    fn set_up(&mut self) -> BoxFuture<'_, Result<Option<PathBuf>>> {
+    fn set_up(&mut self, is_abandoned: Arc<AtomicBool>) -> BoxFuture<'_, Result<Option<PathBuf>>> {
+        const INSTRUCTIONS: i32 = 10_000;
         Box::pin(async {
             self.execute(SETTINGS).await?;
+            let may_go_on = move || !is_abandoned.load(Relaxed);
+            self.lock_handle().await?.set_progress_handler(INSTRUCTIONS, may_go_on);
+            // Handlers write on this connection, inside our transactions. sqlx must count one as
+            // open, so that their own `begin` makes a savepoint.
+            std::mem::forget(Connection::begin(self).await?);
+            self.execute("COMMIT").await?;
+            if self.fetch_optional("SELECT 1 FROM sqlite_master").await?.is_none() {
+                // If another process is first, the file is rewritten when it has room to give back.
+                let _ = self.execute(REWRITE).await;
+            }
             let main = self.fetch_one("PRAGMA database_list").await?;
             let file = main.try_get::<String, _>("file").ok().map(PathBuf::from);
             #[cfg(unix)]
@@ -65,20 +99,52 @@ impl Session for SqliteConnection {
     }
 
     fn erase_deleted(&mut self, prefix: String) -> BoxFuture<'_, Result<()>> {
-        // No delivery is acknowledged while the file is rewritten.
-        const MOST_BYTES: i64 = 128 << 20;
         Box::pin(async {
-            let select = sqlx::query_as(
-                "SELECT page_count * page_size, \
-                 EXISTS (SELECT 1 FROM sqlite_master WHERE instr(tbl_name, ?) <> 1) \
-                 FROM pragma_page_count, pragma_page_size",
-            );
-            let (bytes, is_shared): (i64, bool) = select.bind(prefix).fetch_one(&mut *self).await?;
-            if bytes > MOST_BYTES || is_shared {
+            if !Contents::of(self, prefix).await?.may_be_rewritten() {
                 return Err("the file is large, or has other tables".into());
             }
-            self.execute("VACUUM").await?;
-            Ok(self.execute(PURGE_LOG).await.map(drop)?)
+            self.execute(REWRITE).await?;
+            self.purge_log().await
+        })
+    }
+
+    fn overwrite_deleted(&mut self, overwrites: bool) -> BoxFuture<'_, Result<()>> {
+        let sql =
+            if overwrites { "PRAGMA secure_delete = ON" } else { "PRAGMA secure_delete = FAST" };
+        Box::pin(async move { Ok(self.execute(sql).await.map(drop)?) })
+    }
+
+    fn purge_log(&mut self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async { Ok(self.execute(PURGE_LOG).await.map(drop)?) })
+    }
+
+    fn shrink(&mut self, prefix: String, is_tight: bool) -> BoxFuture<'_, Result<(bool, bool)>> {
+        Box::pin(async move {
+            let contents = Contents::of(self, prefix).await?;
+            // A busy inbox soon uses a few pages again.
+            let spare = if is_tight { 0 } else { (contents.used / 8).max(1 << 20) };
+            if contents.unused <= spare {
+                Ok((false, false))
+            } else if contents.can_shrink {
+                let pages = if is_tight { 64 } else { 2048 };
+                self.script(format!("PRAGMA incremental_vacuum({pages})")).await?;
+                Ok((true, contents.unused - pages * 4096 > spare))
+            } else if contents.may_be_rewritten() && contents.unused > contents.used {
+                self.execute(REWRITE).await?;
+                Ok((true, false))
+            } else {
+                Ok((false, false))
+            }
+        })
+    }
+
+    fn find_damage(&mut self) -> BoxFuture<'_, Result<bool>> {
+        Box::pin(async {
+            if Contents::of(self, String::new()).await?.used > SMALL_FILE {
+                return Ok(false);
+            }
+            let verdict: String = self.fetch_one("PRAGMA integrity_check(1)").await?.try_get(0)?;
+            Ok(verdict != "ok")
         })
     }
 
@@ -91,20 +157,14 @@ impl Session for SqliteConnection {
         Box::pin(async { Ok(self.fetch_all(AssertSqlSafe(sql)).await?.len() as u64) })
     }
 
-    fn interrupt_when(&mut self, flag: Arc<AtomicBool>) -> BoxFuture<'_, Result<()>> {
-        const INSTRUCTIONS: i32 = 10_000;
-        Box::pin(async {
-            let may_go_on = move || !flag.load(Relaxed);
-            self.lock_handle().await?.set_progress_handler(INSTRUCTIONS, may_go_on);
-            Ok(())
-        })
-    }
-
-    fn query(&mut self, statement: Statement) -> BoxFuture<'_, Result<Vec<Row>>> {
+    fn query(&mut self, statement: Statement) -> BoxFuture<'_, Result<Rows>> {
         Box::pin(async {
             let (sql, arguments) = render(statement)?;
             let query = sqlx::query_with(AssertSqlSafe(sql), arguments);
-            self.fetch_all(query).await?.iter().map(read).collect()
+            let rows = self.fetch_all(query).await?;
+            let columns = rows.iter().take(1).flat_map(SqliteRow::columns);
+            let columns = columns.map(|it| it.name().into()).collect();
+            Ok(Rows { columns, rows: rows.iter().map(read).collect::<Result<_>>()? })
         })
     }
 
@@ -115,6 +175,33 @@ impl Session for SqliteConnection {
             }
             Ok(())
         })
+    }
+}
+
+/// What a file holds, in bytes.
+struct Contents {
+    used: i64,
+    unused: i64,
+    /// Unused pages can be taken out without rewriting it.
+    can_shrink: bool,
+    has_other_tables: bool,
+}
+
+impl Contents {
+    async fn of(connection: &mut SqliteConnection, prefix: String) -> Result<Self> {
+        let select = sqlx::query_as(
+            "SELECT (page_count - freelist_count) * page_size, freelist_count * page_size, \
+             auto_vacuum = 2, EXISTS (SELECT 1 FROM sqlite_master WHERE instr(tbl_name, ?) <> 1) \
+             FROM pragma_page_count, pragma_page_size, pragma_freelist_count, pragma_auto_vacuum",
+        );
+        let (used, unused, can_shrink, has_other_tables) =
+            select.bind(prefix).fetch_one(connection).await?;
+        Ok(Self { used, unused, can_shrink, has_other_tables })
+    }
+
+    /// A rewrite may renumber the rows of the application's tables.
+    fn may_be_rewritten(&self) -> bool {
+        self.used <= SMALL_FILE && !self.has_other_tables
     }
 }
 
@@ -156,7 +243,7 @@ fn render(
     Ok((sql, arguments))
 }
 
-fn read(row: &SqliteRow) -> Result<Row> {
+fn read(row: &SqliteRow) -> Result<Vec<Value>> {
     let values = (0..row.len()).map(|index| {
         Ok(match row.try_get_raw(index)?.type_info().name() {
             "BLOB" => Value::Bytes(row.try_get::<Option<Vec<u8>>, _>(index)?.map(Into::into)),
@@ -164,5 +251,5 @@ fn read(row: &SqliteRow) -> Result<Row> {
             _ => Value::Int(row.try_get(index)?),
         })
     });
-    values.collect::<Result<_>>().map(Row)
+    values.collect()
 }

@@ -1,4 +1,4 @@
-//! Statements and rows, in a form that suits both databases.
+//! Statements, in a form that suits both databases.
 
 use bytes::Bytes;
 
@@ -15,6 +15,12 @@ pub(crate) enum Value {
 impl From<i64> for Value {
     fn from(number: i64) -> Self {
         Self::Int(Some(number))
+    }
+}
+
+impl From<bool> for Value {
+    fn from(flag: bool) -> Self {
+        i64::from(flag).into()
     }
 }
 
@@ -88,7 +94,12 @@ impl Statement {
 
     /// Makes an insert change the row that has the same `key`, if there is one.
     pub(crate) fn or_update(self, key: &str, changes: &str) -> Self {
-        Self { sql: format!("{} ON CONFLICT ({key}) DO UPDATE SET {changes}", self.sql), ..self }
+        self.and(&format!("ON CONFLICT ({key}) DO UPDATE SET {changes}"))
+    }
+
+    /// Puts more SQL at the end.
+    pub(crate) fn and(self, more: &str) -> Self {
+        Self { sql: format!("{} {more}", self.sql), ..self }
     }
 
     pub(crate) fn bind(mut self, value: impl Into<Value>) -> Self {
@@ -104,31 +115,5 @@ impl Statement {
     ) -> Self {
         let values = rows.into_iter().flatten().collect();
         Self { input: Some(Input { columns, values }), ..self }
-    }
-}
-
-/// A row of a result. A column that is null reads as `None`.
-pub(crate) struct Row(pub(super) Vec<Value>);
-
-impl Row {
-    pub(crate) fn optional_int(&self, column: usize) -> Option<i64> {
-        if let Some(Value::Int(number)) = self.0.get(column) { *number } else { None }
-    }
-
-    /// A null reads as zero.
-    pub(crate) fn int(&self, column: usize) -> i64 {
-        self.optional_int(column).unwrap_or(0)
-    }
-
-    pub(crate) fn bytes(&self, column: usize) -> Option<&Bytes> {
-        if let Some(Value::Bytes(bytes)) = self.0.get(column) { bytes.as_ref() } else { None }
-    }
-
-    pub(crate) fn id(&self, column: usize) -> Option<Id> {
-        self.bytes(column)?.as_ref().try_into().ok().map(Id::from_bytes)
-    }
-
-    pub(crate) fn text(&self, column: usize) -> Option<&str> {
-        if let Some(Value::Text(text)) = self.0.get(column) { text.as_deref() } else { None }
     }
 }

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::batch::{Batcher, Job};
-use super::database::{Database, Transaction};
+use super::database::{Database, Lane, Transaction};
 use super::driver::Result;
 use super::records::{self, Records, Wanted};
+use super::row::Number;
 use super::statement::Statement;
 use super::sweeper::Sweeper;
 use crate::store::contract::{ONE_OR_TWO, decision};
@@ -16,7 +17,7 @@ use crate::store::{DeliveryName, Settlement, StoreError, pressure};
 /// Keeps records, leases and budgets in PostgreSQL or SQLite, on a pool of sqlx 0.9. Clones share
 /// their connections.
 ///
-/// It takes up to two connections out of the pool for itself, and opens them again after any
+/// It takes a few connections out of the pool for itself, and opens them again after any
 /// failure. While the database is down, every call fails and the layer refuses with 503. The
 /// manual describes [the tables and their migrations](crate::manual::sql).
 ///
@@ -37,13 +38,13 @@ use crate::store::{DeliveryName, Settlement, StoreError, pressure};
 pub struct SqlStore {
     pub(crate) database: Arc<Database>,
     calls: Arc<Batcher<Call>>,
-    pub(crate) sweeper: Arc<Sweeper>,
+    pub(crate) sweeper: Arc<Sweeper<Arc<Database>>>,
 }
 
 impl SqlStore {
     pub(super) fn on(database: Database) -> Self {
         let database = Arc::new(database);
-        let sweeper = Sweeper::new(database.clone(), records::sweep);
+        let sweeper = Sweeper::new(database.clone());
         Self { calls: Batcher::new(database.clone()), sweeper, database }
     }
 
@@ -127,8 +128,8 @@ impl Call {
             Self::QuotaUsed(name) | Self::Label(name, _) => wanted.record(*name),
             Self::Settle(claim, _) => wanted.record(claim.id),
             Self::Forget(delivery) => {
-                wanted.record(delivery.id());
-                delivery.former_ids().iter().for_each(|name| wanted.record(*name));
+                wanted.delivery(delivery.id());
+                delivery.former_ids().iter().for_each(|name| wanted.delivery(*name));
             }
             Self::CompleteSince => wanted.complete_since(),
         }
@@ -196,10 +197,12 @@ impl Store for SqlStore {
                 let mut tx = self.database.write().await?;
                 tx.run(Statement::new("UPDATE {p}shares SET held = held WHERE 1 = 0")).await?;
                 tx.commit().await?;
-                let most = Statement::new("SELECT max(held) FROM {p}shares WHERE owner <> ?");
-                self.database.select(most.bind(*records::UNLIMITED)).await
+                let most = Statement::new(
+                    "SELECT coalesce(max(held), 0) AS number FROM {p}shares WHERE owner <> ?",
+                );
+                self.database.select::<Number>(Lane::Reader, most.bind(*records::UNLIMITED)).await
             };
-            let held = select.await.map_err(StoreError::new)?.pop().map_or(0, |row| row.int(0));
+            let held = select.await.map_err(StoreError::new)?.pop().map_or(0, |row| row.number);
             let room = self.database.records_per_key;
             Ok(pressure::fill(held.max(0).unsigned_abs(), room.unsigned_abs()))
         })

@@ -4,36 +4,62 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
 use tokio::runtime::Handle;
 use tokio::time::sleep;
 
-use super::database::{Database, Transaction};
 use super::driver::Result;
 
 /// The most rows that one transaction deletes.
 pub(crate) const SWEEP_ROWS: i64 = 500;
-const WHEN_DONE: Duration = Duration::from_secs(2);
+/// Each pause after a sweep that found nothing is twice the last, so that an idle database rests.
+const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
+const LONGEST_PAUSE: Duration = Duration::from_secs(16);
 /// Other writers get this much time between two of the sweeper's transactions.
 const BETWEEN_BATCHES: Duration = Duration::from_millis(10);
 
-/// Deletes some old rows, and says whether there may be more.
-type Sweep = for<'a> fn(&'a mut Transaction<'_>) -> BoxFuture<'a, Result<bool>>;
-
-/// Its task ends when this is dropped.
-pub(crate) struct Sweeper {
-    database: Arc<Database>,
-    sweep: Sweep,
-    is_running: AtomicBool,
+/// What a sweep has found to do.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Swept {
+    Nothing,
+    All,
+    /// There may be more.
+    Part,
 }
 
-impl Sweeper {
-    pub(crate) fn new(database: Arc<Database>, sweep: Sweep) -> Arc<Self> {
-        Arc::new(Self { database, sweep, is_running: AtomicBool::new(false) })
+impl Swept {
+    /// The result of a statement that deletes up to [`SWEEP_ROWS`].
+    pub(crate) fn rows(count: usize) -> Self {
+        match count as i64 {
+            0 => Self::Nothing,
+            SWEEP_ROWS.. => Self::Part,
+            _ => Self::All,
+        }
+    }
+}
+
+pub(crate) trait Sweep: Send + Sync + 'static {
+    /// Deletes some old rows.
+    fn sweep(&self) -> impl Future<Output = Result<Swept>> + Send;
+}
+
+/// Its task ends when this is dropped.
+pub(crate) struct Sweeper<S> {
+    sweep: S,
+    is_running: AtomicBool,
+    /// Something was written since the last sweep.
+    was_used: AtomicBool,
+}
+
+impl<S: Sweep> Sweeper<S> {
+    pub(crate) fn new(sweep: S) -> Arc<Self> {
+        Arc::new(Self { sweep, is_running: false.into(), was_used: false.into() })
     }
 
-    /// Starts the task on the current runtime, unless it is running.
+    /// Starts the task on the current runtime unless it is running, and has it sweep again soon.
     pub(crate) fn keep_running(self: &Arc<Self>) {
+        if !self.was_used.load(SeqCst) {
+            self.was_used.store(true, SeqCst);
+        }
         if !self.is_running.load(SeqCst)
             && let Ok(runtime) = Handle::try_current()
             && !self.is_running.swap(true, SeqCst)
@@ -41,36 +67,37 @@ impl Sweeper {
             runtime.spawn(Task(Arc::downgrade(self)).run());
         }
     }
-
-    async fn sweep_once(&self) -> Result<bool> {
-        let mut tx = self.database.write().await?;
-        let has_more = (self.sweep)(&mut tx).await?;
-        tx.commit().await.map(|()| has_more)
-    }
 }
 
-struct Task(Weak<Sweeper>);
+struct Task<S>(Weak<Sweeper<S>>);
 
-impl Task {
+impl<S: Sweep> Task<S> {
     async fn run(self) {
-        let mut pause = WHEN_DONE;
+        let (mut pause, mut waited) = (SHORTEST_PAUSE, Duration::ZERO);
         loop {
-            sleep(pause).await;
+            sleep(pause.min(SHORTEST_PAUSE)).await;
+            waited += SHORTEST_PAUSE;
             let Some(sweeper) = self.0.upgrade() else { return };
-            pause = match sweeper.sweep_once().await {
-                Ok(true) => BETWEEN_BATCHES,
-                Ok(false) => WHEN_DONE,
+            let was_used = sweeper.was_used.swap(false, SeqCst);
+            if waited < pause && !was_used {
+                continue;
+            }
+            waited = Duration::ZERO;
+            pause = match sweeper.sweep.sweep().await {
+                Ok(Swept::Part) => BETWEEN_BATCHES,
+                Ok(Swept::Nothing) if !was_used => (2 * pause).clamp(SHORTEST_PAUSE, LONGEST_PAUSE),
+                Ok(_) => SHORTEST_PAUSE,
                 // The requests and workers that need the database warn of its trouble.
                 Err(cause) => {
                     tracing::debug!(%cause, "old rows could not be deleted");
-                    WHEN_DONE
+                    SHORTEST_PAUSE
                 }
             };
         }
     }
 }
 
-impl Drop for Task {
+impl<S> Drop for Task<S> {
     fn drop(&mut self) {
         self.0.upgrade().inspect(|sweeper| sweeper.is_running.store(false, SeqCst));
     }

@@ -140,6 +140,12 @@ impl Policy {
         self.keys.find(id, self.lookup_context(head)).await
     }
 
+    /// What has become of the key that signed a stored delivery.
+    #[cfg(any(feature = "postgres", feature = "sqlite"))]
+    pub(crate) async fn key_again(&self, key: &Key, head: &Parts) -> Result<Option<Key>, Refusal> {
+        self.keys.find_again(key, self.lookup_context(head)).await
+    }
+
     /// The key for a request's credentials, which may have to be fetched from its sender.
     pub(crate) async fn key_for(
         &self,

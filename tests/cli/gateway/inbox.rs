@@ -80,7 +80,8 @@ fn retries_dies_and_is_run_again(database: &str) {
     inbox(&gateway, "retry --state dead").says(0, "Retrying 1 delivery");
     gateway.upstream.held().1.send(answer("200 OK"));
     listed(&gateway, "done", 1);
-    inbox(&gateway, &format!("retry {id}")).says(0, "Retrying 1 delivery");
+    inbox(&gateway, &format!("retry {id}")).says(0, "is done").says(0, "Retrying 0");
+    inbox(&gateway, &format!("replay {id}")).says(0, "Replaying 1 delivery");
     let mut running = gateway.upstream.held().1;
     inbox(&gateway, &format!("retry {id}")).says(0, "is running").says(0, "Retrying 0");
     running.send(answer("422 X\r\nWaxseal-Retry: never"));
@@ -122,7 +123,7 @@ fn what_came_while_the_upstream_was_down_outlives_the_gateway() {
     let gateway = Gateway::start_in(gateway.folder, &settings);
     listed(&gateway, "done", 30);
     assert_eq!(gateway.upstream.count(), 30);
-    assert_eq!(gateway.outcome(&call), "409 replayed");
+    assert_eq!(gateway.outcome(&call), "401 signed-before-start");
 }
 
 #[test]
@@ -138,7 +139,7 @@ fn a_shutdown_waits_for_the_attempt_in_progress() {
 }
 
 #[test]
-fn a_reload_adds_an_inbox_moves_its_upstream_and_warns_of_what_it_leaves() {
+fn a_reload_adds_an_inbox_and_moves_its_upstream() {
     let gateway = Gateway::start(GITHUB);
     let down = "inbox = { retry = '1h' }\nupstream = 'http://127.0.0.1:1'";
     gateway.reload(&format!("{GITHUB}{down}"));
@@ -146,7 +147,7 @@ fn a_reload_adds_an_inbox_moves_its_upstream_and_warns_of_what_it_leaves() {
     assert_eq!(gateway.outcome(github("[]", &[])), "200");
     let id = gateway.logged("an attempt failed")["delivery_id"].as_str().unwrap().to_owned();
     gateway.reload(&format!("{GITHUB}inbox = false"));
-    assert_eq!(gateway.logged("so its deliveries wait")["endpoint"], "/github");
+    assert_eq!(gateway.logged("is still forwarded")["endpoint"], "/github");
     for settings in [down, "inbox = { retry = '1h' }"] {
         gateway.reload(&format!("{GITHUB}{settings}"));
         while gateway.logged("reloaded")["routes"] != 1 {}

@@ -9,25 +9,39 @@ use waxseal::issued::KeyErrorKind;
 use super::config::{Config, Database};
 use super::listen::workers;
 use super::registration;
+use super::stranded::Owner;
 use crate::failure::Failure;
 
 #[derive(Default)]
-pub struct DatabaseThread(Option<Handle>);
+pub struct DatabaseThread {
+    handle: Option<Handle>,
+    has_started: bool,
+}
 
 impl DatabaseThread {
-    /// Connects, and checks the master key and the routes' endpoints. It gives `None` if the file
+    /// Connects, and checks the master key, the routes' endpoints and what is pending. It gives `None` if the file
     /// keeps all its records in memory.
     pub async fn connect(&mut self, config: &Config) -> Result<Option<Handle>, Failure> {
-        let store = config.store().clone();
-        if store.is_in_memory() && store.database.is_none() {
+        let (store, is_start) =
+            (config.store().clone(), !std::mem::replace(&mut self.has_started, true));
+        if store.is_in_memory() && store.database.is_none() && config.left_over_database.is_none() {
             return Ok(None);
         }
-        let thread = match &self.0 {
+        let thread = match &self.handle {
             Some(thread) => thread.clone(),
-            None => self.0.insert(workers::start_thread("database".into(), 0)?).clone(),
+            None => self.handle.insert(workers::start_thread("database".into(), 0)?).clone(),
         };
         if let Some(database) = &store.database {
             connect(database, config, &thread).await?;
+        }
+        // After a reload, the workers of a route that is gone go on until nothing is pending.
+        if let Some(database) =
+            store.database.clone().or(config.left_over_database.clone()).filter(|_| is_start)
+        {
+            let owner = Owner::of(config);
+            let found = thread.spawn(async move { owner.find_stranded(&database).await }).await?;
+            // If the database is down, the workers look when it is back.
+            found.unwrap_or_default().map_or(Ok(()), Err)?;
         }
         thread.spawn(async move { store.meet_redis().await });
         thread.spawn(registration::check(config.routes.clone())).await??;
@@ -37,9 +51,13 @@ impl DatabaseThread {
 
 async fn connect(database: &Database, config: &Config, thread: &Handle) -> Result<(), Failure> {
     database.create_file()?;
-    let store = database.store.clone();
-    if let Err(cause) = thread.spawn(async move { store.connect().await }).await? {
-        return tolerate(database, cause.into());
+    let Database { store, inbox, .. } = database.clone();
+    let connect = async move {
+        store.connect().await?;
+        waxseal::internal::inbox::check_file(&inbox).await
+    };
+    if let Err(cause) = thread.spawn(connect).await? {
+        return tolerate(database, cause);
     }
     let Some(keys) = config.issued_keys().cloned() else { return Ok(()) };
     match thread.spawn(async move { keys.connect().await }).await? {

@@ -20,6 +20,7 @@ mod server;
 mod shutdown;
 mod signals;
 mod state;
+mod stranded;
 
 pub use self::config::{KeyAccess, database, parse_duration};
 pub use self::forget::run as forget;

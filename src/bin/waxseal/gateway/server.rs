@@ -45,9 +45,9 @@ pub fn run(path: &Path) -> Result<(), Failure> {
     log::start(&config.process)?;
     log::warnings(warnings);
     let runtime = workers::runtime()?;
-    let connections = descriptors::fit_connections(&config);
+    let (connections, attempts) = descriptors::fit_connections(&config);
     let gateway = Arc::new(Gateway::new(config, connections));
-    let outcome = runtime.block_on(serve(gateway, exporter, path));
+    let outcome = runtime.block_on(serve(gateway, InboxWorkers::new(attempts), exporter, path));
     runtime.shutdown_background();
     log::queue::flush();
     outcome
@@ -64,11 +64,11 @@ fn wait_for_next_second() {
 /// allocated it, so a reload elsewhere could not use what the last load has freed.
 async fn serve(
     gateway: Arc<Gateway>,
+    mut inbox: InboxWorkers,
     exporter: PrometheusHandle,
     path: &Path,
 ) -> Result<(), Failure> {
     let mut signals = Signals::new()?;
-    let mut inbox = InboxWorkers::default();
     inbox.follow(&gateway.config()).await?;
     workers::start_thread("listener".to_owned(), 0)?
         .spawn(listen(gateway.clone(), exporter))

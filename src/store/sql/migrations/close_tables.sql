@@ -22,7 +22,8 @@ BEGIN
         LEFT JOIN pg_roles r ON r.oid = held.grantee
         WHERE c.oid IN (
             SELECT to_regclass('{p}' || name) FROM unnest(ARRAY['migrations', 'records', 'shares',
-                'endpoints', 'deliveries', 'queue', 'attempts', 'keys', 'secrets', 'master_keys']) name
+                'endpoints', 'deliveries', 'queue', 'attempts', 'keys', 'secrets', 'master_keys',
+                'receipts', 'finished', 'marks', 'workers', 'size_changes', 'controls', 'refused']) name
         ) AND held.rights <@ by_default.rights
     LOOP
         IF NOT given.is_anyone THEN
@@ -36,7 +37,7 @@ BEGIN
                     AND NOT pg_has_role(login.oid, given.owner, 'USAGE')
             );
         END IF;
-        IF NOT ({may_change} AND pg_has_role(given.owner, 'USAGE')) THEN
+        IF NOT pg_has_role(given.owner, 'USAGE') THEN
             RAISE 'the table % is open to %: its owner must apply migration 3',
                 given.name, coalesce(given.rolname, 'PUBLIC');
         END IF;
@@ -44,7 +45,7 @@ BEGIN
             given.name, coalesce(quote_ident(given.rolname), 'PUBLIC'));
     END LOOP;
     -- Restoring a dump makes the tables anew, with the default rights and with other numbers.
-    IF {may_change} AND (
+    IF (
         SELECT pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = '{p}migrations'::regclass
     ) THEN
         EXECUTE format('COMMENT ON TABLE {p}migrations IS %L',

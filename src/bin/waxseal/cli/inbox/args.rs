@@ -50,8 +50,14 @@ pub enum InboxAction {
         #[arg(long)]
         json: bool,
     },
-    /// Run deliveries again, also those that are done
+    /// Run dead letters and pending deliveries now. Never one that is done
     Retry(Selection),
+    /// Run deliveries again by force: those that are done, and dead letters that were overtaken
+    Replay {
+        /// The deliveries' ids
+        #[arg(value_name = "ID", required = true)]
+        ids: Vec<String>,
+    },
     /// Delete deliveries
     Delete(Selection),
 }
@@ -68,9 +74,9 @@ pub struct Selection {
     /// The deliveries' ids
     #[arg(value_name = "ID", required_unless_present = "state", conflicts_with_all = ["state", "route"])]
     pub ids: Vec<String>,
-    /// All dead letters, in place of ids
-    #[arg(long, value_parser = ["dead"], ignore_case = true)]
-    pub state: Option<String>,
+    /// All in this state, in place of ids: dead, or for `delete` also pending
+    #[arg(long, ignore_case = true, hide_possible_values = true)]
+    pub state: Option<StateName>,
     /// With --state, only those of the route with this path or `endpoint`
     #[arg(long, value_name = "PATH")]
     pub route: Option<String>,

@@ -30,11 +30,21 @@ async fn act(inbox: &Inbox, action: &InboxAction) -> Result<bool, Failure> {
             Some(details) => output::show(&details, *show_secrets, *json)?,
             None => return Ok(false),
         },
+        InboxAction::Retry(Selection {
+            state: Some(StateName::Pending | StateName::Done), ..
+        }) => {
+            return Err("`retry` takes ids, or `--state dead`".into());
+        }
+        InboxAction::Delete(Selection { state: Some(StateName::Done), .. }) => {
+            return Err("`delete` takes ids, `--state dead` or `--state pending`".into());
+        }
         InboxAction::Retry(Selection { state: Some(_), route, .. }) => {
             check_route(inbox, route.as_deref()).await?;
             output::count("Retrying", inbox.retry_dead(route.as_deref()).await?)?;
+            let dead = route.iter().fold(Filter::default(), Filter::endpoint).state(State::Dead);
+            inbox.list(&dead).await?.iter().filter(|it| it.is_overtaken).for_each(warn_if_left);
         }
-        InboxAction::Delete(Selection { state: Some(_), route, .. }) => {
+        InboxAction::Delete(Selection { state: state @ Some(_), route, .. }) => {
             let mut count = 0;
             let delete = async |page: &[Entry], _| {
                 for entry in page {
@@ -42,21 +52,27 @@ async fn act(inbox: &Inbox, action: &InboxAction) -> Result<bool, Failure> {
                 }
                 Ok(())
             };
-            let dead = filter(inbox, Some(StateName::Dead), route.as_deref()).await?;
-            each_page(inbox, dead, u32::MAX, delete).await?;
+            let chosen = filter(inbox, *state, route.as_deref()).await?;
+            each_page(inbox, chosen, u32::MAX, delete).await?;
             output::count("Deleted", count)?;
         }
-        InboxAction::Retry(Selection { ids, .. }) => {
+        InboxAction::Retry(Selection { ids, .. }) | InboxAction::Replay { ids } => {
             let Some(entries) = find_all(inbox, ids).await? else { return Ok(false) };
-            let is_in_hand = |it: &Entry| it.state == State::Pending && it.next_attempt.is_none();
-            let (in_hand, entries): (Vec<_>, Vec<_>) = entries.into_iter().partition(is_in_hand);
-            for Entry { id, .. } in in_hand {
-                terminal::warn(&format!("{id} is running, or waits behind another: it is left"));
-            }
+            let (is_forced, mut count) = (matches!(action, InboxAction::Replay { .. }), 0);
             for entry in &entries {
-                inbox.retry(&entry.id).await?;
+                let is_in_hand = entry.state == State::Pending && entry.next_attempt.is_none();
+                let runs = !is_in_hand
+                    && if is_forced {
+                        inbox.replay(&entry.id).await?
+                    } else {
+                        inbox.retry(&entry.id).await?
+                    };
+                count += u64::from(runs);
+                if !runs {
+                    warn_if_left(entry);
+                }
             }
-            output::count("Retrying", entries.len() as u64)?;
+            output::count(if is_forced { "Replaying" } else { "Retrying" }, count)?;
         }
         InboxAction::Delete(Selection { ids, .. }) => {
             let Some(entries) = find_all(inbox, ids).await? else { return Ok(false) };
@@ -68,6 +84,21 @@ async fn act(inbox: &Inbox, action: &InboxAction) -> Result<bool, Failure> {
         }
     }
     Ok(true)
+}
+
+/// Says why `retry` does not run this delivery, if it does not.
+fn warn_if_left(Entry { id, state, is_overtaken, next_attempt, .. }: &Entry) {
+    let why = match state {
+        State::Done => "is done: `waxseal inbox replay` runs it a second time",
+        State::Dead if *is_overtaken => {
+            "was overtaken by a later delivery with its ordering key: `waxseal inbox replay` forces it"
+        }
+        State::Pending if next_attempt.is_none() => {
+            "is running, held or behind another: it is left"
+        }
+        _ => return,
+    };
+    terminal::warn(&format!("{id} {why}"));
 }
 
 async fn filter(

@@ -25,6 +25,7 @@ fn entry_as_json(entry: &Entry) -> Value {
         "received_at": time(entry.received_at),
         "next_attempt": entry.next_attempt.map(time),
         "last_error": entry.last_error,
+        "overtaken": entry.is_overtaken,
     })
 }
 

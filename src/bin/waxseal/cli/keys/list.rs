@@ -58,8 +58,10 @@ async fn usages(access: &KeyAccess, page: &[KeyInfo]) -> Result<Vec<Option<Usage
         Some(Key::new(&key.id, unused.clone()).with_tier(tier).with_quota(quota))
     };
     let keys: KeyMap = page.iter().filter_map(with_quota).collect();
-    let layer =
-        access.store.add_to(VerifyLayer::builder(schemes::recommended()).keys(keys)).build()?;
+    let layer = access
+        .store
+        .add_to(VerifyLayer::builder(schemes::recommended()).keys(keys), false)
+        .build()?;
     Ok(try_join_all(page.iter().map(|key| layer.usage(&key.id))).await?)
 }
 

@@ -5,9 +5,8 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
-use waxseal::inbox::Backlog;
 
-use crate::gateway::config::Store;
+use crate::gateway::config::{Config, Store};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// The admin address has no authentication, so its callers share an answer for this long.
@@ -24,7 +23,9 @@ pub struct StoreHealth {
 #[derive(Default)]
 pub struct Health {
     stores: Latest<Vec<StoreHealth>>,
-    backlogs: Latest<Option<Vec<Backlog>>>,
+    backlogs: Latest<()>,
+    /// Why the inbox would not keep a delivery.
+    inbox: Latest<Option<String>>,
 }
 
 impl Health {
@@ -51,10 +52,31 @@ impl Health {
         self.stores.get(ask).await
     }
 
-    /// It is `None` if there is no database, or if that does not answer.
-    pub async fn backlogs(&self, store: &Store) -> Option<Vec<Backlog>> {
-        let inbox = &store.database.as_ref()?.inbox;
-        self.backlogs.get(async |_| timeout(TIMEOUT, inbox.backlogs()).await.ok()?.ok()).await
+    /// Has the inbox bring its gauges up to date.
+    pub async fn count_backlogs(&self, store: &Store) {
+        let Some(database) = &store.database else { return };
+        self.backlogs.get(async |()| drop(timeout(TIMEOUT, database.inbox.backlogs()).await)).await;
+    }
+
+    /// Whether a delivery would be kept. Each change is logged.
+    pub async fn inbox_is_ready(&self, config: &Config) -> bool {
+        let has_inbox = config.routes.iter().any(|route| route.inbox.is_some());
+        let Some(database) = config.store().database.as_ref().filter(|_| has_inbox) else {
+            return true;
+        };
+        let ask = async |before: Option<String>| {
+            let cause = match timeout(TIMEOUT, database.inbox.check()).await {
+                Ok(answer) => answer.err().map(|error| error.to_string()),
+                Err(_) => Some(format!("no answer in {TIMEOUT:?}")),
+            };
+            match (&cause, before) {
+                (Some(cause), None) => tracing::warn!(cause, "the inbox would not keep a delivery"),
+                (None, Some(_)) => tracing::info!("the inbox keeps deliveries again"),
+                _ => {}
+            }
+            cause
+        };
+        self.inbox.get(ask).await.is_none()
     }
 }
 

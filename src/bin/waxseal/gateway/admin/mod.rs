@@ -104,10 +104,15 @@ impl Admin {
 
     /// The cause is in the log. It may name the store's address, which is not for every caller.
     async fn readiness(&self) -> (StatusCode, String) {
-        let stores = self.health.stores(self.gateway.config().store()).await;
+        let config = self.gateway.config();
+        let (stores, inbox_is_ready) =
+            tokio::join!(self.health.stores(config.store()), self.health.inbox_is_ready(&config));
         match stores.iter().find(|store| store.fill.is_none()) {
             Some(down) => {
                 (StatusCode::SERVICE_UNAVAILABLE, format!("the store is down: {}\n", down.name))
+            }
+            None if !inbox_is_ready => {
+                (StatusCode::SERVICE_UNAVAILABLE, "the inbox would not keep a delivery\n".into())
             }
             None => (StatusCode::OK, "ready\n".into()),
         }
@@ -115,9 +120,11 @@ impl Admin {
 
     async fn metrics(&self) -> String {
         let config = self.gateway.config();
-        let (stores, backlogs) =
-            tokio::join!(self.health.stores(config.store()), self.health.backlogs(config.store()));
-        gauges::update(&self.gateway, &stores, backlogs.as_deref());
+        let (stores, ()) = tokio::join!(
+            self.health.stores(config.store()),
+            self.health.count_backlogs(config.store())
+        );
+        gauges::update(&self.gateway, &stores);
         let mut text = self.exporter.render();
         // Writing to a string cannot fail.
         let _ = route_metrics::write(&config.route_metrics, &mut text);

@@ -27,6 +27,10 @@ pub struct Database {
     pub inbox: Inbox,
     /// It is `None` for PostgreSQL.
     pub file: Option<PathBuf>,
+    /// Other services have inboxes in it too.
+    pub has_other_inboxes: bool,
+    /// The file does not name it, and has no issued keys or quota that need it.
+    pub(super) is_only_for_inbox: bool,
     /// It lets a reload detect a change without keeping a password.
     pub(super) settings_hash: u64,
     pub(super) warnings: Vec<String>,
@@ -45,10 +49,18 @@ impl Database {
             && routes.clone().any(|route| route.inbox().is_none() && !route.open);
         let default =
             || Self::at(DEFAULT_URL, &DatabaseTable::default(), replaces_memory, environment);
-        let database = (routes.any(|route| route.inbox().is_some() || route.has_issued_keys())
-            || file.has_quota_without_redis())
-        .then(default);
-        database.transpose().map_err(|error| FileError::new(0, error))
+        let is_only_for_inbox =
+            !routes.clone().any(|route| route.has_issued_keys()) && !file.has_quota_without_redis();
+        let database =
+            (!is_only_for_inbox || routes.any(|route| route.inbox().is_some())).then(default);
+        let database = database.transpose().map_err(|error| FileError::new(0, error))?;
+        Ok(database.map(|database| Self { is_only_for_inbox, ..database }))
+    }
+
+    /// The default database of a file that needs none, if an earlier version of the file has left it.
+    pub(super) fn left_over(environment: Environment<'_>) -> Option<Self> {
+        let database = Self::at(DEFAULT_URL, &DatabaseTable::default(), false, environment).ok();
+        database.filter(|database| database.file.as_ref().is_some_and(|file| file.is_file()))
     }
 
     fn named(
@@ -97,7 +109,16 @@ impl Database {
             if table.manual_migrations { builder.manual_migrations() } else { builder }.build()?;
         let settings = (url, &table.prefix, table.records_per_key, table.manual_migrations);
         let settings_hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(settings);
-        Ok(Self { inbox: Inbox::new(store.clone()), store, file, settings_hash, warnings })
+        let (inbox, has_other_inboxes) = (Inbox::new(store.clone()), table.other_inboxes);
+        Ok(Self {
+            inbox,
+            store,
+            file,
+            has_other_inboxes,
+            is_only_for_inbox: false,
+            settings_hash,
+            warnings,
+        })
     }
 
     /// Moves SQLite's log into the file, so that a copy of the file alone has every delivery.

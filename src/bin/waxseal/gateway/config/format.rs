@@ -152,6 +152,7 @@ pub struct DatabaseTable<'a> {
     pub prefix: Option<String>,
     pub records_per_key: Option<Number<u64, 1, { 1 << 40 }>>,
     pub manual_migrations: bool,
+    pub other_inboxes: bool,
 }
 
 #[derive(Default, Deserialize)]
@@ -237,6 +238,7 @@ pub struct InboxTable {
     enabled: Option<bool>,
     pub retry: Option<Vec<Time>>,
     pub concurrency: Option<Number<usize, 1, 1024>>,
+    pub rate: Option<RateField>,
     pub keep_done: Option<Time>,
     pub max_size: Option<Size>,
     pub order_by: Option<Vec<String>>,

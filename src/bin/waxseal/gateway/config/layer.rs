@@ -62,8 +62,15 @@ pub fn build(
             builder.set(destination.map(Origin::name), |it, to: String| it.destination(to));
         let builder = builder
             .enable(table.share_endpoint || !has_shared_store, VerifyLayerBuilder::share_endpoint);
-        guard(keys.add_to(builder), table, node, path, globals)
-            .map_err(|it| locate(&it, node, &keys))
+        guard(
+            keys.add_to(builder),
+            table,
+            node,
+            path,
+            schemes.iter().any(Scheme::is_webhook),
+            globals,
+        )
+        .map_err(|it| locate(&it, node, &keys))
     })?;
     guard.layer.warnings().iter().for_each(|it| globals.errors.warn(locate(it, node, &keys)));
     if let Some(url) = &table.public_url {
@@ -77,12 +84,13 @@ fn guard(
     table: &RouteTable,
     node: Node<'_>,
     path: &str,
+    is_webhook: bool,
     globals: &Globals<'_>,
 ) -> std::result::Result<Guard, ConfigError> {
     let store = &globals.lasting.store;
     // A route with an inbox lacks the database only if that has an error of its own.
     let Some((settings, database)) = table.inbox().zip(store.database.as_ref()) else {
-        let layer = store.add_to(builder).build()?;
+        let layer = store.add_to(builder, is_webhook).build()?;
         let layer = table.scopes.iter().fold(layer, |layer, scope| layer.with_scopes([&scope.0]));
         let layer =
             table.cost.iter().try_fold(layer, |layer, cost| layer.with_cost(cost.get_ref().0))?;
@@ -95,7 +103,10 @@ fn guard(
     let settings =
         node.field("inbox").into_iter().fold(&mut inputs, Inputs::add_node).fingerprint();
     let layer = receiver.layer().clone();
-    Ok(Guard { layer, inbox: Some(Arc::new(RouteInbox { name, receiver, endpoint, settings })) })
+    let upstream = table.upstream.as_ref().map(|field| &field.get_ref().0.url);
+    let destination = upstream.or(globals.upstream_url).map(Origin::name).unwrap_or_default();
+    let inbox = RouteInbox { name, receiver, endpoint, settings, destination };
+    Ok(Guard { layer, inbox: Some(Arc::new(inbox)) })
 }
 
 /// Loads a scheme, and sets its own parameters and then the route's.

@@ -8,6 +8,7 @@ use std::time::SystemTime;
 use waxseal::BufferLimit;
 use waxseal::issued::IssuedKeys;
 
+use super::database::Database;
 use super::deserializer::Part;
 use super::document::Node;
 use super::environment::Environment;
@@ -42,6 +43,8 @@ pub struct Config {
     pub console: Option<axum::Router>,
     /// Whether the file has changes that take effect only after a restart.
     pub needs_restart: bool,
+    /// The default database, if it is there and the file no longer needs it.
+    pub left_over_database: Option<Database>,
     lasting: Lasting,
     reusable: Reusable,
 }
@@ -157,6 +160,9 @@ impl Config {
             upstreams: globals.upstreams.into_distinct(),
             admin_token,
             needs_restart,
+            left_over_database: (globals.lasting.store.database.is_none() && running.is_none())
+                .then(|| Database::left_over(environment))
+                .flatten(),
             lasting: globals.lasting,
             reusable: Reusable {
                 keys: globals.keys.into_used(),

@@ -22,6 +22,9 @@ pub struct Store {
     /// A hash of the settings other than the capacity. It lets a reload detect a change without
     /// keeping a password.
     settings_hash: u64,
+    /// The database is only there for an inbox. Other webhooks' routes keep their records in it too,
+    /// since they need them for days, but an API's stay in memory.
+    has_webhooks_in_database: bool,
     /// Routes with an inbox keep their records here, whatever the backend.
     pub database: Option<Database>,
 }
@@ -36,7 +39,8 @@ enum Backend {
 
 impl Default for Store {
     fn default() -> Self {
-        Self { backend: Backend::in_memory(MemoryStore::new()), settings_hash: 0, database: None }
+        let backend = Backend::in_memory(MemoryStore::new());
+        Self { backend, settings_hash: 0, has_webhooks_in_database: false, database: None }
     }
 }
 
@@ -74,18 +78,28 @@ impl Store {
                 let settings_hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(settings);
                 (Backend::Redis(redis(field, environment)?, capacity), settings_hash)
             }
+            (None, None, Some(database)) if database.is_only_for_inbox => {
+                let (settings_hash, database) = (database.settings_hash, Some(database.clone()));
+                return Ok(Self {
+                    settings_hash,
+                    has_webhooks_in_database: true,
+                    database,
+                    ..Self::default()
+                });
+            }
             (None, None, Some(database)) => {
                 (Backend::Sql(database.store.clone()), database.settings_hash)
             }
             (None, None, None) => return Ok(Self::default()),
         };
-        Ok(Self { backend, settings_hash, database })
+        Ok(Self { backend, settings_hash, has_webhooks_in_database: false, database })
     }
 
     /// Whether a reload can turn the one into the other: it can change a capacity, and open a database.
     pub(super) fn is_same_as(&self, other: &Self) -> bool {
         let databases = self.database.as_ref().zip(other.database.as_ref());
         self.settings_hash == other.settings_hash
+            && self.has_webhooks_in_database == other.has_webhooks_in_database
             && databases.is_none_or(|(a, b)| a.settings_hash == b.settings_hash)
     }
 
@@ -102,7 +116,7 @@ impl Store {
             _ => self.backend.clone(),
         };
         let database = self.database.clone().or(new.database);
-        Self { backend, database, settings_hash: self.settings_hash }
+        Self { backend, database, ..*self }
     }
 
     pub(super) fn apply_capacity(&self) {
@@ -111,7 +125,12 @@ impl Store {
         }
     }
 
-    pub fn add_to(&self, builder: VerifyLayerBuilder) -> VerifyLayerBuilder {
+    pub fn add_to(&self, builder: VerifyLayerBuilder, is_webhook: bool) -> VerifyLayerBuilder {
+        if let Some(database) =
+            self.database.as_ref().filter(|_| is_webhook && self.has_webhooks_in_database)
+        {
+            return builder.store(database.store.clone());
+        }
         match &self.backend {
             Backend::Memory(store, _) => builder.store(store.clone()),
             Backend::Redis(store, _) => builder.store(store.clone()),
@@ -137,8 +156,9 @@ impl Store {
         }
     }
 
+    /// Whether the records of webhooks with no inbox are in this process alone.
     pub fn is_in_memory(&self) -> bool {
-        matches!(self.backend, Backend::Memory(..))
+        matches!(self.backend, Backend::Memory(..)) && !self.has_webhooks_in_database
     }
 
     pub async fn forget(&self, delivery: &DeliveryName) -> std::result::Result<bool, StoreError> {

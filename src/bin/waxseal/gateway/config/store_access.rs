@@ -21,7 +21,8 @@ pub struct StoreAccess {
 /// The database of the gateway whose file is at `path`. No other secret need be at hand.
 pub fn database(path: &Path) -> Result<Database, Failure> {
     let (database, _warnings) = read(path, Needs::AllButRoutes, |file, _, environment, errors| {
-        errors.record(Database::build(file, environment))
+        let database = errors.record(Database::build(file, environment))?;
+        Some(database.or_else(|| Database::left_over(environment)))
     })?;
     let none = || format!("{} has no `database`, and no route with an `inbox`", path.display());
     Ok(database.ok_or_else(none)?)

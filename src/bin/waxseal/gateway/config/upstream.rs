@@ -81,6 +81,7 @@ fn build(table: &UpstreamTable, address: Address, tls: Option<TlsConnector>) -> 
     let origin = &table.url;
     Arc::new(Upstream {
         address,
+        name: origin.name(),
         authority: origin.authority.clone(),
         host: table.host.clone().map(Into::into),
         tls,

@@ -6,20 +6,22 @@ use super::listener;
 use crate::gateway::admin;
 use crate::gateway::config::Config;
 
-/// Raises the soft limit as far as the system allows, and returns how many connections fit in it.
-pub fn fit_connections(config: &Config) -> u32 {
+/// Raises the soft limit as far as the system allows, and returns how many connections fit in it,
+/// and how many attempts of the inbox.
+pub fn fit_connections(config: &Config) -> (u32, usize) {
     let (process, wanted) = (&config.process, config.process.connections);
     let descriptors = match rlimit::increase_nofile_limit(u64::MAX) {
         Ok(descriptors) => descriptors,
         Err(error) => {
             tracing::warn!(%error, "cannot raise the limit on file descriptors");
-            return wanted;
+            return (wanted, 128);
         }
     };
     // Each thread's runtime has some, and so have the listeners, Redis and a reload's files.
     let own = 32 + 4 * (process.threads + 3);
-    // The database has some too, and so have the inbox's attempts, at the default concurrency.
-    let own = own + config.store().database.as_ref().map_or(0, |_| 48);
+    // The database has some too, and so have the inbox's attempts.
+    let attempts = (descriptors / 8).clamp(8, 2048) as usize;
+    let own = own + config.store().database.as_ref().map_or(0, |_| 16 + attempts);
     let reserved = (own + admin::MAX_CONNECTIONS + listener::MAX_REJECTING) as u64;
     // Each client may need a connection to the upstream too.
     let fitting = (descriptors.saturating_sub(reserved) / 2).max(descriptors / 8).max(1);
@@ -34,5 +36,5 @@ pub fn fit_connections(config: &Config) -> u32 {
             "`limits.connections` is lowered to fit the hard limit on file descriptors"
         );
     }
-    connections
+    (connections, attempts)
 }

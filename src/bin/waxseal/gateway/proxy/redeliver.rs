@@ -2,8 +2,12 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use axum::body::Body;
+use http::HeaderMap;
+use http::header::RETRY_AFTER;
+use waxseal::OutcomeUnknown;
 use waxseal::inbox::{Delivery, HandlerError};
 
 use super::forward::forward;
@@ -35,10 +39,23 @@ pub async fn redeliver(delivery: Delivery, route: Arc<Route>) -> Result<(), Hand
         }
         None => format!("the upstream answered {}", head.status.as_u16()),
     };
-    match head.headers.get("waxseal-retry") {
-        Some(wish) if wish.as_bytes().eq_ignore_ascii_case(b"never") => {
-            Err(HandlerError::never_retry(error))
-        }
-        _ => Err(error.into()),
+    let wish = head.headers.get("waxseal-retry");
+    Err(if wish.is_some_and(|wish| wish.as_bytes().eq_ignore_ascii_case(b"never")) {
+        HandlerError::never_retry(error)
+    } else if head.extensions.get::<OutcomeUnknown>().is_some() {
+        HandlerError::outcome_unknown(error)
+    } else if let Some(wait) = retry_after(&head.headers) {
+        HandlerError::retry_after(wait, error)
+    } else {
+        error.into()
+    })
+}
+
+/// The header has a number of seconds, or a date.
+fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let text = headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
+    if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()) {
+        return Some(Duration::from_secs(text.parse().unwrap_or(u64::MAX)));
     }
+    httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok()
 }

@@ -38,4 +38,6 @@ pub struct RouteInbox {
     pub endpoint: Endpoint,
     /// Stands for the route's `inbox` field. The workers are restarted only if that changes.
     pub settings: [u8; 20],
+    /// The upstream's address.
+    pub destination: String,
 }

@@ -15,6 +15,8 @@ use crate::gateway::config::Address;
 
 pub struct Upstream {
     pub address: Address,
+    /// The same text for each way of spelling the address.
+    pub name: String,
     /// The `Host` to send if the request has none.
     pub authority: HeaderValue,
     /// If set, this replaces the `Host` of every request.
