@@ -3,9 +3,10 @@
 
 use crate::Scheme;
 pub use crate::parse::{duration, fenced, size, toml, ungrouped};
+pub use crate::published::exchange;
 pub use crate::refusal::problem;
 pub use crate::request::parse_range;
-use crate::scheme::Components;
+use crate::scheme::{Components, Place};
 pub use crate::sync::lock;
 pub use crate::text::unknown;
 
@@ -45,4 +46,14 @@ pub mod inbox {
     pub async fn note_destination(inbox: &Inbox, endpoint: &str, to: &str) -> Result<(), BoxError> {
         inbox.note_destination(endpoint, to).await
     }
+}
+
+/// The headers that hold a request's credentials, or the id of its delivery.
+pub fn headers_of_one_attempt(scheme: &Scheme) -> Vec<http::HeaderName> {
+    let headers =
+        scheme.0.engine.credential_places().into_iter().filter_map(|(place, _)| match place {
+            Place::Header(name) => Some(name),
+            _ => None,
+        });
+    headers.chain(scheme.0.sender.id_header.clone()).collect()
 }

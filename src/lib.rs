@@ -29,6 +29,8 @@ mod published;
 mod rate;
 mod refusal;
 mod request;
+#[cfg(feature = "testing")]
+pub mod samples;
 mod scheme;
 mod sign;
 pub mod store;

@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
 /// Each may use only those before it. Modules that are not listed serve all, and use none of these.
-const ORDER: [&str; 17] = [
+const ORDER: [&str; 18] = [
     "crypto",
     "request",
     "scheme",
+    "samples",
     "rate",
     "keys",
     "store",

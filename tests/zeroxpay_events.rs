@@ -7,6 +7,7 @@ use http::{Request, StatusCode};
 use http_body_util::BodyExt;
 use tower::ServiceExt;
 use waxseal::zeroxpay::{Amount, AmountError, Event, Kind, Status};
+use waxseal::{samples, schemes};
 
 fn body(kind: &str, status: &str, rest: &str) -> String {
     format!(r#"{{"id": "op-1", "kind": "{kind}", "status": "{status}", {rest}}}"#)
@@ -33,39 +34,43 @@ fn minor_units(json: &str, decimals: u32) -> Result<u128, AmountError> {
     event.amount.unwrap().to_minor_units(decimals)
 }
 
+fn sample(kind: &str) -> Event {
+    let request = samples::request(&schemes::zeroxpay_webhook(), kind, "/").unwrap();
+    serde_json::from_slice(request.body()).unwrap()
+}
+
 #[test]
-fn reads_a_deposit_at_each_status() {
-    let rest = r#""ticker": "USDT", "blockchain": "TRON", "merchantId": "m-1", "hash": "ab12",
-        "block": 71000001, "from": ["T-a", "T-b"], "to": "T-c", "amount": "25.50", "fee": "0.2",
-        "time": 1790000000123, "meta": "user \u00e9", "internal": false, "withdrawId": "w-9""#;
-    for (name, status) in [
-        ("Pending", Status::Pending),
-        ("Done", Status::Done),
-        ("Verified", Status::Verified),
-        ("Failed", Status::Failed),
-        ("Confirmed", Status::Confirmed),
-    ] {
-        let e = event("Replenish", name, rest);
-        assert_eq!((e.id.as_str(), e.kind, e.status), ("op-1", Kind::Replenish, status));
-        assert_eq!(sums([&e.amount, &e.fee, &e.paid_amount]), ["25.50", "0.2", "absent"]);
-        assert_eq!(texts([&e.ticker, &e.blockchain, &e.hash]), ["USDT", "TRON", "ab12"]);
-        assert_eq!(texts([&e.merchant_id, &e.meta]), ["m-1", "user é"]);
-        assert_eq!(texts([&e.to, &e.withdraw_id]), ["T-c", "w-9"]);
-        assert_eq!(e.from, ["T-a", "T-b"]);
-        assert_eq!((e.block, e.time), (Some(71000001), Some(1790000000123)));
-        assert_eq!(e.internal, Some(false));
-    }
+fn reads_a_deposit() {
+    let e = sample("Replenish");
+    assert_eq!((e.id.len(), e.kind, e.status), (36, Kind::Replenish, Status::Done));
+    assert_eq!(sums([&e.amount, &e.fee, &e.paid_amount]), ["25.50", "0.2", "absent"]);
+    assert_eq!(texts([&e.ticker, &e.blockchain, &e.to]), ["USDT", "TRON", "TSampleDeposit"]);
+    assert_eq!(texts([&e.merchant_id, &e.meta]), ["sample-merchant", "customer-7"]);
+    assert_eq!((e.from, e.hash.unwrap().len()), (vec!["TSampleSender".to_owned()], 40));
+    assert_eq!((e.block, e.internal), (Some(71000001), Some(false)));
+    assert!(e.time > Some(1_700_000_000_000));
+
+    let e =
+        event("Replenish", "Done", r#""from": ["a", "b"], "meta": "\u00e9", "withdrawId": "w""#);
+    assert_eq!(texts([&e.meta, &e.withdraw_id]), ["é", "w"]);
+    assert_eq!(e.from, ["a", "b"]);
+}
+
+#[test]
+fn reads_each_status() {
+    use Status::{Confirmed, Done, Exchanged, Expired, Failed, Pending, Verified};
+    let names = ["Pending", "Done", "Verified", "Failed", "Confirmed", "Exchanged", "Expired"];
+    let read = names.map(|name| event("Replenish", name, r#""fee": "1""#).status);
+    assert_eq!(read, [Pending, Done, Verified, Failed, Confirmed, Exchanged, Expired]);
 }
 
 #[test]
 fn reads_withdrawals() {
-    let e = event("Withdraw", "Failed", r#""cardNumber": "4000", "localId": "l-1", "amount": "9""#);
+    let e = sample("Withdraw");
     assert_eq!(e.kind, Kind::Withdraw);
-    assert_eq!(texts([&e.card_number, &e.local_id]), ["4000", "l-1"]);
+    assert_eq!(texts([&e.to, &e.local_id]), ["TSamplePayee", "payout-1"]);
 
-    let rest = r#""amount": "900", "fee": "9", "paidAmount": "600", "paidFee": "6",
-        "failedAmount": "300", "failedFee": "3""#;
-    let e = event("WithdrawBatch", "Done", rest);
+    let e = sample("WithdrawBatch");
     assert_eq!(e.kind, Kind::WithdrawBatch);
     assert_eq!(sums([&e.amount, &e.paid_amount, &e.failed_amount]), ["900", "600", "300"]);
     assert_eq!(sums([&e.fee, &e.paid_fee, &e.failed_fee]), ["9", "6", "3"]);
@@ -73,41 +78,44 @@ fn reads_withdrawals() {
 
 #[test]
 fn reads_invoices() {
-    let rest = r#""name": "Order 4", "description": "Tea", "error": {"code": -2, "message": "no"}"#;
-    let e = event("Invoice", "Failed", rest);
-    assert_eq!((e.kind, e.error_code), (Kind::Invoice, Some(-2)));
-    assert_eq!(texts([&e.name, &e.description, &e.failed_reason]), ["Order 4", "Tea", "no"]);
+    let e = sample("Invoice");
+    assert_eq!(e.kind, Kind::Invoice);
+    assert_eq!(
+        texts([&e.name, &e.description, &e.card_number]),
+        ["Order 4", "Tea", "4000000000000002"]
+    );
 
-    let rest = r#""baseTicker": "USDT", "baseAmount": "60", "price": "60000", "paidPrice": "60100",
-        "address": "bc1-a", "expiredAt": 1790259200000"#;
-    let e = event("CryptoInvoice", "Expired", rest);
-    assert_eq!((e.kind, e.status), (Kind::CryptoInvoice, Status::Expired));
+    let e = sample("CryptoInvoice");
+    assert_eq!((e.kind, e.expired_at), (Kind::CryptoInvoice, e.time));
     assert_eq!(sums([&e.base_amount, &e.price, &e.paid_price]), ["60", "60000", "60100"]);
-    assert_eq!(texts([&e.base_ticker, &e.address]), ["USDT", "bc1-a"]);
-    assert_eq!(e.expired_at, Some(1790259200000));
+    assert_eq!(texts([&e.base_ticker, &e.address]), ["USDT", "bc1qsample"]);
 }
 
 #[test]
 fn reads_exchanges() {
-    let rest = r#""spendTicker": "ETH", "spendAmount": "2", "targetTicker": "USDT",
-        "targetAmount": "6000", "pricePair": ["ETH", "USDT"], "failedReason": "not filled""#;
-    let e = event("Exchange", "Failed", rest);
+    let e = sample("Exchange");
     assert_eq!(e.kind, Kind::Exchange);
     assert_eq!(sums([&e.spend_amount, &e.target_amount]), ["2", "6000"]);
     assert_eq!(texts([&e.spend_ticker, &e.target_ticker]), ["ETH", "USDT"]);
     assert_eq!(e.price_pair.unwrap(), ["ETH", "USDT"]);
-    assert_eq!(e.failed_reason.unwrap(), "not filled");
 
-    let rest = r#""exchangeFee": "0.4", "exchanged": true, "causedBy": "fiat-invoice""#;
-    for (name, kind) in [
-        ("CryptoExchangeWithdraw", Kind::CryptoExchangeWithdraw),
-        ("FiatExchangeWithdraw", Kind::FiatExchangeWithdraw),
+    for (name, kind, cause) in [
+        ("CryptoExchangeWithdraw", Kind::CryptoExchangeWithdraw, "fiat-invoice"),
+        ("FiatExchangeWithdraw", Kind::FiatExchangeWithdraw, "crypto-replenishment"),
     ] {
-        let e = event(name, "Exchanged", rest);
-        assert_eq!((e.kind, e.status, e.exchanged), (kind, Status::Exchanged, Some(true)));
+        let e = sample(name);
+        assert_eq!((e.kind, e.exchanged), (kind, Some(true)));
         assert_eq!(sums([&e.exchange_fee]), ["0.4"]);
-        assert_eq!(e.caused_by.unwrap(), "fiat-invoice");
+        assert_eq!(e.caused_by.unwrap(), cause);
     }
+}
+
+#[test]
+fn reads_why_an_operation_failed() {
+    let e = event("Invoice", "Failed", r#""error": {"code": -2, "message": "no"}"#);
+    assert_eq!((e.error_code, e.failed_reason.as_deref()), (Some(-2), Some("no")));
+    let e = event("Exchange", "Failed", r#""failedReason": "not filled""#);
+    assert_eq!(e.failed_reason.unwrap(), "not filled");
 }
 
 #[test]

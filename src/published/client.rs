@@ -90,6 +90,26 @@ impl Client {
     }
 }
 
+/// Sends one request to a URL that the operator chose, and reads an answer of up to `max_bytes`.
+///
+/// # Errors
+/// Gives the cause if there is no whole answer in time.
+#[cfg(feature = "cli")]
+pub async fn exchange(
+    request: Request<Bytes>,
+    max_bytes: usize,
+    timeout: Duration,
+) -> Result<Response<Bytes>, String> {
+    let exchange = async {
+        let (head, body) =
+            connect_and_send(request.map(Body::from), Chooser::Operator).await?.into_parts();
+        let body = Limited::new(body, max_bytes).collect().await?.to_bytes();
+        Ok::<_, BoxError>(Response::from_parts(head, body))
+    };
+    let answer = tokio::time::timeout(timeout, exchange).await;
+    answer.map_err(|_| format!("none came in {timeout:?}"))?.map_err(|error| with_causes(&*error))
+}
+
 /// Fetches are minutes apart, so each has a connection of its own, and reads the system's roots anew.
 async fn connect_and_send(
     request: Request<Body>,

@@ -7,4 +7,6 @@ mod client;
 mod handle;
 mod request;
 
+#[cfg(feature = "cli")]
+pub use self::client::exchange;
 pub use self::handle::PublishedKeys;

@@ -54,7 +54,7 @@ impl DeliveryId {
     }
 
     /// Where a JSON body has the sender's id.
-    #[cfg(any(feature = "postgres", feature = "sqlite"))]
+    #[cfg(any(feature = "postgres", feature = "sqlite", feature = "testing"))]
     pub(crate) fn paths(&self) -> impl Iterator<Item = &Path> {
         self.required.iter().filter_map(|member| match member {
             Member::Json(path) => Some(path),

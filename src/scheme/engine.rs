@@ -125,6 +125,16 @@ pub(crate) trait Engine: Send + Sync {
     /// The headers that hold a signature, secret or passphrase.
     fn sensitive_headers(&self) -> Vec<HeaderName>;
 
+    /// Where a signer puts the credentials, each with a phrase for what it puts there. The
+    /// signature comes first.
+    #[allow(
+        dead_code,
+        reason = "only the program and OpenAPI use it, and those are behind features"
+    )]
+    fn credential_places(&self) -> Vec<(Place, &'static str)> {
+        Vec::new()
+    }
+
     /// Where requests carry a passphrase, and if `sends_secret` is set, the secret itself.
     #[allow(dead_code, reason = "only the inbox uses it, and that is behind features")]
     fn secret_places(&self, _sends_secret: bool) -> Vec<&Place> {

@@ -6,5 +6,6 @@ mod commands;
 mod curl;
 mod formats;
 mod gateway;
+mod send;
 mod support;
 mod vectors;

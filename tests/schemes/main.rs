@@ -20,6 +20,8 @@ mod primitives;
 mod properties;
 #[cfg(feature = "public-key")]
 mod receivers;
+#[cfg(feature = "testing")]
+mod samples;
 mod senders;
 mod standards;
 #[cfg(feature = "public-key")]

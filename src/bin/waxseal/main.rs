@@ -44,6 +44,11 @@ fn run(command: Command) -> Result<ExitCode, Failure> {
         }
         Command::Schemes { name, coverage } => cli::schemes::run(name.as_deref(), coverage)?,
         Command::Sign(args) => cli::sign::run(&args)?,
+        Command::Send(args) => {
+            if !cli::send::run(&args)? {
+                return Ok(ExitCode::from(REFUSED));
+            }
+        }
         Command::Serve { config, check: true, no_secrets } => gateway::check(&config, !no_secrets)?,
         Command::Serve { config, .. } => gateway::run(&config)?,
         Command::Forget { delivery, config, admin } => {

@@ -138,6 +138,34 @@ impl Engine for Plan {
         self.fields.signature.headers().chain(passphrase).cloned().collect()
     }
 
+    fn credential_places(&self) -> Vec<(Place, &'static str)> {
+        let fields = &self.fields;
+        let credentials = fields.credentials().map(|(part, source)| {
+            let what = match part {
+                Components::KEY_ID => "the key's id",
+                Components::TIMESTAMP => "the timestamp",
+                Components::NONCE => "the nonce",
+                Components::WINDOW => "the window that the caller asks for",
+                Components::PASSPHRASE => "the passphrase",
+                _ => "the body's digest",
+            };
+            (source, what)
+        });
+        let constants = fields.constants.iter().map(|it| (&it.source, "a fixed value"));
+        let algorithm = fields.algorithm.iter().map(|it| (&it.source, "the algorithm's name"));
+        let key_url = fields.key_url.iter().map(|it| (&it.source, "the key's URL"));
+        let all = [(&fields.signature, "the signature")].into_iter().chain(credentials);
+        let places =
+            all.chain(constants).chain(algorithm).chain(key_url).flat_map(|(source, what)| {
+                source.places.iter().map(move |place| (place.clone(), what))
+            });
+        let list = self
+            .header_list
+            .iter()
+            .map(|name| (Place::Header(name.clone()), "the signed headers' names"));
+        places.chain(list).collect()
+    }
+
     fn secret_places(&self, sends_secret: bool) -> Vec<&Place> {
         let passphrase = self.fields.passphrase.iter().map(|(source, _)| source);
         let secret = sends_secret.then_some(&self.fields.signature);

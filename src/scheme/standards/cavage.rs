@@ -4,7 +4,7 @@ use http::header::{AUTHORIZATION, DATE, PROXY_AUTHORIZATION};
 use http::{HeaderName, Version};
 
 use super::common::{
-    begins_with, check_components, check_method_overrides, header_value, malformed,
+    begins_with, check_components, check_method_overrides, header_value, in_headers, malformed,
     method_overrides, missing, sent_method, uncovered, unsupported,
 };
 use super::standard::Standard;
@@ -14,7 +14,7 @@ use crate::request::limits::COMPONENTS;
 use crate::request::{DraftRequest, RequestView};
 use crate::scheme::engine::Extras;
 use crate::scheme::{
-    Components, Credentials, Definition, Engine, Presence, SigningContext, Timestamp, Unit,
+    Components, Credentials, Definition, Engine, Place, Presence, SigningContext, Timestamp, Unit,
 };
 use crate::text::{self, quoted};
 
@@ -328,6 +328,14 @@ impl Engine for Cavage {
             "`signature` in the header `authorization: {}`",
             if *self == Self::Kong { "hmac" } else { "Signature" }
         )
+    }
+
+    fn credential_places(&self) -> Vec<(Place, &'static str)> {
+        in_headers([
+            (AUTHORIZATION, "the signature and the key's id"),
+            (DATE, "the timestamp"),
+            (DIGEST, "the body's digest"),
+        ])
     }
 
     fn sensitive_headers(&self) -> Vec<HeaderName> {

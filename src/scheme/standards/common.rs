@@ -6,6 +6,7 @@ use crate::crypto::Method;
 use crate::request::RequestView;
 use crate::request::limits::COMPONENTS;
 use crate::scheme::Components;
+use crate::scheme::Place;
 use crate::text::quoted;
 use crate::{Reason, Refusal};
 
@@ -95,4 +96,10 @@ pub(super) fn begins_with(view: &RequestView<'_>, name: &HeaderName, word: &str)
             .get(..word.len())
             .is_some_and(|start| start.eq_ignore_ascii_case(word.as_bytes()))
     })
+}
+
+pub(super) fn in_headers(
+    headers: impl IntoIterator<Item = (http::HeaderName, &'static str)>,
+) -> Vec<(Place, &'static str)> {
+    headers.into_iter().map(|(name, what)| (Place::Header(name), what)).collect()
 }

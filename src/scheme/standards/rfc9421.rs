@@ -5,8 +5,8 @@ use http::header::CONTENT_TYPE;
 use sfv::{BareItem, Dictionary, FieldType, InnerList, Item, ListEntry, Parser};
 
 use super::common::{
-    check_components, check_method_overrides, header_value, malformed, method_overrides, missing,
-    sent_method, uncovered, unsupported,
+    check_components, check_method_overrides, header_value, in_headers, malformed,
+    method_overrides, missing, sent_method, uncovered, unsupported,
 };
 use super::standard::Standard;
 use crate::crypto::{Encoding, Hash};
@@ -14,7 +14,7 @@ use crate::request::limits::SIGNATURES;
 use crate::request::{DraftRequest, RequestView, urlencoded};
 use crate::scheme::engine::{Extras, Signatures};
 use crate::scheme::{
-    Components, Credentials, Definition, Engine, Presence, SigningContext, Timestamp, Unit,
+    Components, Credentials, Definition, Engine, Place, Presence, SigningContext, Timestamp, Unit,
 };
 use crate::text::quoted;
 use crate::{Reason, Refusal};
@@ -475,6 +475,14 @@ impl Engine for Rfc9421 {
 
     fn signature_place(&self) -> String {
         "the signature header, under a label of signature-input".into()
+    }
+
+    fn credential_places(&self) -> Vec<(Place, &'static str)> {
+        in_headers([
+            (SIGNATURE, "the signature"),
+            (INPUT, "the key's id, the timestamp and the list of what is signed"),
+            (DIGEST, "the body's digest"),
+        ])
     }
 
     fn sensitive_headers(&self) -> Vec<HeaderName> {

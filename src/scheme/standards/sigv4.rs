@@ -7,7 +7,7 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use zeroize::Zeroizing;
 
 use super::common::{
-    begins_with, check_components, check_method_overrides, header_value, malformed,
+    begins_with, check_components, check_method_overrides, header_value, in_headers, malformed,
     method_overrides, missing, uncovered, unsupported,
 };
 use super::standard::Standard;
@@ -15,10 +15,9 @@ use crate::crypto::{Encoding, Hash, Tag};
 use crate::request::urlencoded::{self, UNRESERVED};
 use crate::request::{DraftRequest, RequestView};
 use crate::scheme::engine::Extras;
-use crate::scheme::plan::Place;
 use crate::scheme::{
-    Components, Credentials, Definition, Engine, MessageInput, Presence, SigningContext, Sink,
-    Timestamp, Unit, Window,
+    Components, Credentials, Definition, Engine, MessageInput, Place, Presence, SigningContext,
+    Sink, Timestamp, Unit, Window,
 };
 use crate::text::{self, quoted};
 use crate::{Reason, Refusal};
@@ -382,6 +381,15 @@ impl Engine for SigV4 {
 
     fn signature_place(&self) -> String {
         "`Signature=` in the authorization header, or the query parameter X-Amz-Signature".into()
+    }
+
+    fn credential_places(&self) -> Vec<(Place, &'static str)> {
+        let digest = self.is_s3().then_some((CONTENT_HASH, "the body's digest"));
+        in_headers(
+            [(AUTHORIZATION, "the signature and the key's id"), (DATE, "the timestamp")]
+                .into_iter()
+                .chain(digest),
+        )
     }
 
     fn sensitive_headers(&self) -> Vec<HeaderName> {

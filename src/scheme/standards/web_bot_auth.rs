@@ -6,6 +6,7 @@
 use http::HeaderName;
 use sfv::{Dictionary, Item, ListEntry, Parser};
 
+use super::common::in_headers;
 use super::common::uncovered;
 use super::rfc9421::{AGENT, Rfc9421};
 use super::standard::Standard;
@@ -14,7 +15,7 @@ use crate::request::{DraftRequest, RequestView};
 use crate::scheme::engine::KeyUrl;
 use crate::scheme::plan::Publication;
 use crate::scheme::{
-    Components, Credentials, Definition, Engine, MessageInput, Presence, SigningContext,
+    Components, Credentials, Definition, Engine, MessageInput, Place, Presence, SigningContext,
 };
 use crate::{Reason, Refusal, text};
 
@@ -155,6 +156,10 @@ impl Engine for WebBotAuth {
 
     fn signature_place(&self) -> String {
         "a signature whose signature-agent this server lists".into()
+    }
+
+    fn credential_places(&self) -> Vec<(Place, &'static str)> {
+        [self.inner.credential_places(), in_headers([(AGENT, "the crawler's origin")])].concat()
     }
 
     fn sensitive_headers(&self) -> Vec<HeaderName> {

@@ -29,6 +29,13 @@ Examples:
   waxseal sign --scheme hashdit --key-id app-1 --secret-env SECRET --curl GET 'https://api.example/v1/orders?page=2'
   waxseal sign --scheme stripe --secret-env SECRET POST https://shop.example/hook --body event.json > signed.http";
 
+const SEND_EXAMPLES: &str = "\
+Exit status: 0 for a 2xx, 1 for any other answer, 2 could not run or no answer.
+
+Examples:
+  waxseal send --scheme stripe --secret-env SECRET --sample invoice.paid http://localhost:3000/hook
+  waxseal send --scheme github --secret-env SECRET --capture delivery.http http://localhost:3000/hook";
+
 const SERVE_EXAMPLES: &str = "\
 SIGHUP reloads the file. SIGTERM and SIGINT finish the requests in flight, and then stop.
 
@@ -64,6 +71,9 @@ pub enum Command {
     /// Print a signed request, raw or as a curl command
     #[command(after_help = SIGN_EXAMPLES)]
     Sign(SignArgs),
+    /// Sign a sample, a body or a captured request, send it, and print the answer
+    #[command(after_help = SEND_EXAMPLES)]
+    Send(SendArgs),
     /// Run a reverse proxy that lets only verified requests through
     #[command(after_help = SERVE_EXAMPLES)]
     Serve {
@@ -112,9 +122,9 @@ pub enum Command {
 impl Command {
     pub fn wants_json(&self) -> bool {
         match self {
-            Self::Verify(VerifyArgs { options, .. }) | Self::Sign(SignArgs { options, .. }) => {
-                options.json
-            }
+            Self::Verify(VerifyArgs { options, .. })
+            | Self::Sign(SignArgs { options, .. })
+            | Self::Send(SendArgs { options, .. }) => options.json,
             _ => false,
         }
     }
@@ -153,7 +163,34 @@ pub struct SignArgs {
     pub show_secrets: bool,
 }
 
-/// The options that `verify` and `sign` share, so that the same ones can be passed to both.
+#[derive(Args)]
+#[command(group(ArgGroup::new("what").required(true)))]
+pub struct SendArgs {
+    #[command(flatten)]
+    pub options: Options,
+    /// A made-up event of this type, for 0xpay-webhook, github, shopify, slack or stripe
+    #[arg(long, value_name = "EVENT", group = "what")]
+    pub sample: Option<String>,
+    /// A captured request, in any form that `verify` reads, or - for standard input
+    #[arg(long, value_name = "FILE", group = "what")]
+    pub capture: Option<PathBuf>,
+    /// The file that holds the body of a POST, or - for standard input
+    #[arg(long, value_name = "FILE", group = "what")]
+    pub body: Option<PathBuf>,
+    /// Which request of the capture to send, from 1, if it has several
+    #[arg(long, value_name = "N", requires = "capture")]
+    pub entry: Option<std::num::NonZero<usize>>,
+    /// Replace the id in the body, so that the receiver handles it as a new event
+    #[arg(long)]
+    pub new_id: bool,
+    /// A header to send, in place of any that has its name
+    #[arg(short = 'H', long = "header", value_name = "NAME: VALUE")]
+    pub headers: Vec<String>,
+    /// The full URL, such as http://localhost:3000/hook
+    pub url: String,
+}
+
+/// The options that `verify`, `sign` and `send` share, so that the same ones can be passed to all.
 #[derive(Args)]
 #[command(group(ArgGroup::new("secret").required(true)))]
 pub struct Options {

@@ -7,6 +7,7 @@ pub mod inbox;
 pub mod keys;
 mod raw_output;
 pub mod schemes;
+pub mod send;
 pub mod sign;
 mod table;
 pub mod verify;

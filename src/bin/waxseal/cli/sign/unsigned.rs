@@ -1,8 +1,8 @@
-//! Builds the unsigned request from the arguments of `sign`.
+//! Builds the unsigned request from the arguments of `sign` or `send`.
 
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, HOST, TRANSFER_ENCODING};
-use http::{HeaderName, HeaderValue, Method, Request, Uri};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri};
 
 use crate::cli::args::SignArgs;
 use crate::failure::Failure;
@@ -14,9 +14,13 @@ pub fn request(args: &SignArgs) -> Result<Request<Bytes>, Failure> {
     )?;
     let uri = url(&args.url)?;
     let body = args.body.as_deref().map(load::input).transpose()?.unwrap_or_default();
-    let mut request = Request::new(Bytes::from(body.clone()));
-    let headers = request.headers_mut();
-    for line in &args.headers {
+    assemble(method, uri, headers(&args.headers)?, body.into())
+}
+
+/// Reads the values of `--header`.
+pub fn headers(lines: &[String]) -> Result<HeaderMap, Failure> {
+    let mut headers = HeaderMap::new();
+    for line in lines {
         let (name, value) = header(line).ok_or("--header takes one line, like `Name: value`")?;
         if [CONTENT_LENGTH, TRANSFER_ENCODING, HOST].contains(&name) {
             return Err(
@@ -25,6 +29,16 @@ pub fn request(args: &SignArgs) -> Result<Request<Bytes>, Failure> {
         }
         headers.try_append(name, value)?;
     }
+    Ok(headers)
+}
+
+/// Makes the request, with the headers that follow from its URL and body.
+pub fn assemble(
+    method: Method,
+    uri: Uri,
+    mut headers: HeaderMap,
+    body: Bytes,
+) -> Result<Request<Bytes>, Failure> {
     headers.try_insert(HOST, uri.authority().map_or("", |host| host.as_str()).parse()?)?;
     if let Some(kind) = content_type(&body) {
         headers.try_entry(CONTENT_TYPE)?.or_try_insert(HeaderValue::from_static(kind))?;
@@ -32,12 +46,13 @@ pub fn request(args: &SignArgs) -> Result<Request<Bytes>, Failure> {
     if !body.is_empty() || [Method::POST, Method::PUT, Method::PATCH].contains(&method) {
         headers.try_insert(CONTENT_LENGTH, body.len().into())?;
     }
-    (*request.method_mut(), *request.uri_mut()) = (method, uri);
+    let mut request = Request::new(body);
+    (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) = (method, uri, headers);
     Ok(request)
 }
 
 /// Parses the URL. The errors do not quote it, because it may contain a password.
-fn url(text: &str) -> Result<Uri, Failure> {
+pub fn url(text: &str) -> Result<Uri, Failure> {
     // Other characters are refused, because each client would encode them in its own way after the
     // request was signed.
     if !text.bytes().all(|byte| byte.is_ascii_graphic()) {
