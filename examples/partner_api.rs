@@ -7,8 +7,9 @@
 
 use std::net::SocketAddr;
 
+use axum::Router;
+use axum::http::{Method, StatusCode};
 use axum::routing::{get, post};
-use axum::{Router, http::StatusCode};
 use sqlx::sqlite::{SqliteConnectOptions, SqlitePool};
 use utoipa::OpenApi;
 use waxseal::issued::{Grant, IssuedKeys};
@@ -40,10 +41,12 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         .allow_unsigned(Rate::per_minute(10))
         .build()?;
     let mut document = Api::openapi();
-    swagger::add_security(&mut document, &schemes::recommended());
+    let orders = api.with_scopes(["orders:write"]).with_cost(5)?;
+    swagger::describe_route(&mut document, Method::GET, "/prices", &api)?;
+    swagger::describe_route(&mut document, Method::POST, "/orders", &orders)?;
     let app = Router::new()
-        .route("/prices", get(prices).route_layer(api.clone()))
-        .route("/orders", post(order).route_layer(api.with_scopes(["orders:write"]).with_cost(5)?))
+        .route("/prices", get(prices).route_layer(api))
+        .route("/orders", post(order).route_layer(orders))
         .merge(swagger::router("/docs", &schemes::recommended(), &document)?);
 
     let listener = tokio::net::TcpListener::bind(argument(2, "127.0.0.1:3000")).await?;
@@ -61,7 +64,7 @@ async fn prices(caller: Option<Verified>) -> String {
     format!("For {}: apples cost 3", caller.as_ref().map_or("anyone", Verified::key_id))
 }
 
-/// Place an order. It needs the scope `orders:write`, and counts as five requests.
+/// Place an order.
 #[utoipa::path(post, path = "/orders", request_body = String, responses((status = 200, description = "A receipt")))]
 async fn order(caller: Verified, item: String) -> Result<String, Refusal> {
     if item != "apples" {

@@ -92,7 +92,7 @@ pub(super) enum Next {
 
 pub(super) async fn check(arrived: &Arc<Arrived>, body: Body) -> Checked {
     let (shared, mut scheme) = (&*arrived.shared, None);
-    let mut buffer = shared.buffer(body, &arrived.head);
+    let mut buffer = shared.buffer(body, &arrived.head).limited_to(arrived.route.max_body);
     let next = run_stages(arrived, &mut buffer, &mut scheme).await;
     Checked { scheme, body: buffer.finish(), next }
 }

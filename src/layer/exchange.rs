@@ -181,7 +181,7 @@ fn report(
         }
     };
     let mut request = Request::from_parts(head, body.into_body());
-    raise_axums_limit(&shared, &mut request);
+    raise_axums_limit(&shared, &route, &mut request);
     Ok((Passing { shared, route, admitted, rate_fields, is_refused }, request))
 }
 
@@ -227,14 +227,14 @@ async fn register_and_admit(
 }
 
 /// axum's extractors stop at 2 MiB, which would lose a large delivery that the layer just took.
-fn raise_axums_limit(shared: &Shared, request: &mut Request<Body>) {
+fn raise_axums_limit(shared: &Shared, route: &RouteRules, request: &mut Request<Body>) {
     let limits = &shared.body_limits;
-    if limits.max_body > USUAL_MAX_BODY
-        && limits.max_body_is_default
+    if let Some(max_body) = route.max_body.or(limits.max_body_is_default.then_some(limits.max_body))
+        && max_body > USUAL_MAX_BODY
         && request.body().size_hint().lower() > USUAL_MAX_BODY as u64
         && request.extensions().get::<Verified>().is_some()
     {
-        DefaultBodyLimit::max(limits.max_body).apply(request);
+        DefaultBodyLimit::max(max_body).apply(request);
     }
 }
 

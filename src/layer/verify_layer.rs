@@ -72,6 +72,23 @@ impl VerifyLayer {
         Ok(Self(self.0.clone(), self.1.with_cost(cost)?))
     }
 
+    /// As [`with_scopes`](Self::with_scopes), for a route whose bodies may have this many bytes, in
+    /// place of the layer's [`max_body`](crate::VerifyLayerBuilder::max_body). axum's own limit is
+    /// raised to match for a verified request.
+    ///
+    /// # Errors
+    /// If the layer may not buffer that much at once.
+    pub fn with_max_body(&self, bytes: usize) -> Result<Self, ConfigError> {
+        self.0.body_limits.check_room_for(bytes)?;
+        Ok(Self(self.0.clone(), self.1.with_max_body(bytes)))
+    }
+
+    /// The most bytes that a body may have on this route.
+    #[cfg(feature = "swagger-ui")]
+    pub(crate) fn max_body(&self) -> usize {
+        self.1.max_body.unwrap_or(self.0.body_limits.max_body)
+    }
+
     /// How much of its quota the key with this id has used. It is `None` if the key is unknown or
     /// has no quota. A lookup that reads the request's head gets an empty one.
     ///

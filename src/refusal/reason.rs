@@ -14,7 +14,7 @@ macro_rules! reasons {
         }
 
         impl Reason {
-            #[cfg(any(test, feature = "console", feature = "metrics"))]
+            #[cfg(any(test, feature = "console", feature = "metrics", feature = "swagger-ui"))]
             pub(crate) const ALL: &[Self] = &[$(Self::$name,)*];
 
             /// The `code` member of the response.
@@ -22,7 +22,7 @@ macro_rules! reasons {
                 match self { $(Self::$name => $code,)* }
             }
 
-            pub(super) const fn status(self) -> StatusCode {
+            pub(crate) const fn status(self) -> StatusCode {
                 match self { $(Self::$name => StatusCode::$status,)* }
             }
         }

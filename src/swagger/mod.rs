@@ -10,5 +10,5 @@ mod message;
 mod routes;
 mod signing;
 
-pub use document::add_security;
+pub use document::{add_security, describe_route};
 pub use routes::router;

@@ -26,6 +26,31 @@ async fn a_body_may_reach_the_cap_but_not_pass_it() {
 }
 
 #[tokio::test]
+async fn a_route_can_have_its_own_cap_on_a_shared_layer() {
+    let rig = Rig::new(schemes::stasis());
+    let layer = rig.builder().max_body(100).build().unwrap();
+    let length = || axum::routing::post(async |body: Bytes| body.len().to_string());
+    let app = Router::new()
+        .route("/usual", length().route_layer(layer.clone()))
+        .route("/small", length().route_layer(layer.with_max_body(10).unwrap()))
+        .route(
+            "/large",
+            length().route_layer(layer.with_max_body(3 << 20).unwrap().with_cost(2).unwrap()),
+        );
+    for (path, cap) in [("/usual", 100), ("/small", 10), ("/large", 3 << 20)] {
+        let fits = rig.sign("POST", path, vec![b'a'; cap]);
+        assert_eq!(send(&app, &fits).await.body, cap.to_string());
+        assert_eq!(code(&app, &fits).await, "replayed");
+        let over = rig.sign("POST", path, vec![b'a'; cap + 1]);
+        assert_eq!(code(&app, &over).await, "body-too-large");
+        let undeclared =
+            with_body(&over, chunked(vec![over.body().slice(..5), over.body().slice(5..)]));
+        assert_eq!(send_body(&app, undeclared).await.code(), "body-too-large");
+    }
+    assert_eq!(layer.with_max_body(1 << 30).unwrap_err().setting(), Some("max_buffered"));
+}
+
+#[tokio::test]
 async fn a_fault_in_the_head_is_refused_before_the_body_is_read() {
     let rig = Rig::new(schemes::aevo());
     let cases = [

@@ -31,6 +31,15 @@ pub(crate) struct BodyLimits {
 }
 
 impl BodyLimits {
+    /// Fails if there could never be room for a body of this size.
+    pub(crate) fn check_room_for(&self, bytes: usize) -> Result<(), ConfigError> {
+        let limits = [("max_buffered", &self.own), ("buffer_limit", &self.shared)];
+        match limits.into_iter().find(|(_, limit)| limit.max_bytes() < bytes) {
+            Some((setting, _)) => Err(no_room(setting)),
+            None => Ok(()),
+        }
+    }
+
     pub(crate) fn new(settings: BodySettings, policy: &Policy) -> Result<Self, ConfigError> {
         let timeout = settings.timeout.unwrap_or(Duration::from_secs(30));
         if timeout.is_zero() {
@@ -47,10 +56,7 @@ impl BodyLimits {
         let max_body = settings.max_body.unwrap_or(largest_sent.max(USUAL_MAX_BODY));
         if room < max_body {
             let setting = if shared_bytes == Some(room) { "buffer_limit" } else { "max_buffered" };
-            let message = format!(
-                "the cap on all buffered bytes is below the limit of one body: raise `{setting}`"
-            );
-            return Err(ConfigError::conflict(setting, message));
+            return Err(no_room(setting));
         }
         let shared = settings.shared_limit.as_ref();
         let usual_share = shared.map_or(MAX_BUFFERED, |it| it.share_of_one_layer().max(max_body));
@@ -64,4 +70,10 @@ impl BodyLimits {
                 .unwrap_or_else(|| BufferLimit::of_process(own_bytes.max(MAX_BUFFERED))),
         })
     }
+}
+
+fn no_room(setting: &'static str) -> ConfigError {
+    let message =
+        format!("the cap on all buffered bytes is below the limit of one body: raise `{setting}`");
+    ConfigError::conflict(setting, message)
 }

@@ -25,6 +25,7 @@ type LastFrame = Box<Result<Frame<Bytes>, axum_core::Error>>;
 
 pub(super) struct BodyBuffer<'l> {
     limits: &'l BodyLimits,
+    max_body: usize,
     room: Option<Box<Room>>,
     declared_length: u64,
     /// What has not been read yet.
@@ -50,6 +51,7 @@ impl<'l> BodyBuffer<'l> {
             || headers.get(CONTENT_LENGTH).and_then(|value| value.to_str().ok()?.parse().ok());
         Self {
             limits,
+            max_body: limits.max_body,
             room: None,
             declared_length: body.size_hint().exact().or_else(content_length).unwrap_or(0),
             rest: Some(body),
@@ -63,6 +65,11 @@ impl<'l> BodyBuffer<'l> {
             is_crowded: false,
             dropped: 0,
         }
+    }
+
+    /// `max_body` is a route's own limit, if it has one.
+    pub(super) fn limited_to(self, max_body: Option<usize>) -> Self {
+        Self { max_body: max_body.unwrap_or(self.max_body), ..self }
     }
 
     pub(super) fn always_needed_if(self, is_always_needed: bool) -> Self {
@@ -98,7 +105,7 @@ impl<'l> BodyBuffer<'l> {
             }
             Ok(declared) if declared / 8 >= needed => (declared / 8).min(2 * needed),
             Ok(declared) if declared >= needed => declared,
-            _ => (needed + needed / 6).min(self.limits.max_body),
+            _ => (needed + needed / 6).min(self.max_body),
         }
     }
 
@@ -152,8 +159,8 @@ impl<'l> BodyBuffer<'l> {
                         self.rest = None;
                     }
                     self.chunk = chunk;
-                    if self.dropped + self.len() + self.chunk.len() > self.limits.max_body {
-                        return Poll::Ready(Err(too_large(self.limits.max_body)));
+                    if self.dropped + self.len() + self.chunk.len() > self.max_body {
+                        return Poll::Ready(Err(too_large(self.max_body)));
                     }
                 }
                 Some(Ok(Err(trailers))) => {
@@ -241,7 +248,7 @@ impl<'l> BodyBuffer<'l> {
     }
 
     pub(super) fn unread(&self) -> BodySoFar {
-        BodySoFar::Unread { declared_length: self.declared_length, limit: self.limits.max_body }
+        BodySoFar::Unread { declared_length: self.declared_length, limit: self.max_body }
     }
 
     /// The whole body once it has been read. It is empty before reading begins.

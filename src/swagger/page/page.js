@@ -49,6 +49,11 @@ function defineScheme() {
     const choices = spec.security?.length ? spec.security : [{}];
     spec.security = choices.map((choice) => ({ ...choice, [settings.name]: [] }));
   }
+  // The page fills the scheme's further headers itself, so the dialog must not ask for them.
+  const further = Object.keys(definitions).filter((name) => name.startsWith(`${settings.name}.`));
+  const operations = Object.values(spec.paths ?? {}).flatMap((item) => Object.values(item ?? {}));
+  const required = [spec, ...operations].flatMap((holder) => holder?.security ?? []);
+  for (const names of [definitions, ...required]) further.forEach((name) => delete names[name]);
   definitions[settings.name] = { type: "apiKey", in: "header", name: MARK };
 }
 

@@ -126,6 +126,11 @@ impl Policy {
         })
     }
 
+    #[cfg(feature = "swagger-ui")]
+    pub(crate) fn serves_unsigned(&self) -> bool {
+        self.unsigned.is_some()
+    }
+
     pub(crate) fn must_register(&self) -> bool {
         self.registration.as_ref().is_some_and(|it| !it.is_done())
     }

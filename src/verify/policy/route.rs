@@ -1,4 +1,4 @@
-//! What one route asks of a key, beyond what its layer does.
+//! What one route asks of a request, beyond what its layer does.
 
 use std::sync::Arc;
 
@@ -12,6 +12,8 @@ const MAX_COST: u32 = 100_000;
 pub(crate) struct RouteRules {
     cost: Option<u32>,
     scopes: Option<Arc<[String]>>,
+    /// It replaces the layer's limit on one body.
+    pub(crate) max_body: Option<usize>,
 }
 
 impl RouteRules {
@@ -24,6 +26,10 @@ impl RouteRules {
 
     pub(crate) fn with_scopes(&self, more: impl Iterator<Item = String>) -> Self {
         Self { scopes: Some(self.scopes().iter().cloned().chain(more).collect()), ..self.clone() }
+    }
+
+    pub(crate) fn with_max_body(&self, bytes: usize) -> Self {
+        Self { max_body: Some(bytes), ..self.clone() }
     }
 
     pub(crate) fn cost(&self) -> u32 {
