@@ -11,7 +11,7 @@ pub fn check(file: impl AsRef<[u8]>) -> Run {
     let identity = Identity::new();
     folder.write("fullchain.pem", identity.cert).write("privkey.pem", identity.key);
     let mut command = folder.waxseal("serve --check --config gateway.toml");
-    let secrets = ["APP_1_SECRET", "OXPAY_KEY", "PLAID_SECRET", "STRIPE_SECRET"];
+    let secrets = ["APP_1_SECRET", "APP_TOKEN", "OXPAY_KEY", "PLAID_SECRET", "STRIPE_SECRET"];
     command
         .envs(secrets.map(|it| (it, SECRET)))
         .env("WAXSEAL_MASTER_KEY", crate::support::MASTER_KEY);

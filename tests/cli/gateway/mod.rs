@@ -19,6 +19,7 @@ mod restarts;
 mod revocation;
 mod routes;
 mod signals;
+mod steering;
 mod tls;
 mod warnings;
 mod webhooks;

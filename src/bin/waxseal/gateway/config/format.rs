@@ -119,6 +119,9 @@ pub struct UpstreamTable {
     pub url: Origin,
     pub ca_file: Option<Spanned<PathBuf>>,
     pub host: Option<Host>,
+    pub path: Option<Spanned<String>>,
+    #[serde(default)]
+    pub headers: BTreeMap<String, Spanned<Scalar>>,
     pub connect_timeout: Option<Time>,
     pub timeout: Option<Time>,
     pub idle_timeout: Option<Time>,

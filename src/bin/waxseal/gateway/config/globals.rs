@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use toml::Spanned;
 use waxseal::{BufferLimit, Key, Quota, Rate, Scheme};
 
 use super::cache::{Built, Cache, Fingerprint, Inputs};
@@ -12,6 +13,7 @@ use super::error::{Errors, Located};
 use super::format::File;
 use super::issued::Issued;
 use super::origin::Origin;
+use super::steering;
 use super::store::Store;
 use super::upstream::Upstreams;
 use crate::gateway::proxy::proxies::{TrustedProxies, X_FORWARDED_FOR};
@@ -25,6 +27,7 @@ pub struct Globals<'a> {
     pub has_tls: bool,
     pub upstream: Option<Arc<Upstream>>,
     pub upstream_url: Option<&'a Origin>,
+    pub upstream_path: Option<Spanned<String>>,
     pub proxies: TrustedProxies,
     pub ipv6_prefix: Option<u8>,
     pub tiers: Vec<(&'a str, Option<Rate>, Option<Quota>)>,
@@ -68,6 +71,15 @@ impl<'a> Globals<'a> {
     ) -> Self {
         let upstreams = Upstreams::new(environment);
         let upstream = file.upstream.spanned().map(|field| upstreams.get(field, root));
+        let upstream_path =
+            file.upstream.get().and_then(|it| errors.record(steering::path(&it.0))?);
+        let users = file.route.iter().filter_map(|it| it.get()).filter(|it| it.upstream.is_none());
+        if let Some(path) = upstream_path.as_ref().filter(|_| users.count() > 1) {
+            errors.push(path.error(
+                "the upstream's `path` takes the place of one route's path: give each route an \
+                 `upstream` of its own",
+            ));
+        }
         let mut inputs = Inputs::default();
         let fields = root.fields().into_iter().filter(|field| field.name != "route");
         let fingerprint = fields.fold(&mut inputs, Inputs::add_node).fingerprint();
@@ -85,6 +97,7 @@ impl<'a> Globals<'a> {
             has_upstream: !file.upstream.is_absent(),
             upstream: upstream.and_then(|upstream| errors.record(upstream)),
             upstream_url: file.upstream.get().map(|it| &it.0.url),
+            upstream_path,
             proxies: TrustedProxies {
                 ranges: file.trusted_proxies.get().into_iter().flatten().map(|it| it.0).collect(),
                 header: file.forwarding_header.get().map_or(X_FORWARDED_FOR, |it| it.0.clone()),

@@ -12,11 +12,11 @@ use super::database::Database;
 use super::deserializer::Part;
 use super::document::Node;
 use super::environment::Environment;
-use super::error::{Errors, Located};
+use super::error::{Errors, FileError, Located};
 use super::format::{File, RouteTable};
 use super::globals::{Globals, Lasting, Reusable};
 use super::issued::Issued;
-use super::paths::Paths;
+use super::paths::{self, Paths};
 use super::process::ProcessSettings;
 use super::read::{Needs, read};
 use super::store::Store;
@@ -26,6 +26,7 @@ use crate::failure::Failure;
 use crate::gateway::admin::route_metrics;
 use crate::gateway::admin::token::AdminToken;
 use crate::gateway::listen::tls::Tls;
+use crate::gateway::proxy::destinations::{Destinations, Source};
 use crate::gateway::proxy::route::Route;
 use crate::gateway::proxy::upstream::Upstream;
 use crate::gateway::routing::Router;
@@ -35,6 +36,7 @@ pub struct Config {
     /// Gives an index into `routes`.
     pub router: Router,
     pub routes: Vec<Arc<Route>>,
+    pub destinations: Destinations,
     pub route_metrics: route_metrics::ByPath,
     pub upstreams: Vec<Arc<Upstream>>,
     pub tls: Option<Arc<Tls>>,
@@ -121,6 +123,7 @@ impl Config {
         }
         let (mut paths, mut routes, mut endpoints) = (Paths::default(), Vec::new(), HashSet::new());
         let mut route_metrics = route_metrics::ByPath::new();
+        let mut written = Vec::new();
         let nodes = root.field("route").map(Node::elements).unwrap_or_default();
         for (table, node) in file.route.iter().zip(nodes) {
             if let Some(table) = table.get()
@@ -139,9 +142,11 @@ impl Config {
                                    deliveries would go to either upstream";
                     errors.push(node.field("endpoint").unwrap_or(node).error(message));
                 }
+                written.extend(route.is_some().then_some((table, node)));
                 routes.extend(route);
             }
         }
+        let destinations = errors.record(destinations(&routes, &written)).unwrap_or_default();
         let tls = errors.record(tls::build(file, environment, errors)).flatten();
         if file.tls.is_absent() && running.is_some_and(|it| it.tls.is_some()) {
             errors.push(root.error(
@@ -156,6 +161,7 @@ impl Config {
             process: process?,
             router: paths.router,
             routes,
+            destinations,
             route_metrics,
             upstreams: globals.upstreams.into_distinct(),
             admin_token,
@@ -170,4 +176,23 @@ impl Config {
             },
         })
     }
+}
+
+/// `written` has the table of each of the `routes`.
+fn destinations(
+    routes: &[Arc<Route>],
+    written: &[(&RouteTable, Node<'_>)],
+) -> Result<Destinations, FileError> {
+    let sources = routes.iter().zip(written).map(|(route, (table, _))| Source {
+        route,
+        access: paths::access(table),
+        is_literal: table.literal_path || table.open,
+    });
+    Destinations::new(&sources.collect::<Vec<_>>()).map_err(|[earlier, later]| {
+        written[later].1.error(format!(
+            "this route and `{}` lead to the same path of one upstream, so the one that lets \
+             more callers in would undo the other's check",
+            routes[earlier].path
+        ))
+    })
 }

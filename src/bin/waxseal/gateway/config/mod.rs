@@ -27,6 +27,7 @@ mod published;
 mod read;
 mod route;
 mod serde_error;
+mod steering;
 mod store;
 mod store_access;
 mod tls;

@@ -35,8 +35,11 @@ impl<'de> Deserialize<'de> for Origin {
         let text = <&str>::deserialize(deserializer).map_err(|_| not_a_url())?.trim();
         let text = expand_all(text).map_err(Error::custom)?;
         let text = text.trim();
-        let has_path =
-            || must_be("an origin with no path or user: targets are passed on unchanged");
+        let has_path = || {
+            must_be(
+                "an origin with no path or user: a path goes in { url = \"...\", path = \"/new\" }",
+            )
+        };
         if let Some(path) = socket_path(text) {
             if path.to_string_lossy().contains(":/") {
                 return Err(has_path());

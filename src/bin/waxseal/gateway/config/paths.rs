@@ -58,7 +58,7 @@ impl<'a> Paths<'a> {
     }
 }
 
-fn access(table: &RouteTable) -> Access {
+pub fn access(table: &RouteTable) -> Access {
     match table.open {
         true => Access::Open,
         false if table.report_only || table.unsigned.is_some() => Access::Lenient,

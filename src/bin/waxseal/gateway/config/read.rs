@@ -45,7 +45,7 @@ pub fn read<T>(
                 let (name, mut unset) = (name.get_ref(), Vec::new());
                 variables::replace("", name, value, &mut unset);
                 match needs {
-                    Needs::AllButRoutes if name == "route" => {}
+                    Needs::AllButRoutes if name == "route" || name == "upstream" => {}
                     Needs::NoSecrets => unset.into_iter().for_each(|error| errors.warn(error)),
                     _ => unset.into_iter().for_each(|error| errors.push(error)),
                 }

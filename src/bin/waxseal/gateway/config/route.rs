@@ -11,7 +11,7 @@ use super::document::Node;
 use super::error::{Located, Result};
 use super::format::RouteTable;
 use super::globals::Globals;
-use super::layer;
+use super::{layer, steering};
 use crate::gateway::admin::route_metrics::RouteMetrics;
 use crate::gateway::proxy::route::Route;
 
@@ -42,6 +42,11 @@ pub fn build(
         None if globals.has_upstream => globals.upstream.clone(),
         None => return Err(node.error("there is no `upstream` in this route or at the file's top")),
     };
+    let new_path = match &table.upstream {
+        Some(field) => steering::path(&field.get_ref().0)?,
+        None => globals.upstream_path.clone(),
+    };
+    let new_path = new_path.map(|it| steering::new_path(&it, path, table, &schemes)).transpose()?;
     Ok(upstream.map(|upstream| {
         Arc::new(Route {
             path: path.to_owned(),
@@ -51,6 +56,7 @@ pub fn build(
             is_webhook: schemes.iter().any(Scheme::is_webhook),
             is_over_tls: globals.has_tls,
             upstream,
+            new_path: new_path.map(Box::new),
             proxies: globals.proxies.clone(),
             metrics,
         })

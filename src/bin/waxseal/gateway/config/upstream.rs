@@ -16,6 +16,7 @@ use super::environment::Environment;
 use super::error::{Located, Result};
 use super::format::UpstreamTable;
 use super::origin::Address;
+use super::steering;
 use crate::gateway::listen::certificate;
 use crate::gateway::proxy::pool::Pool;
 use crate::gateway::proxy::upstream::Upstream;
@@ -44,7 +45,7 @@ impl<'a> Upstreams<'a> {
         let mut inputs = Inputs::default();
         parent.field("upstream").into_iter().fold(&mut inputs, Inputs::add_node);
         self.upstreams.get_or_build(&inputs, || {
-            Ok(build(&field.get_ref().0, self.address(field)?, self.tls(field)?))
+            build(&field.get_ref().0, self.address(field)?, self.tls(field)?)
         })
     }
 
@@ -77,18 +78,23 @@ impl<'a> Upstreams<'a> {
     }
 }
 
-fn build(table: &UpstreamTable, address: Address, tls: Option<TlsConnector>) -> Arc<Upstream> {
+fn build(
+    table: &UpstreamTable,
+    address: Address,
+    tls: Option<TlsConnector>,
+) -> Result<Arc<Upstream>> {
     let origin = &table.url;
-    Arc::new(Upstream {
+    Ok(Arc::new(Upstream {
         address,
         name: origin.name(),
         authority: origin.authority.clone(),
         host: table.host.clone().map(Into::into),
+        headers: steering::headers(table)?,
         tls,
         connect_timeout: table.connect_timeout.map_or(Duration::from_secs(5), Into::into),
         timeout: table.timeout.map_or(Duration::from_secs(60), Into::into),
         pool: Pool::new(table.idle_timeout.map_or(DEFAULT_IDLE_TIMEOUT, Into::into)),
-    })
+    }))
 }
 
 fn tls_connector(field: &Field, environment: Environment<'_>) -> Result<TlsConnector> {

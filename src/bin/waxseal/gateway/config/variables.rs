@@ -42,7 +42,7 @@ pub fn replace(
 /// Addresses, files' paths and URLs with passwords have theirs replaced when they are used. An `_env`
 /// field is a variable's name already.
 fn has_own_rules(table: &str, name: &str) -> bool {
-    let is_named_by_user = ["params", "tiers"].contains(&table);
+    let is_named_by_user = ["params", "tiers", "headers"].contains(&table);
     !is_named_by_user
         && (["listen", "admin_listen", "upstream", "redis", "database", "url"].contains(&name)
             || name.ends_with("_file")

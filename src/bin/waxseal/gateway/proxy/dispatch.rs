@@ -99,7 +99,9 @@ fn choose_route<B>(request: &Request<B>, gateway: &Gateway) -> Result<Arc<Route>
         Unrouted::Ambiguous => Problem::AmbiguousPath,
         Unrouted::TooComplex => Problem::ComplexPath,
     })?;
-    config.routes.get(index).cloned().ok_or(Problem::NoRoute)
+    let route = config.routes.get(index).ok_or(Problem::NoRoute)?;
+    config.destinations.check(index, route, uri.path())?;
+    Ok(route.clone())
 }
 
 async fn verify_and_forward(

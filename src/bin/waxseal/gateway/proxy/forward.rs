@@ -46,6 +46,11 @@ pub async fn forward(
     let upgrade = headers::wants_websocket(&head).then(|| head.extensions.remove()).flatten();
     let length = http_body::Body::size_hint(&body).exact();
     headers::for_upstream(&mut head, length, upgrade.is_some(), &route, &client);
+    match route.new_path.as_ref().map(|path| path.target(&head.uri)) {
+        Some(Ok(target)) => head.uri = target,
+        Some(Err(problem)) => return problem.respond(None),
+        None => {}
+    }
     let request = Request::from_parts(head, Upload { body, client: client.clone() });
     let outcome = exchange(request, upgrade, pauses, &route, &client).await;
     outcome.unwrap_or_else(|(problem, cause)| problem.respond(cause))

@@ -92,7 +92,7 @@ pub fn for_upstream(
         _ if was_chunked => {
             headers.remove(CONTENT_LENGTH);
             headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
-            announce_trailers(headers);
+            announce_trailers(headers, route);
         }
         _ => {}
     }
@@ -109,6 +109,12 @@ pub fn for_upstream(
     headers.insert(X_FORWARDED_FOR, forwarded_for);
     if route.is_over_tls {
         headers.entry(X_FORWARDED_PROTO).or_insert(HeaderValue::from_static("https"));
+    }
+    // The answer to a TRACE repeats the request, and would show the client the route's secrets.
+    if head.method != Method::TRACE {
+        for (name, value) in &route.upstream.headers {
+            headers.insert(name, value.clone());
+        }
     }
     set_target_and_host(head, route);
     add_verdict(head, route);
@@ -137,17 +143,26 @@ fn headers_to_remove(head: &Parts, route: &Route, client: &Client) -> Names {
             || (route.layer.is_some() && is_method_override(text))
             || (!is_plain() && cgi_normalise(text).is_some_and(|other| is_relied_on(&other)));
         is_reserved(text)
+            || is_set_by_route(name, route)
             || matches!(text, "connection" | "upgrade")
             || (is_removable && !is_relied_on(name))
     })
 }
 
+/// Whether a CGI server would take this name for that of one of the route's own headers.
+fn is_set_by_route(name: &HeaderName, route: &Route) -> bool {
+    let plain = |byte: u8| if byte.is_ascii_alphanumeric() { byte } else { b'-' };
+    let mut own = route.upstream.headers.iter();
+    own.any(|(own, _)| own.as_str().bytes().map(plain).eq(name.as_str().bytes().map(plain)))
+}
+
 /// Filters the `Trailer` header, since hyper sends only the trailers that it lists. A trailer may
 /// not have the name of a header, or it could replace a value that was verified.
-fn announce_trailers(headers: &mut HeaderMap) {
+fn announce_trailers(headers: &mut HeaderMap, route: &Route) {
     let names = list_items(headers, TRAILER).filter_map(|name| HeaderName::from_bytes(name).ok());
     let names: Vec<String> = names
         .filter(|name| !is_forbidden_trailer(name) && !headers.contains_key(name))
+        .filter(|name| !is_set_by_route(name, route))
         .map(|name| name.to_string())
         .collect();
     headers.remove(TRAILER);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use waxseal::VerifyLayer;
 use waxseal::inbox::{Endpoint, Receiver};
 
+use super::new_path::NewPath;
 use super::proxies::TrustedProxies;
 use super::upstream::Upstream;
 use crate::gateway::admin::route_metrics::RouteMetrics;
@@ -19,6 +20,7 @@ pub struct Route {
     /// Requests arrive over TLS.
     pub is_over_tls: bool,
     pub upstream: Arc<Upstream>,
+    pub new_path: Option<Box<NewPath>>,
     pub proxies: TrustedProxies,
     pub metrics: Arc<RouteMetrics>,
 }

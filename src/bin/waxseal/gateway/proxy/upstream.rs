@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use http::HeaderValue;
+use http::{HeaderName, HeaderValue};
 use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -21,6 +21,8 @@ pub struct Upstream {
     pub authority: HeaderValue,
     /// If set, this replaces the `Host` of every request.
     pub host: Option<HeaderValue>,
+    /// These replace the client's headers of the same names. Their values are secrets.
+    pub headers: Vec<(HeaderName, HeaderValue)>,
     pub tls: Option<TlsConnector>,
     pub connect_timeout: Duration,
     pub timeout: Duration,
