@@ -18,6 +18,7 @@ mod released;
 mod restarts;
 mod revocation;
 mod routes;
+mod secret_files;
 mod signals;
 mod steering;
 mod tls;

@@ -13,6 +13,8 @@ use super::listen::workers::{self, Workers};
 use super::listen::{descriptors, listener};
 use super::proxy::problem::Problem;
 use super::proxy::revocation;
+use super::reload::Reloader;
+use super::secret_watch::LOOK_EVERY;
 use super::signals::{Action, Signals};
 use super::state::Gateway;
 use super::{admin, log};
@@ -43,11 +45,12 @@ pub fn run(path: &Path) -> Result<(), Failure> {
     gauges::describe();
     let (config, warnings) = Config::load(path, None, true)?;
     log::start(&config.process)?;
-    log::warnings(warnings);
+    log::warnings(&warnings);
     let runtime = workers::runtime()?;
     let (connections, attempts) = descriptors::fit_connections(&config);
     let gateway = Arc::new(Gateway::new(config, connections));
-    let outcome = runtime.block_on(serve(gateway, InboxWorkers::new(attempts), exporter, path));
+    let outcome =
+        runtime.block_on(serve(gateway, InboxWorkers::new(attempts), exporter, path, warnings));
     runtime.shutdown_background();
     log::queue::flush();
     outcome
@@ -67,14 +70,24 @@ async fn serve(
     mut inbox: InboxWorkers,
     exporter: PrometheusHandle,
     path: &Path,
+    warnings: Vec<String>,
 ) -> Result<(), Failure> {
     let mut signals = Signals::new()?;
     inbox.follow(&gateway.config()).await?;
     workers::start_thread("listener".to_owned(), 0)?
         .spawn(listen(gateway.clone(), exporter))
         .await??;
-    while signals.next().await == Action::Reload {
-        reload(&gateway, &mut inbox, path).await;
+    let mut reloader = Reloader::new(&gateway, &mut inbox, path, warnings);
+    loop {
+        tokio::select! {
+            action = signals.next() => match action {
+                Action::Reload => reloader.reload().await,
+                Action::Stop => break,
+            },
+            () = tokio::time::sleep(LOOK_EVERY), if reloader.has_secret_files() => {
+                reloader.follow_secret_files().await;
+            }
+        }
     }
     stop(&gateway, inbox, &mut signals).await;
     Ok(())
@@ -99,33 +112,6 @@ async fn listen(gateway: Arc<Gateway>, exporter: PrometheusHandle) -> Result<(),
     admin_thread.spawn(revocation::follow_issued_keys(gateway.clone()));
     admin_thread.spawn(tidy_up(gateway));
     Ok(())
-}
-
-async fn reload(gateway: &Gateway, inbox: &mut InboxWorkers, path: &Path) {
-    let load = async {
-        let (config, warnings) = Config::load(path, Some(&gateway.config()), true)?;
-        inbox.follow(&config).await.map(|()| (config, warnings))
-    };
-    let config = load.await;
-    metrics::count_reload(config.is_ok());
-    match config {
-        Ok((config, warnings)) => {
-            log::warnings(warnings);
-            if config.needs_restart {
-                tracing::warn!(
-                    "changes to the addresses, redis, database, limits and log need a restart"
-                );
-            }
-            let routes = config.routes.len();
-            revocation::retire_layers(&gateway.config(), &config);
-            gateway.replace_config(config);
-            tracing::info!(routes, "reloaded");
-        }
-        Err(error) => {
-            let error = error.to_string();
-            tracing::error!(error, "the file was not loaded, and the old settings stay");
-        }
-    }
 }
 
 async fn tidy_up(gateway: Arc<Gateway>) {

@@ -8,6 +8,7 @@ use waxseal::Secret;
 use zeroize::Zeroizing;
 
 use super::error::{Located, Result};
+use super::secret_files::SecretFiles;
 use crate::failure::Failure;
 use crate::load;
 
@@ -20,6 +21,7 @@ pub struct Environment<'a> {
     pub folder: &'a Path,
     /// It is false for `--check --no-secrets`, whose settings never serve a request.
     pub has_secrets: bool,
+    pub secret_files: &'a SecretFiles,
 }
 
 /// Replaces `${NAME}`, `${NAME:-default}` and `$NAME`. An empty variable counts as not set.
@@ -99,10 +101,24 @@ impl Environment<'_> {
     }
 
     pub fn secret_from_file(&self, field: &Spanned<PathBuf>) -> Result<Secret> {
-        match self.has_secrets {
-            true => field.locate(load::secret_from_file(&self.existing_path(field)?)),
-            false => field.locate(Secret::new(STAND_IN)),
+        if !self.has_secrets {
+            field.locate(Secret::new(STAND_IN))
+        } else if let Some(secret) = self.secret_files.held(&self.path(field)?) {
+            Ok(secret)
+        } else {
+            field.locate(self.secret_files.get(&self.existing_path(field)?).secret)
         }
+    }
+
+    /// A key's secret or passphrase. If it is in the file that `NAME_FILE` names, that is followed.
+    pub fn key_secret_from_env(&self, name: &str) -> std::result::Result<Secret, Failure> {
+        let Some(file) = load::file_for_variable(name).filter(|_| self.has_secrets) else {
+            return self.secret_from_env(name);
+        };
+        self.secret_files.get(&file).secret.or_else(|error| {
+            load::check_named_file(&file, &format!("environment variable {name}_FILE"))?;
+            Err(error.into())
+        })
     }
 
     /// A secret that is needed as text. Without the secrets, it is `stand_in`.

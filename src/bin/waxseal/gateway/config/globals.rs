@@ -57,6 +57,9 @@ pub struct Lasting {
 pub struct Reusable {
     pub keys: Built<Key>,
     pub layers: Built<Guard>,
+    /// These two may come from other files, so they are used again only when just secrets change.
+    pub schemes: Built<Scheme>,
+    pub upstreams: Built<Arc<Upstream>>,
 }
 
 impl<'a> Globals<'a> {
@@ -67,9 +70,11 @@ impl<'a> Globals<'a> {
         environment: Environment<'a>,
         lasting: Lasting,
         running: Option<&'a Reusable>,
+        keeps_other_files: bool,
         errors: &'a Errors,
     ) -> Self {
-        let upstreams = Upstreams::new(environment);
+        let kept = running.filter(|_| keeps_other_files);
+        let upstreams = Upstreams::new(environment, kept.map(|it| &it.upstreams));
         let upstream = file.upstream.spanned().map(|field| upstreams.get(field, root));
         let upstream_path =
             file.upstream.get().and_then(|it| errors.record(steering::path(&it.0))?);
@@ -109,7 +114,7 @@ impl<'a> Globals<'a> {
             fingerprint,
             keys: Cache::new(running.map(|it| &it.keys)),
             layers: Cache::new(running.map(|it| &it.layers)),
-            schemes: Cache::new(None),
+            schemes: Cache::new(kept.map(|it| &it.schemes)),
             upstreams,
         }
     }

@@ -80,7 +80,9 @@ pub(super) fn credential(
 ) -> Result<Option<Secret>> {
     match (variable, file) {
         (None, None) => Ok(None),
-        (Some(name), None) => name.locate(environment.secret_from_env(name.get_ref())).map(Some),
+        (Some(name), None) => {
+            name.locate(environment.key_secret_from_env(name.get_ref())).map(Some)
+        }
         (None, Some(path)) => environment.secret_from_file(path).map(Some),
         (Some(_), Some(path)) => {
             Err(path.error(format!("`{kind}_file` must be left out when `{kind}_env` is set")))
@@ -100,6 +102,6 @@ pub(super) fn add_secret_files(
     let files = named.flat_map(|field| environment.path(field));
     let files = files.chain(variables.flat_map(|name| load::file_for_variable(name.get_ref())));
     for file in files.filter(|_| environment.has_secrets) {
-        inputs.add_file(&file);
+        inputs.add(environment.secret_files.get(&file).content);
     }
 }

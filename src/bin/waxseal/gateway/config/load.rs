@@ -7,6 +7,7 @@ use std::time::SystemTime;
 
 use waxseal::BufferLimit;
 use waxseal::issued::IssuedKeys;
+use zeroize::Zeroizing;
 
 use super::database::Database;
 use super::deserializer::Part;
@@ -18,7 +19,8 @@ use super::globals::{Globals, Lasting, Reusable};
 use super::issued::Issued;
 use super::paths::{self, Paths};
 use super::process::ProcessSettings;
-use super::read::{Needs, read};
+use super::read::{self, Needs, read_text};
+use super::secret_files::SecretFiles;
 use super::store::Store;
 use super::store_access::StoreAccess;
 use super::{console, route, tls, warnings};
@@ -49,6 +51,16 @@ pub struct Config {
     pub left_over_database: Option<Database>,
     lasting: Lasting,
     reusable: Reusable,
+    basis: Basis,
+}
+
+/// What a load starts from.
+#[derive(Clone)]
+struct Basis {
+    text: Arc<Zeroizing<Vec<u8>>>,
+    secret_files: Arc<SecretFiles>,
+    /// Only secrets are to change, so the other files that the text names are not read again.
+    keeps_other_files: bool,
 }
 
 impl Config {
@@ -60,12 +72,44 @@ impl Config {
         has_secrets: bool,
     ) -> Result<(Self, Vec<String>), Failure> {
         let needs = if has_secrets { Needs::Everything } else { Needs::NoSecrets };
-        let loaded = read(path, needs, |file, root, environment, errors| {
-            Self::build(file, root, environment, running, errors)
-        })?;
+        let (text, secret_files) = (Arc::new(read::text(path)?), Arc::default());
+        Self::load_from(
+            path,
+            &Basis { text, secret_files, keeps_other_files: false },
+            running,
+            needs,
+        )
+    }
+
+    /// These settings with other secrets. The file at `path` is not read, since it may be half edited.
+    pub fn with_secret_files(
+        &self,
+        path: &Path,
+        files: SecretFiles,
+    ) -> Result<(Self, Vec<String>), Failure> {
+        let (text, secret_files) = (self.basis.text.clone(), Arc::new(files));
+        let basis = Basis { text, secret_files, keeps_other_files: true };
+        Self::load_from(path, &basis, Some(self), Needs::Everything)
+    }
+
+    fn load_from(
+        path: &Path,
+        basis: &Basis,
+        running: Option<&Self>,
+        needs: Needs,
+    ) -> Result<(Self, Vec<String>), Failure> {
+        let Basis { text, secret_files, .. } = basis;
+        let loaded =
+            read_text(path, text, secret_files, needs, |file, root, environment, errors| {
+                Self::build(file, root, environment, basis, running, errors)
+            })?;
         // The store may be in use, so it is resized only now that the file is known to be good.
         loaded.0.store().apply_capacity();
         Ok(loaded)
+    }
+
+    pub fn secret_files(&self) -> &SecretFiles {
+        &self.basis.secret_files
     }
 
     pub fn store(&self) -> &Store {
@@ -80,6 +124,7 @@ impl Config {
         file: &File<'_>,
         root: Node<'_>,
         environment: Environment<'_>,
+        basis: &Basis,
         running: Option<&Self>,
         errors: &Errors,
     ) -> Option<Self> {
@@ -114,6 +159,7 @@ impl Config {
             environment,
             lasting,
             running.map(|it| &it.reusable),
+            basis.keeps_other_files,
             errors,
         );
         warnings::about_file(file, root, errors);
@@ -147,7 +193,10 @@ impl Config {
             }
         }
         let destinations = errors.record(destinations(&routes, &written)).unwrap_or_default();
-        let tls = errors.record(tls::build(file, environment, errors)).flatten();
+        let tls = match running.filter(|_| basis.keeps_other_files) {
+            Some(running) => running.tls.clone(),
+            None => errors.record(tls::build(file, environment, errors)).flatten(),
+        };
         if file.tls.is_absent() && running.is_some_and(|it| it.tls.is_some()) {
             errors.push(root.error(
                 "taking `tls` out needs a restart, since the port would then be in the clear",
@@ -155,6 +204,7 @@ impl Config {
         }
         let console =
             errors.record(console::build(file, environment, &routes, &globals.lasting)).flatten();
+        let upstreams = globals.upstreams.into_used();
         Some(Self {
             tls,
             console,
@@ -163,7 +213,7 @@ impl Config {
             routes,
             destinations,
             route_metrics,
-            upstreams: globals.upstreams.into_distinct(),
+            upstreams: upstreams.values().cloned().collect(),
             admin_token,
             needs_restart,
             left_over_database: (globals.lasting.store.database.is_none() && running.is_none())
@@ -173,7 +223,10 @@ impl Config {
             reusable: Reusable {
                 keys: globals.keys.into_used(),
                 layers: globals.layers.into_used(),
+                schemes: globals.schemes.into_used(),
+                upstreams,
             },
+            basis: basis.clone(),
         })
     }
 }

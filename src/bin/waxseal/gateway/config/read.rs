@@ -10,6 +10,7 @@ use super::document::{self, Node};
 use super::environment::Environment;
 use super::error::Errors;
 use super::format::{File, Versioned};
+use super::secret_files::SecretFiles;
 use super::variables;
 use crate::failure::Failure;
 use crate::load;
@@ -36,8 +37,23 @@ pub fn read<T>(
     needs: Needs,
     build: impl FnOnce(&File<'_>, Node<'_>, Environment<'_>, &Errors) -> Option<T>,
 ) -> Result<(T, Vec<String>), Failure> {
-    let bytes = Zeroizing::new(load::file(path, MAX_FILE_MIB)?);
-    let (bytes, skipped_lines) = document::content(&bytes);
+    read_text(path, &text(path)?, &SecretFiles::default(), needs, build)
+}
+
+/// The file's bytes, which may have passwords.
+pub fn text(path: &Path) -> Result<Zeroizing<Vec<u8>>, Failure> {
+    load::file(path, MAX_FILE_MIB).map(Zeroizing::new)
+}
+
+/// Reads `text` as the file at `path`. The secrets that `secret_files` holds are not read again.
+pub fn read_text<T>(
+    path: &Path,
+    text: &[u8],
+    secret_files: &SecretFiles,
+    needs: Needs,
+    build: impl FnOnce(&File<'_>, Node<'_>, Environment<'_>, &Errors) -> Option<T>,
+) -> Result<(T, Vec<String>), Failure> {
+    let (bytes, skipped_lines) = document::content(text);
     let errors = Errors::default();
     let built = errors.record(document::parse(bytes)).and_then(|mut document| {
         if let DeValue::Table(root) = document.get_mut() {
@@ -55,7 +71,8 @@ pub fn read<T>(
         errors.record(deserialize::<Versioned>(root, &errors))?;
         let file = errors.record(deserialize(root, &errors))?;
         let folder = path.parent().unwrap_or(Path::new(""));
-        build(&file, root, Environment { folder, has_secrets: needs != Needs::NoSecrets }, &errors)
+        let has_secrets = needs != Needs::NoSecrets;
+        build(&file, root, Environment { folder, has_secrets, secret_files }, &errors)
     });
     let [errors, warnings] = errors.describe(path, bytes, skipped_lines);
     Ok((built.filter(|_| errors.is_empty()).ok_or_else(|| errors.join("\n"))?, warnings))

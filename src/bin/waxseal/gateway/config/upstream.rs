@@ -9,7 +9,7 @@ use rustls::{ClientConfig, RootCertStore};
 use tokio_rustls::TlsConnector;
 use toml::Spanned;
 
-use super::cache::{Cache, Inputs};
+use super::cache::{Built, Cache, Inputs};
 use super::deserializer::Shorthand;
 use super::document::Node;
 use super::environment::Environment;
@@ -36,8 +36,8 @@ pub struct Upstreams<'a> {
 }
 
 impl<'a> Upstreams<'a> {
-    pub fn new(environment: Environment<'a>) -> Self {
-        Self { environment, upstreams: Cache::new(None), connectors: Cache::new(None) }
+    pub fn new(environment: Environment<'a>, running: Option<&'a Built<Arc<Upstream>>>) -> Self {
+        Self { environment, upstreams: Cache::new(running), connectors: Cache::new(None) }
     }
 
     /// `parent` is the table that has the field.
@@ -49,8 +49,8 @@ impl<'a> Upstreams<'a> {
         })
     }
 
-    pub fn into_distinct(self) -> Vec<Arc<Upstream>> {
-        self.upstreams.into_used().into_values().collect()
+    pub fn into_used(self) -> Built<Arc<Upstream>> {
+        self.upstreams.into_used()
     }
 
     fn address(&self, field: &Field) -> Result<Address> {

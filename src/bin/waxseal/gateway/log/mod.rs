@@ -46,7 +46,7 @@ pub fn start(process: &ProcessSettings) -> Result<(), Failure> {
 }
 
 /// Logs the file's warnings. A generated file can have thousands, which would crowd out other lines.
-pub fn warnings(warnings: Vec<String>) {
+pub fn warnings(warnings: &[String]) {
     const MOST: usize = 100;
     for warning in warnings.iter().take(MOST) {
         tracing::warn!(warning, "a setting may not work as meant");
