@@ -19,6 +19,7 @@ mod restarts;
 mod revocation;
 mod routes;
 mod secret_files;
+mod shutdown_notice;
 mod signals;
 mod steering;
 mod tls;

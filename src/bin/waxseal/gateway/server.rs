@@ -82,7 +82,8 @@ async fn serve(
         tokio::select! {
             action = signals.next() => match action {
                 Action::Reload => reloader.reload().await,
-                Action::Stop => break,
+                Action::Stop => break announce_stop(&gateway, &mut signals).await,
+                Action::StopNow => break,
             },
             () = tokio::time::sleep(LOOK_EVERY), if reloader.has_secret_files() => {
                 reloader.follow_secret_files().await;
@@ -123,7 +124,16 @@ async fn tidy_up(gateway: Arc<Gateway>) {
     }
 }
 
-/// Waits for all connections and deliveries, until the shutdown timeout or a second signal.
+/// Goes on serving while load balancers learn of the shutdown, unless another signal comes.
+async fn announce_stop(gateway: &Gateway, signals: &mut Signals) {
+    let delay = gateway.notice.give(gateway.process.shutdown_delay);
+    if !delay.is_zero() {
+        tracing::info!(?delay, "no longer ready, and still serving until the shutdown");
+        let _ = tokio::time::timeout(delay, signals.next_stop()).await;
+    }
+}
+
+/// Waits for all connections and deliveries, until the shutdown timeout or another signal.
 async fn stop(gateway: &Gateway, inbox: InboxWorkers, signals: &mut Signals) {
     gateway.shutdown.begin();
     tracing::info!(connections = gateway.connection_limit.taken(), "stopping");
@@ -131,11 +141,10 @@ async fn stop(gateway: &Gateway, inbox: InboxWorkers, signals: &mut Signals) {
         tokio::join!(gateway.connection_limit.emptied(), inbox.shutdown());
         gateway.drain().await;
     };
-    let second_signal = async { while signals.next().await != Action::Stop {} };
     let is_done = tokio::select! {
         () = all_done => true,
         () = tokio::time::sleep(gateway.process.shutdown_timeout) => false,
-        () = second_signal => false,
+        () = signals.next_stop() => false,
     };
     if let Some(database) = &gateway.config().store().database
         && let Err(cause) = database.checkpoint().await

@@ -9,7 +9,18 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 pub enum Action {
     #[cfg_attr(not(unix), allow(dead_code))]
     Reload,
+    /// A supervisor asks for it, so a load balancer may have to be told first.
+    #[cfg_attr(not(unix), allow(dead_code))]
     Stop,
+    /// A person at a terminal asks for it.
+    StopNow,
+}
+
+impl Signals {
+    /// Waits for a signal to stop, and ignores any to reload.
+    pub async fn next_stop(&mut self) {
+        while self.next().await == Action::Reload {}
+    }
 }
 
 #[cfg(unix)]
@@ -28,7 +39,7 @@ impl Signals {
         tokio::select! {
             _ = hangup.recv() => Action::Reload,
             _ = terminate.recv() => Action::Stop,
-            _ = interrupt.recv() => Action::Stop,
+            _ = interrupt.recv() => Action::StopNow,
         }
     }
 }
@@ -44,6 +55,6 @@ impl Signals {
 
     pub async fn next(&mut self) -> Action {
         self.0.recv().await;
-        Action::Stop
+        Action::StopNow
     }
 }

@@ -9,7 +9,7 @@ use waxseal::internal::lock;
 use super::config::{Config, ProcessSettings};
 use super::listen::connection_limit::ConnectionLimit;
 use super::proxy::route::Route;
-use super::shutdown::Shutdown;
+use super::shutdown::{Notice, Shutdown};
 
 type RouteLayer = (Weak<Route>, VerifyLayer);
 
@@ -19,6 +19,7 @@ pub struct Gateway {
     replaced: Mutex<Vec<RouteLayer>>,
     pub process: ProcessSettings,
     pub connection_limit: ConnectionLimit,
+    pub notice: Notice,
     pub shutdown: Shutdown,
 }
 
@@ -29,6 +30,7 @@ impl Gateway {
             connection_limit: ConnectionLimit::new(max_connections),
             config: RwLock::new(Arc::new(config)),
             replaced: Mutex::default(),
+            notice: Notice::default(),
             shutdown: Shutdown::default(),
         }
     }

@@ -81,6 +81,9 @@ impl Admin {
             "/health" | "/ready" if self.gateway.shutdown.has_begun() => {
                 (StatusCode::SERVICE_UNAVAILABLE, "stopping\n".into())
             }
+            "/ready" if self.gateway.notice.ask() => {
+                (StatusCode::SERVICE_UNAVAILABLE, "stopping\n".into())
+            }
             "/health" => (StatusCode::OK, "ok\n".into()),
             "/ready" => self.readiness().await,
             "/metrics" => (StatusCode::OK, self.metrics().await),

@@ -13,7 +13,7 @@ use waxseal::{Algorithm, Allow, Quota, Rate};
 use super::deserializer::{Part, Scalar, Shorthand};
 use super::origin::Origin;
 use super::values::{AddressRange, Expiry, Header, Host, KeyId, ListenAddress, Named, Number};
-use super::values::{QuotaText, RateText, Scope, Size, Time, Version, required};
+use super::values::{Delay, QuotaText, RateText, Scope, Size, Time, Version, required};
 
 /// The version is read first and alone, because a later format may have other fields.
 #[derive(Deserialize)]
@@ -80,6 +80,7 @@ pub struct LimitsTable {
     pub threads: Option<Number<usize, 1, 1024>>,
     pub header_timeout: Option<Time>,
     pub idle_timeout: Option<Time>,
+    pub shutdown_delay: Option<Delay>,
     pub shutdown_timeout: Option<Time>,
     pub max_buffered: Option<Size>,
     pub memory_records: Option<Spanned<Number<usize, 2, { 1 << 32 }>>>,

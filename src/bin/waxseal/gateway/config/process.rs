@@ -17,6 +17,8 @@ pub struct ProcessSettings {
     pub threads: usize,
     pub header_timeout: Duration,
     pub idle_timeout: Duration,
+    /// Without it, the delay depends on whether `/ready` is in use.
+    pub shutdown_delay: Option<Duration>,
     pub shutdown_timeout: Duration,
     pub max_buffered: Option<usize>,
     pub log_level: LevelFilter,
@@ -47,6 +49,7 @@ impl ProcessSettings {
             threads: limits.threads.map_or_else(cores, |it| it.0),
             header_timeout: limits.header_timeout.map_or(Duration::from_secs(10), Into::into),
             idle_timeout: limits.idle_timeout.map_or(Duration::from_secs(75), Into::into),
+            shutdown_delay: limits.shutdown_delay.map(Into::into),
             shutdown_timeout: limits.shutdown_timeout.map_or(Duration::from_secs(60), Into::into),
             max_buffered: limits.max_buffered.map(Into::into),
             log_level: match log.level {

@@ -64,6 +64,17 @@ value! {
 }
 
 value! {
+    /// A time that may be zero.
+    #[derive(Copy)]
+    Delay(Duration), from Scalar,
+    "a time like \"5s\" (in ms, s, min, h or d), or 0",
+    |Scalar(text)| {
+        let number = text.trim().trim_end_matches(char::is_alphabetic).trim();
+        if number == "0" { Some(Duration::ZERO) } else { parse_duration(&text) }
+    }
+}
+
+value! {
     /// A number of bytes.
     #[derive(Copy)]
     Size(usize), from Scalar,
