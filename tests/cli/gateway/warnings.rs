@@ -65,7 +65,7 @@ fn a_warning_is_logged_once_at_start_up_and_on_each_reload() {
     let settings = "limits.connections = 10\n".to_owned() + &route("/hook", "mailgun", "");
     let gateway = Gateway::start(&settings);
     assert!(
-        matches!(&gateway.first_lines[..], [only] if only.to_string().contains("line 7: mailgun"))
+        matches!(&gateway.first_lines[..], [only, _store] if only.to_string().contains("line 7: mailgun"))
     );
     for settings in [settings.clone(), settings + "window = '99h'"] {
         gateway.reload(&settings);

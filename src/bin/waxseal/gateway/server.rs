@@ -48,6 +48,7 @@ pub fn run(path: &Path) -> Result<(), Failure> {
     log::warnings(&warnings);
     let runtime = workers::runtime()?;
     let (connections, attempts) = descriptors::fit_connections(&config);
+    log::stores::describe(&config);
     let gateway = Arc::new(Gateway::new(config, connections));
     let outcome =
         runtime.block_on(serve(gateway, InboxWorkers::new(attempts), exporter, path, warnings));
@@ -111,6 +112,7 @@ async fn listen(gateway: Arc<Gateway>, exporter: PrometheusHandle) -> Result<(),
     tokio::spawn(listener::serve(listener, gateway.clone(), workers));
     admin_thread.spawn(revocation::watch(gateway.clone()));
     admin_thread.spawn(revocation::follow_issued_keys(gateway.clone()));
+    admin_thread.spawn(log::floods::summarise_for_ever());
     admin_thread.spawn(tidy_up(gateway));
     Ok(())
 }
@@ -152,8 +154,10 @@ async fn stop(gateway: &Gateway, inbox: InboxWorkers, signals: &mut Signals) {
         tracing::warn!(%cause, "the database's latest changes are still in its -wal file");
     }
     let connections = gateway.connection_limit.taken();
-    match is_done {
-        true => tracing::info!("stopped"),
-        false => tracing::warn!(connections, "stopped with requests in flight"),
+    log::floods::summarise();
+    if is_done {
+        tracing::info!("stopped");
+    } else {
+        tracing::warn!(connections, "stopped with requests in flight");
     }
 }

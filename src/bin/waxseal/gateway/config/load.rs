@@ -29,6 +29,7 @@ use crate::gateway::admin::route_metrics;
 use crate::gateway::admin::token::AdminToken;
 use crate::gateway::listen::tls::Tls;
 use crate::gateway::proxy::destinations::{Destinations, Source};
+use crate::gateway::proxy::proxies::TrustedProxies;
 use crate::gateway::proxy::route::Route;
 use crate::gateway::proxy::upstream::Upstream;
 use crate::gateway::routing::Router;
@@ -38,6 +39,7 @@ pub struct Config {
     /// Gives an index into `routes`.
     pub router: Router,
     pub routes: Vec<Arc<Route>>,
+    pub proxies: TrustedProxies,
     pub destinations: Destinations,
     pub route_metrics: route_metrics::ByPath,
     pub upstreams: Vec<Arc<Upstream>>,
@@ -211,6 +213,7 @@ impl Config {
             process: process?,
             router: paths.router,
             routes,
+            proxies: globals.proxies,
             destinations,
             route_metrics,
             upstreams: upstreams.values().cloned().collect(),

@@ -138,6 +138,16 @@ impl Store {
         }
     }
 
+    /// The name of the store that `add_to` gives a route.
+    pub fn name_for(&self, is_webhook: bool) -> &'static str {
+        match &self.backend {
+            _ if is_webhook && self.has_webhooks_in_database => "database",
+            Backend::Memory(..) => "memory",
+            Backend::Redis(..) => "redis",
+            Backend::Sql(_) => "database",
+        }
+    }
+
     /// Each store that is in use, with its name.
     pub fn all(&self) -> Vec<(&'static str, &dyn Records)> {
         let backend: Option<(_, &dyn Records)> = match &self.backend {

@@ -17,6 +17,7 @@ use super::tls::{Tls, chose_http2};
 use super::workers::Workers;
 use super::{http1, http2};
 use crate::failure::Failure;
+use crate::gateway::log;
 use crate::gateway::proxy::problem::Problem;
 use crate::gateway::state::Gateway;
 
@@ -70,7 +71,7 @@ pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, mut workers: Wo
             None => {
                 Problem::TooManyConnections.count();
                 if let Ok(permit) = rejecting.clone().try_acquire_owned() {
-                    tracing::warn!(%peer, "turned away: `limits.connections` is reached");
+                    log::turned_away(peer);
                     tokio::spawn(reject(stream, tls, permit));
                 }
             }
@@ -106,14 +107,14 @@ async fn serve_connection(
             Box::pin(serve_tls(stream, &tls, client, gateway)).await.inspect_err(|error| {
                 // A load balancer's check connects and says nothing.
                 if error.kind() == io::ErrorKind::InvalidData {
-                    tracing::info!(%peer, %error, "the TLS handshake failed");
+                    log::failed_handshake(peer, error);
                 }
             })?
         }
         None => http1::serve(stream, client, gateway).await,
     };
     match outcome {
-        Err(error) if error.is_parse() => tracing::info!(%peer, %error, "not HTTP"),
+        Err(error) if error.is_parse() => log::not_http(peer, &error),
         Err(error) => tracing::debug!(%peer, ?error, "the connection broke off"),
         Ok(()) => {}
     }

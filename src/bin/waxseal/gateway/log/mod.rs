@@ -1,24 +1,30 @@
 //! The gateway's log. A query is never logged, because it may contain a signature or a token.
 
+pub mod floods;
 pub mod queue;
+pub mod stores;
 
+use std::fmt::Display;
 use std::io::{self, Write};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
 use http::request::Parts;
 use http::{Method, Request, Response, Uri};
+use tracing::Metadata;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::prelude::*;
 use waxseal::issued::NewSecret;
 use waxseal::store::DeliveryName;
 use waxseal::{Refusal, Verified};
 
+use self::floods::REFUSALS;
 use super::config::ProcessSettings;
 use super::listen::client::Client;
 use super::proxy::outcome::Outcome;
-use super::proxy::problem::ProblemDetails;
+use super::proxy::problem::{Problem, ProblemDetails};
 use super::proxy::route::Route;
 use crate::failure::Failure;
 use crate::terminal;
@@ -35,7 +41,7 @@ pub fn start(process: &ProcessSettings) -> Result<(), Failure> {
         filter = filter.with_target("waxseal::layer::telemetry", LevelFilter::OFF);
     }
     queue::start()?;
-    let lines = tracing_subscriber::fmt::layer().with_writer(|| SafeWriter).with_target(false);
+    let lines = tracing_subscriber::fmt::layer().with_writer(SafeWriters).with_target(false);
     // Internal errors are not reported, because doing so on a closed standard error would panic.
     let lines = lines.log_internal_errors(false).with_ansi(false);
     let lines =
@@ -67,12 +73,26 @@ fn safe_line(line: &[u8]) -> String {
     pieces.fold(first, |line, piece| line + "[hidden]" + after_secret(piece)) + "\n"
 }
 
+struct SafeWriters;
+
+impl MakeWriter<'_> for SafeWriters {
+    type Writer = SafeWriter;
+
+    fn make_writer(&self) -> SafeWriter {
+        SafeWriter(queue::Writer::ORDINARY)
+    }
+
+    fn make_writer_for(&self, event: &Metadata<'_>) -> SafeWriter {
+        SafeWriter(queue::Writer::for_event(event))
+    }
+}
+
 /// Takes one whole line in each write.
-struct SafeWriter;
+struct SafeWriter(queue::Writer);
 
 impl Write for SafeWriter {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        queue::Writer.write_all(safe_line(line).as_bytes()).map(|()| line.len())
+        self.0.write_all(safe_line(line).as_bytes()).map(|()| line.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -87,9 +107,32 @@ fn loggable_path(uri: &Uri) -> String {
 
 /// Logs a refusal that a `report_only` route did not enforce.
 pub fn would_refuse(head: &Parts, refusal: &Refusal, route: &Route, client: &Client) {
+    let (peer, client) = (client.peer, route.proxies.client_of(&head.headers, client.peer.ip()));
+    if !floods::admits(Some(&route.path), refusal.code(), client, false) {
+        return;
+    }
     let (method, path, route) = (head.method.as_str(), &*loggable_path(&head.uri), &*route.path);
     let (code, detail, cause) = (refusal.code(), refusal.detail(), refusal.cause());
-    tracing::info!(peer = %client.peer, method, path, route, code, detail, cause, "would refuse");
+    tracing::info!(target: REFUSALS, %peer, %client, method, path, route, code, detail, cause, "would refuse");
+}
+
+/// Logs a connection or a stream that found no room.
+pub fn turned_away(peer: SocketAddr) {
+    if floods::admits(None, Problem::TooManyConnections.code(), peer.ip(), true) {
+        tracing::warn!(target: REFUSALS, %peer, "turned away: `limits.connections` is reached");
+    }
+}
+
+pub fn not_http(peer: SocketAddr, error: &dyn Display) {
+    if floods::admits(None, "not-http", peer.ip(), false) {
+        tracing::info!(target: REFUSALS, %peer, %error, "not HTTP");
+    }
+}
+
+pub fn failed_handshake(peer: SocketAddr, error: &dyn Display) {
+    if floods::admits(None, "tls-handshake", peer.ip(), false) {
+        tracing::info!(target: REFUSALS, %peer, %error, "the TLS handshake failed");
+    }
 }
 
 /// The parts of a request that its log line needs once the response is known.
@@ -97,14 +140,17 @@ pub struct RequestLog {
     method: Method,
     pub uri: Uri,
     pub started: Instant,
+    /// The peer, or the address that trusted proxies give for it.
+    client: IpAddr,
 }
 
 impl RequestLog {
-    pub fn begin<B>(request: &Request<B>) -> Self {
+    pub fn begin<B>(request: &Request<B>, client: IpAddr) -> Self {
         Self {
             method: request.method().clone(),
             uri: request.uri().clone(),
             started: Instant::now(),
+            client,
         }
     }
 
@@ -126,22 +172,35 @@ impl RequestLog {
             }
             _ => (None, None, None),
         };
+        let (client, is_failure) = (self.client, outcome == Outcome::Failed);
+        // What went wrong with the upstream is never summarised.
+        let refused_with = code.filter(|_| refusal.is_some() || !is_failure);
+        let route = route.map(|it| &*it.path);
+        if refused_with.is_some_and(|code| !floods::admits(route, code, client, is_failure)) {
+            return;
+        }
         let detail = detail.filter(|_| outcome != Outcome::Duplicate);
         let (method, path) = (self.method.as_str(), &*loggable_path(&self.uri));
-        let (route, ms) = (route.map(|it| &*it.path), self.started.elapsed().as_millis() as u64);
+        let ms = self.started.elapsed().as_millis() as u64;
         let delivery = refusal.and_then(Refusal::delivery);
         let in_name = || Some(delivery?.parse::<DeliveryName>().ok()?.id().to_string());
         let delivery_id = caller.and_then(Verified::delivery_id).or_else(in_name);
         let key_id = caller.map(Verified::key_id).or(refusal.and_then(Refusal::key_id));
         let secret_id = caller.and_then(Verified::secret_id);
         macro_rules! line {
-            ($level:ident) => {
+            ($level:ident, $target:expr) => {
                 tracing::$level!(
-                    %peer, method, path, route, status, ms, key_id, secret_id, code, detail, cause,
-                    delivery, delivery_id, "{}", outcome.name()
+                    target: $target, %peer, %client, method, path, route, status, ms, key_id,
+                    secret_id, code, detail, cause, delivery, delivery_id, "{}", outcome.name()
                 )
             };
         }
-        if outcome == Outcome::Failed { line!(warn) } else { line!(info) }
+        if !is_failure {
+            line!(info, module_path!());
+        } else if refused_with.is_some() {
+            line!(warn, REFUSALS);
+        } else {
+            line!(warn, module_path!());
+        }
     }
 }

@@ -7,11 +7,15 @@
 use std::io::{self, Write};
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
+
+use tracing::{Level, Metadata};
 use waxseal::internal::lock;
 
+use super::floods::REFUSALS;
 use crate::gateway::admin::metrics;
 
-const MAX_QUEUED_BYTES: usize = 1 << 20;
+/// Each rank of line has this much room that no lower rank can fill.
+const ROOM_FOR_EACH_RANK: usize = 1 << 20;
 /// Lines collect for this long after each write, so that a flood does not wake the thread for each.
 const PAUSE: Duration = Duration::from_millis(2);
 /// How long the process waits at its end for the reader to take the last lines.
@@ -28,12 +32,28 @@ static QUEUE: Mutex<Queue> = Mutex::new(Queue { lines: Vec::new(), is_writing: f
 static CHANGED: Condvar = Condvar::new();
 
 /// Takes one whole line in each write, and never blocks.
-pub struct Writer;
+pub struct Writer {
+    /// The line is dropped if this many bytes are queued.
+    limit: usize,
+}
+
+impl Writer {
+    /// For a line that is neither a warning nor an error, or that is about a refusal.
+    pub const ORDINARY: Self = Self { limit: ROOM_FOR_EACH_RANK };
+
+    pub fn for_event(event: &Metadata<'_>) -> Self {
+        match *event.level() {
+            Level::ERROR => Self { limit: 3 * ROOM_FOR_EACH_RANK },
+            Level::WARN if event.target() != REFUSALS => Self { limit: 2 * ROOM_FOR_EACH_RANK },
+            _ => Self::ORDINARY,
+        }
+    }
+}
 
 impl Write for Writer {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         let mut queue = lock(&QUEUE);
-        if queue.lines.len() >= MAX_QUEUED_BYTES {
+        if queue.lines.len() >= self.limit {
             queue.dropped += 1;
             metrics::count_dropped_lines(1);
         } else {

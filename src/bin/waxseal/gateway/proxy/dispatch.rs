@@ -17,6 +17,7 @@ use super::forward::forward;
 use super::outcome::Outcome;
 use super::problem::Problem;
 use super::route::Route;
+use crate::gateway::config::Config;
 use crate::gateway::listen::client::{Client, Phase};
 use crate::gateway::log::RequestLog;
 use crate::gateway::routing::Unrouted;
@@ -44,8 +45,11 @@ pub async fn handle<B: RequestBody>(
         activity.caller = None;
         activity.enter(Phase::Handling);
     }
-    let log = RequestLog::begin(&request);
-    let route = choose_route(&request, gateway);
+    let (log, route) = {
+        let config = gateway.config();
+        let address = config.proxies.client_of(request.headers(), client.peer.ip());
+        (RequestLog::begin(&request, address), choose_route(&request, &config))
+    };
     let response = match &route {
         Ok(route) => verify_and_forward(request, route, &client).await,
         Err(problem) => {
@@ -76,7 +80,7 @@ pub async fn handle<B: RequestBody>(
 
 /// Returns the request's route, unless the request is one that servers could read in different
 /// ways.
-fn choose_route<B>(request: &Request<B>, gateway: &Gateway) -> Result<Arc<Route>, Problem> {
+fn choose_route<B>(request: &Request<B>, config: &Config) -> Result<Arc<Route>, Problem> {
     let (uri, headers) = (request.uri(), request.headers());
     let mut hosts = headers.get_all(HOST).iter().map(|host| host.as_bytes());
     let (host, authority) = (hosts.next(), uri.authority().map(|it| it.as_str().as_bytes()));
@@ -93,7 +97,6 @@ fn choose_route<B>(request: &Request<B>, gateway: &Gateway) -> Result<Arc<Route>
     if request.method() == http::Method::CONNECT {
         return Err(Problem::NoRoute);
     }
-    let config = gateway.config();
     let index = config.router.choose(uri.path()).map_err(|unrouted| match unrouted {
         Unrouted::NoRoute => Problem::NoRoute,
         Unrouted::Ambiguous => Problem::AmbiguousPath,

@@ -21,6 +21,15 @@ impl TrustedProxies {
         self.ranges.iter().any(|range| range.contains(&address.to_canonical()))
     }
 
+    /// The client's address: the peer's own, unless that is a trusted proxy.
+    pub fn client_of(&self, headers: &HeaderMap, peer: IpAddr) -> IpAddr {
+        if !self.trusts(peer) {
+            return peer.to_canonical();
+        }
+        let hops = waxseal::forwarded_chain(peer, headers, &self.header, |hop| self.trusts(*hop));
+        hops.last().unwrap_or(peer)
+    }
+
     /// Returns the `X-Forwarded-For` value for the upstream: the client, the trusted proxies after
     /// it, and the peer. Entries that the client wrote itself are left out.
     pub fn forwarded_for(&self, headers: &HeaderMap, client: &Client) -> HeaderValue {

@@ -19,6 +19,7 @@ use super::permits::StreamPermits;
 use super::pieces::Pieces;
 use crate::failure::Failure;
 use crate::gateway::listen::client::{Client, Phase};
+use crate::gateway::log;
 use crate::gateway::proxy::dispatch;
 use crate::gateway::proxy::problem::Problem;
 use crate::gateway::state::Gateway;
@@ -58,7 +59,7 @@ impl Streams {
     ) -> Option<Response<Body>> {
         let StreamsState { permits, gateway, .. } = &*self.0;
         let Some(permit) = permits.take(gateway).await else {
-            tracing::warn!(peer = %client.peer, "turned away: `limits.connections` is reached");
+            log::turned_away(client.peer);
             let mut response = Problem::TooManyConnections.respond(None);
             response.headers_mut().insert(RETRY_AFTER, 1.into());
             return Some(response);
@@ -73,11 +74,11 @@ impl Streams {
                 () = client.evicted() => return None,
             },
             Err(BadHead::TwoLengths) => {
-                tracing::info!(peer = %client.peer, error = "two lengths", "not HTTP");
+                log::not_http(client.peer, &"two lengths");
                 return Some(Problem::UploadFailed.respond(None));
             }
             Err(BadHead::TooManyHeaders) => {
-                tracing::info!(peer = %client.peer, error = "too many headers", "not HTTP");
+                log::not_http(client.peer, &"too many headers");
                 let mut response = Response::default();
                 *response.status_mut() = StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
                 return Some(response);
