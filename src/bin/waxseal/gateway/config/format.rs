@@ -166,6 +166,7 @@ pub struct RouteTable {
     pub literal_path: bool,
     pub open: bool,
     pub upstream: Option<Spanned<Shorthand<UpstreamTable>>>,
+    pub cors: Vec<Spanned<String>>,
     pub scheme: Vec<Shorthand<SchemeTable>>,
     pub params: Params,
     pub keys: Option<Spanned<KeysField>>,

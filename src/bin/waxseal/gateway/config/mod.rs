@@ -6,6 +6,7 @@
 
 mod cache;
 mod console;
+mod cors;
 mod database;
 mod database_url;
 mod deserializer;

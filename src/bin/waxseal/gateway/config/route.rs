@@ -11,12 +11,12 @@ use super::document::Node;
 use super::error::{Located, Result};
 use super::format::RouteTable;
 use super::globals::Globals;
-use super::{layer, steering};
+use super::{cors, layer, steering};
 use crate::gateway::admin::route_metrics::RouteMetrics;
 use crate::gateway::proxy::route::Route;
 
 /// The only fields that an open route may have.
-const OPEN_ROUTE_FIELDS: &[&str] = &["path", "literal_path", "open", "upstream"];
+const OPEN_ROUTE_FIELDS: &[&str] = &["path", "literal_path", "open", "upstream", "cors"];
 
 /// Returns `None` if the route uses the top-level upstream, and that has an error of its own.
 pub fn build(
@@ -47,6 +47,7 @@ pub fn build(
         None => globals.upstream_path.clone(),
     };
     let new_path = new_path.map(|it| steering::new_path(&it, path, table, &schemes)).transpose()?;
+    let cors = cors::build(&table.cors)?;
     Ok(upstream.map(|upstream| {
         Arc::new(Route {
             path: path.to_owned(),
@@ -57,6 +58,7 @@ pub fn build(
             is_over_tls: globals.has_tls,
             upstream,
             new_path: new_path.map(Box::new),
+            cors,
             proxies: globals.proxies.clone(),
             metrics,
         })

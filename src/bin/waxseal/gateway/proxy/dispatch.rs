@@ -51,6 +51,11 @@ pub async fn handle<B: RequestBody>(
         (RequestLog::begin(&request, address), choose_route(&request, &config))
     };
     let response = match &route {
+        Ok(route) if let Some(cors) = &route.cors => {
+            let permission = cors.permission_for(&request);
+            // This future is boxed so that it does not enlarge that of every other request.
+            Box::pin(permission.add_to(verify_and_forward(request, route, &client))).await
+        }
         Ok(route) => verify_and_forward(request, route, &client).await,
         Err(problem) => {
             // Such a refusal never waits for anything, so a flood of them would get more turns on

@@ -1,5 +1,6 @@
 //! Takes a request through its route's layer to the upstream, and brings the response back.
 
+pub mod cors;
 pub mod destinations;
 pub mod dispatch;
 pub mod download;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use waxseal::VerifyLayer;
 use waxseal::inbox::{Endpoint, Receiver};
 
+use super::cors::Cors;
 use super::new_path::NewPath;
 use super::proxies::TrustedProxies;
 use super::upstream::Upstream;
@@ -21,6 +22,7 @@ pub struct Route {
     pub is_over_tls: bool,
     pub upstream: Arc<Upstream>,
     pub new_path: Option<Box<NewPath>>,
+    pub cors: Option<Box<Cors>>,
     pub proxies: TrustedProxies,
     pub metrics: Arc<RouteMetrics>,
 }
