@@ -66,6 +66,8 @@ fn run(command: Command) -> Result<ExitCode, Failure> {
                 return Ok(ExitCode::from(NO_RECORD));
             }
         }
+        Command::Backup(args) => cli::backup::back_up(&args)?,
+        Command::Restore(args) => cli::backup::restore(&args)?,
         Command::Migrations { config } => {
             terminal::print(gateway::database(&config)?.store.migrations().join("\n").as_bytes())?;
         }

@@ -3,6 +3,8 @@
 //! The store's writers take one lock, so a transaction can read rows, decide in Rust and write the
 //! result. What makes that fast is the `batch`: calls that wait together share one transaction.
 
+#[cfg(feature = "sqlite")]
+mod backup;
 mod batch;
 mod builder;
 mod database;

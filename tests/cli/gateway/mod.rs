@@ -1,5 +1,6 @@
 //! `waxseal serve`.
 
+mod backup;
 mod config;
 mod connections;
 mod cors;

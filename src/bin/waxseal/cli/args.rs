@@ -7,7 +7,7 @@ use clap::{ArgGroup, Args, Parser, Subcommand};
 use waxseal::Allow;
 use waxseal::store::DeliveryName;
 
-use super::{inbox, keys};
+use super::{backup, inbox, keys};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -105,6 +105,12 @@ pub enum Command {
     /// Create, rotate, change, revoke or list the keys in a gateway's database
     #[command(after_help = keys::args::EXAMPLES)]
     Keys(keys::args::KeysArgs),
+    /// Copy an SQLite database to a new file, also while it is in use
+    #[command(after_help = "Example:\n  waxseal backup --config waxseal.toml backups/monday.db")]
+    Backup(backup::args::BackupArgs),
+    /// Put a backup in the place of a stopped gateway's SQLite database, which is kept
+    #[command(after_help = "Example:\n  waxseal restore --config waxseal.toml backups/monday.db")]
+    Restore(backup::args::RestoreArgs),
     /// Print the SQL that makes the tables in a gateway's database
     Migrations {
         /// The gateway's settings

@@ -1,6 +1,7 @@
 //! The command line: its arguments, and every command except `serve`.
 
 pub mod args;
+pub mod backup;
 mod capture;
 mod credentials;
 pub mod inbox;

@@ -24,7 +24,7 @@ mod signals;
 mod state;
 mod stranded;
 
-pub use self::config::{KeyAccess, database, parse_duration};
+pub use self::config::{Database, KeyAccess, database, parse_duration};
 pub use self::forget::run as forget;
 pub use self::listen::workers::runtime;
 pub use self::server::{check, run};

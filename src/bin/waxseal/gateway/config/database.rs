@@ -3,7 +3,7 @@
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 #[cfg(unix)]
 use std::os::unix::fs::PermissionsExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use sqlx::pool::PoolOptions;
 use sqlx::sqlite::SqliteConnectOptions;
@@ -17,9 +17,11 @@ use super::deserializer::Shorthand;
 use super::environment::Environment;
 use super::error::{FileError, Located, Result};
 use super::format::{DatabaseTable, File};
+use super::secret_files::SecretFiles;
 use crate::failure::Failure;
 
 const DEFAULT_URL: &str = "sqlite://waxseal.db";
+const DEFAULT_PREFIX: &str = "waxseal_";
 
 #[derive(Clone)]
 pub struct Database {
@@ -27,6 +29,8 @@ pub struct Database {
     pub inbox: Inbox,
     /// It is `None` for PostgreSQL.
     pub file: Option<PathBuf>,
+    /// The start of its tables' names.
+    pub prefix: String,
     /// Other services have inboxes in it too.
     pub has_other_inboxes: bool,
     /// The file does not name it, and has no issued keys or quota that need it.
@@ -61,6 +65,18 @@ impl Database {
     pub(super) fn left_over(environment: Environment<'_>) -> Option<Self> {
         let database = Self::at(DEFAULT_URL, &DatabaseTable::default(), false, environment).ok();
         database.filter(|database| database.file.as_ref().is_some_and(|file| file.is_file()))
+    }
+
+    /// The database that a command names by its URL, with no gateway's file.
+    pub fn from_url(url: &str) -> std::result::Result<Self, Failure> {
+        let secret_files = &SecretFiles::default();
+        let environment = Environment { folder: Path::new(""), has_secrets: true, secret_files };
+        Self::at(
+            url.trim().trim_matches(['"', '\'']),
+            &DatabaseTable::default(),
+            false,
+            environment,
+        )
     }
 
     fn named(
@@ -114,6 +130,7 @@ impl Database {
             inbox,
             store,
             file,
+            prefix: table.prefix.clone().unwrap_or_else(|| DEFAULT_PREFIX.into()),
             has_other_inboxes,
             is_only_for_inbox: false,
             settings_hash,
