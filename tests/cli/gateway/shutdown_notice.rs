@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::support::gateway::{Gateway, OPEN};
+use crate::support::gateway::{Gateway, HOOK, OPEN};
 use crate::support::upstream::{HOLD, OK};
 use crate::support::wire::get;
 
@@ -55,4 +55,13 @@ fn there_is_no_delay_for_ctrl_c_with_no_probe_or_when_it_is_zero() {
         gateway.signal(signal);
         assert_eq!(gateway.logged("")["message"], "stopping", "{setting}");
     }
+}
+
+#[test]
+fn an_idle_client_that_was_refused_does_not_hold_up_a_shutdown() {
+    let gateway = Gateway::start(&format!("limits.shutdown_timeout = '20s'{HOOK}"));
+    let mut client = gateway.connect();
+    assert_eq!(client.send(get("/none", &[])).message().outcome(), "404 no-route");
+    gateway.signal("INT");
+    assert_eq!(gateway.logged("stopped")["message"], "stopped");
 }

@@ -155,6 +155,8 @@ impl<S: Stream> AsyncWrite for Socket<S> {
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         match Pin::new(&mut self.stream).poll_flush(cx)? {
             Poll::Pending => self.wait_for_client(cx).map(Err),
+            // The timer is then set to the end of the lingering, and a check would move it.
+            Poll::Ready(()) if self.is_lingering => Poll::Ready(Ok(())),
             Poll::Ready(()) if let Poll::Ready(error) = self.poll_timeout(cx) => {
                 Poll::Ready(Err(error))
             }
