@@ -89,3 +89,16 @@ fn edits_to_other_files_wait_for_a_reload() {
     assert_eq!(accepted(&gateway, "/hook"), ["OTHER_SECRET"]);
     assert_eq!(gateway.outcome(get("/page", &[])), "404 no-route");
 }
+
+#[test]
+fn a_file_whose_writer_has_died_does_not_become_a_weak_secret() {
+    let folder = Folder::new();
+    folder.write("etc/key", SECRET);
+    let gateway = Gateway::start_in(folder, &route("/hook", "key"));
+    gateway.folder.write("etc/key", &OTHER_SECRET[..13]);
+    assert!(gateway.logged("a changed secret")["error"].to_string().contains("half written"));
+    assert_eq!(accepted(&gateway, "/hook"), ["SECRET"]);
+    gateway.folder.write("etc/key", OTHER_SECRET);
+    assert_eq!(gateway.logged("a changed secret")["level"], "INFO");
+    assert_eq!(accepted(&gateway, "/hook"), ["OTHER_SECRET"]);
+}

@@ -33,8 +33,9 @@ impl<'a> Reloader<'a> {
         Self { watch: SecretWatch::of(&gateway.config()), gateway, inbox, path, warnings }
     }
 
-    pub fn has_secret_files(&self) -> bool {
-        !self.watch.is_empty()
+    /// Waits until it is time for `follow_secret_files`. Unlike that, it may be dropped.
+    pub async fn next_look(&self) {
+        self.watch.next_look().await;
     }
 
     pub async fn reload(&mut self) {
@@ -65,7 +66,13 @@ impl<'a> Reloader<'a> {
     }
 
     pub async fn follow_secret_files(&mut self) {
-        let files = self.watch.settled();
+        let (cut_short, files): (Vec<_>, Vec<_>) =
+            self.watch.settled().into_iter().partition(|file| self.watch.is_cut_short(file));
+        if !cut_short.is_empty() {
+            let why = "the file is much shorter than it was, and seems half written: if it is \
+                       whole, end it with a newline or send SIGHUP";
+            not_renewed(&cut_short, &why.into());
+        }
         if files.is_empty() {
             return;
         }

@@ -14,7 +14,6 @@ use super::listen::{descriptors, listener};
 use super::proxy::problem::Problem;
 use super::proxy::revocation;
 use super::reload::Reloader;
-use super::secret_watch::LOOK_EVERY;
 use super::signals::{Action, Signals};
 use super::state::Gateway;
 use super::{admin, log};
@@ -86,9 +85,7 @@ async fn serve(
                 Action::Stop => break announce_stop(&gateway, &mut signals).await,
                 Action::StopNow => break,
             },
-            () = tokio::time::sleep(LOOK_EVERY), if reloader.has_secret_files() => {
-                reloader.follow_secret_files().await;
-            }
+            () = reloader.next_look() => reloader.follow_secret_files().await,
         }
     }
     stop(&gateway, inbox, &mut signals).await;
