@@ -1,14 +1,15 @@
 //! What the `waxseal` program shares with the library. It is no part of the API, and any release
 //! may change it.
 
-use crate::Scheme;
 pub use crate::parse::{duration, fenced, size, toml, ungrouped};
 pub use crate::published::exchange;
 pub use crate::refusal::problem;
+use crate::request::limits::FIELD_BYTES;
 pub use crate::request::parse_range;
 use crate::scheme::{Components, Place};
 pub use crate::sync::lock;
-pub use crate::text::unknown;
+pub use crate::text::{replace, unknown};
+use crate::{Keys, Scheme};
 
 pub fn description(scheme: &Scheme) -> &str {
     &scheme.0.about.description
@@ -24,15 +25,38 @@ pub fn sends_secret(scheme: &Scheme) -> bool {
     scheme.0.sends_secret()
 }
 
+/// These keys, found by the segment of the path that has this many slashes before it.
+pub fn keys_by_segment(keys: Keys, place: usize) -> Keys {
+    keys.by(move |head| {
+        // Servers differ in how they decode a segment, so an id is taken only as they all would.
+        let segment =
+            head.uri.path().split('/').nth(place).filter(|it| it.len() <= 3 * FIELD_BYTES);
+        let decoded = segment.and_then(|it| {
+            form_urlencoded::parse(
+                it.replace('+', "%2B").replace('&', "%26").replace('=', "%3D").as_bytes(),
+            )
+            .next()
+            .map(|(id, _)| id.into_owned())
+        });
+        Ok(decoded.filter(|id| id.len() <= FIELD_BYTES && !id.contains(['/', '\\', ';', '%'])))
+    })
+}
+
 /// What the gateway needs of an inbox.
 pub mod inbox {
     use crate::error::BoxError;
-    use crate::inbox::Inbox;
     pub use crate::inbox::stranded::Stranded;
+    use crate::inbox::{Handlers, Inbox};
+    use crate::{ConfigError, Scheme};
 
     /// Sets how many attempts all endpoints together may have running.
     pub fn limit_attempts(inbox: &Inbox, most: usize) {
         inbox.limit_attempts(most);
+    }
+
+    /// Fails if these handlers could not be started for a route with these schemes.
+    pub fn check_handlers(handlers: &Handlers, schemes: &[Scheme]) -> Result<(), ConfigError> {
+        handlers.check(schemes.iter().any(Scheme::has_event_type))
     }
 
     pub async fn check_file(inbox: &Inbox) -> Result<(), BoxError> {

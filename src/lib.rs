@@ -29,7 +29,7 @@ mod published;
 mod rate;
 mod refusal;
 mod request;
-#[cfg(feature = "testing")]
+#[cfg(any(feature = "cli", feature = "testing"))]
 pub mod samples;
 mod scheme;
 mod sign;
@@ -37,6 +37,8 @@ pub mod store;
 #[cfg(feature = "swagger-ui")]
 pub mod swagger;
 mod sync;
+#[cfg(feature = "testing")]
+pub mod testing;
 mod text;
 mod vendors;
 mod verify;

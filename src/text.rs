@@ -126,7 +126,7 @@ pub(crate) fn split<'a>(bytes: &'a [u8], mark: &'a [u8]) -> impl Iterator<Item =
 }
 
 /// Replaces every `old` in `value` by `new`. `old` must not be empty.
-pub(crate) fn replace<'a>(value: &'a [u8], old: &[u8], new: &[u8]) -> Cow<'a, [u8]> {
+pub fn replace<'a>(value: &'a [u8], old: &[u8], new: &[u8]) -> Cow<'a, [u8]> {
     const BLOCK: usize = 32;
     let Some(&first) = old.first().filter(|first| memchr::memchr(**first, value).is_some()) else {
         return value.into();

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
 /// Each may use only those before it. Modules that are not listed serve all, and use none of these.
-const ORDER: [&str; 18] = [
+const ORDER: [&str; 19] = [
     "crypto",
     "request",
     "scheme",
@@ -19,6 +19,7 @@ const ORDER: [&str; 18] = [
     "diagnose",
     "layer",
     "inbox",
+    "testing",
     "console",
     "vendors",
     "swagger",

@@ -11,6 +11,7 @@ mod database;
 mod river;
 #[path = "../support/mod.rs"]
 mod support;
+mod tenants;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicIsize, Ordering::SeqCst};
@@ -126,6 +127,7 @@ async fn measure(name: &str, database: &Database) {
     for name in ["finished", "backlog"] {
         console::time_pages(name, database.inbox(name).await).await;
     }
+    tenants::measure(database).await;
     let [receiving, other] =
         [Subject::new(database, "idle").await, Subject::new(database, "idle").await];
     for (place, workers) in [("the same", &receiving), ("another", &other)] {
@@ -140,6 +142,8 @@ struct Subject {
     endpoint: Endpoint,
     receiver: Receiver,
     is_postgres: bool,
+    /// How many keys its deliveries are spread over.
+    keys: usize,
 }
 
 impl Subject {
@@ -147,7 +151,7 @@ impl Subject {
         let endpoint = database.inbox(name).await.endpoint("stripe").concurrency(SENDERS);
         let is_postgres = matches!(database, Database::Postgres(_));
         let subject =
-            Self { receiver: endpoint.receiver(stripe()).unwrap(), endpoint, is_postgres };
+            Self { receiver: endpoint.receiver(stripe()).unwrap(), endpoint, is_postgres, keys: 1 };
         // This connects, and makes the tables.
         subject.send(1).await;
         subject.handle(1, !matches!(database, Database::Pooled(_))).await;
@@ -167,10 +171,14 @@ impl Subject {
         let (left, start) = (Arc::new(AtomicIsize::new(count as isize)), Instant::now());
         let mut senders = JoinSet::new();
         for _ in 0..SENDERS {
-            let (left, receiver) = (left.clone(), self.receiver.clone());
+            let (left, receiver, keys) = (left.clone(), self.receiver.clone(), self.keys);
             senders.spawn(async move {
                 while left.fetch_sub(1, SeqCst) > 0 {
-                    let request = delivery(event("id", KIB)).map(Body::from);
+                    let mut request = delivery(event("id", KIB)).map(Body::from);
+                    if keys > 1 {
+                        *request.uri_mut() =
+                            format!("/hook?{}", fastrand::usize(..keys)).parse().unwrap();
+                    }
                     let response = receiver.clone().oneshot(request).await.unwrap();
                     let refusal = response.extensions().get::<waxseal::Refusal>();
                     assert!(response.status() == 200 && refusal.is_none(), "{refusal:?}");

@@ -5,23 +5,27 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use http::Request;
+use bytes::Bytes;
+use http::{HeaderMap, Request};
 
 use super::capacity::FULL;
 use super::checking::Checked;
 use super::insert::{NewDelivery, Stored, Unchecked};
 use super::local::Local;
-use super::secrets::without_secrets;
+use super::refused::{PutAsideAs, Refused};
+use super::secrets::{kept_headers, without_secrets};
 use super::settings::{Ordering, Settings};
 use super::state::InboxState;
-use crate::clock;
+use super::trace;
 use crate::crypto::Id;
 use crate::request::head;
 use crate::request::json::{self, Path};
-use crate::request::peer;
+use crate::request::{original_uri, peer};
+use crate::scheme::Definition;
 use crate::store::{self, Answer, Decision, Grant, StoreError};
 use crate::sync::lock;
-use crate::verify::{Arrival, Intake, Received};
+use crate::verify::{Arrival, Intake, Mismatch, Received};
+use crate::{VerifyLayerBuilder, clock};
 
 /// The sender's id is only for an operator to read, so a long one is cut off.
 pub(super) const MAX_SENDER_ID: usize = 200;
@@ -32,6 +36,8 @@ pub(super) struct EndpointIntake {
     pub(super) local: Arc<Local>,
     /// How long a delivery's id is remembered, at least.
     pub(super) remembered: Duration,
+    /// It is kept for as long as the layer, to check refused requests again.
+    pub(super) _builder: Arc<VerifyLayerBuilder>,
 }
 
 impl Intake for EndpointIntake {
@@ -41,6 +47,31 @@ impl Intake for EndpointIntake {
     ) -> Box<dyn Fn() -> Answer<'a, Received> + Send + Sync + 'a> {
         let delivery = Arc::new(self.describe(arrival));
         Box::new(move || Answer::later(self.store(delivery.clone())))
+    }
+
+    fn put_aside(&self, refused: Mismatch<'_>) {
+        let Mismatch { head, body, scheme, client, key_id, received_at } = refused;
+        // These could be checked again only if their secret were stored.
+        if scheme.sends_secret() || scheme.needs_passphrase() || scheme.is_reusable {
+            return;
+        }
+        self.inbox.keep_sweeping();
+        self.inbox.aside.offer(client, head.headers.len() * 64 + body.len(), || Refused {
+            id: random_id(),
+            endpoint: self.endpoint.name.clone(),
+            key_id,
+            sender_id: sender_id(scheme, &head.headers, body, None),
+            peer: peer(head).map(|peer| peer.to_string()),
+            received_at: self.inbox.aside.next_time(received_at.saturating_mul(1_000_000)),
+            head: head::write(
+                &head.method,
+                original_uri(head),
+                head.version,
+                &kept_headers(head, scheme, &[]),
+            ),
+            // The body's own bytes count against the limit on those of requests.
+            body: Bytes::copy_from_slice(body),
+        });
     }
 }
 
@@ -90,20 +121,11 @@ impl EndpointIntake {
 
     fn describe(&self, arrival: Arrival<'_>) -> NewDelivery {
         let (request, verified) = (without_secrets(&arrival), arrival.verified);
-        let in_body = values(request.body(), arrival.scheme.delivery_id.paths());
-        let in_header = arrival
-            .scheme
-            .sender
-            .id_header
-            .as_ref()
-            .and_then(|name| request.headers().get(name)?.to_str().ok());
-        let sender_id =
-            in_body.map(|it| it.join(" ")).or(arrival.nonce.or(in_header).map(str::to_owned));
         NewDelivery {
             endpoint: self.endpoint.clone(),
             landmark: self.inbox.landmark.clone(),
             remembered: self.remembered.max(arrival.claim.keep),
-            random_id: Id::of(&[&store::random().to_be_bytes(), &store::random().to_be_bytes()]),
+            random_id: random_id(),
             claim: arrival.claim.clone(),
             copies_are_events: arrival.copies_are_events,
             ordering_key: self.ordering_key(&arrival, &request),
@@ -111,7 +133,10 @@ impl EndpointIntake {
             signed_at: verified
                 .timestamp()
                 .map(|it| clock::unix_millis(it).saturating_mul(1_000_000)),
-            sender_id: sender_id.map(|id| id[..id.floor_char_boundary(MAX_SENDER_ID)].to_owned()),
+            sender_id: sender_id(arrival.scheme, request.headers(), request.body(), arrival.nonce),
+            event: arrival.scheme.event.read(&request),
+            trace: trace::current(),
+            put_aside_as: arrival.head.extensions.get().map(|PutAsideAs(id)| *id),
             peer: peer(arrival.head),
             head: head::write(
                 request.method(),
@@ -125,7 +150,7 @@ impl EndpointIntake {
     }
 
     /// Keys belong to one endpoint and one signing key, so that no sender can hold up another.
-    fn ordering_key(&self, arrival: &Arrival<'_>, request: &Request<bytes::Bytes>) -> Option<Id> {
+    fn ordering_key(&self, arrival: &Arrival<'_>, request: &Request<Bytes>) -> Option<Id> {
         let values = match &self.endpoint.ordering {
             Ordering::Scheme => values(request.body(), &arrival.scheme.ordering_key)?,
             Ordering::Json(paths) => values(request.body(), paths)?,
@@ -135,6 +160,23 @@ impl EndpointIntake {
         let parts = scope.into_iter().chain(values.iter().map(AsRef::as_ref));
         Some(Id::of(&parts.map(str::as_bytes).collect::<Vec<_>>()))
     }
+}
+
+fn random_id() -> Id {
+    Id::of(&[&store::random().to_be_bytes(), &store::random().to_be_bytes()])
+}
+
+fn sender_id(
+    scheme: &Definition,
+    headers: &HeaderMap,
+    body: &[u8],
+    nonce: Option<&str>,
+) -> Option<String> {
+    let in_body = values(body, scheme.delivery_id.paths()).map(|it| it.join(" "));
+    let in_header =
+        scheme.sender.id_header.as_ref().and_then(|name| headers.get(name)?.to_str().ok());
+    let id = in_body.as_deref().or(nonce).or(in_header)?;
+    Some(id[..id.floor_char_boundary(MAX_SENDER_ID)].to_owned())
 }
 
 /// The text of each value at these paths, unless one is missing or null, or there are no paths.

@@ -15,13 +15,15 @@ use super::commit::Committer;
 use super::delivery::{Delivery, Progress, StoredRequest};
 use super::handler_error::{HandlerError, Kind};
 use super::local::Local;
-use super::metrics;
-use super::outcome::{Ended, Lease, Next};
+use super::marks::IsMarked;
+use super::outcome::{Ended, Failure, Lease, Next};
 use super::settings::Settings;
-use super::state::InboxState;
+use super::state::{InboxState, Panics};
 use super::take::Granted;
-use crate::store::sql::Database;
-use crate::{Key, store};
+use super::{metrics, trace};
+use crate::store::sql::{Batcher, Database};
+use crate::sync::lock;
+use crate::{Key, Scheme, schemes, store};
 
 /// How often one attempt runs its handler again after a conflict in the database.
 const MOST_RERUNS: u32 = 16;
@@ -39,6 +41,8 @@ pub(super) struct Runner {
     pub(super) local: Arc<Local>,
     database: Arc<Database>,
     committer: Arc<Committer>,
+    marks: Arc<Batcher<IsMarked>>,
+    panics: Option<Arc<Panics>>,
 }
 
 pub(super) struct Report {
@@ -50,25 +54,32 @@ impl Runner {
     pub(super) fn new(handler: Handler, endpoint: Arc<Settings>, inbox: &InboxState) -> Self {
         let (database, local) = (inbox.store.database.clone(), inbox.locals.of(&endpoint.name));
         let committer = Arc::new(Committer::new(database.clone(), inbox.turns.clone(), &endpoint));
-        Self { handler, endpoint, local, database, committer }
+        let (marks, panics) = (inbox.marks.clone(), inbox.panics.clone());
+        Self { handler, endpoint, local, database, committer, marks, panics }
     }
 
     /// `request` has the cause if it could not be read.
     pub(super) async fn attempt(
         self: Arc<Self>,
         Granted { lease, is_ordered, permit: _permit }: Granted,
-        request: Result<StoredRequest, String>,
+        mut request: Result<StoredRequest, String>,
         safe_until: watch::Receiver<Instant>,
     ) -> Report {
+        request.iter_mut().for_each(|request| self.find_event(request));
         let (endpoint, attempt, began) = (&self.endpoint.name, lease.attempts, Instant::now());
         let key_id = request.as_ref().ok().map(|it| &*it.key_id);
         let delivery_id = request.as_ref().ok().map(|it| tracing::field::display(it.id));
         let progress = Arc::<Progress>::default();
+        let event = request.as_ref().ok().and_then(|it| it.event.as_deref());
         let outcome = match &request {
             Ok(request) => {
-                let span = tracing::info_span!("delivery", endpoint, delivery_id, attempt);
+                let span = tracing::info_span!(
+                parent: None, "delivery", endpoint, key_id, delivery_id, event, attempt, otel.kind = "consumer"
+                );
+                trace::link(&span, request.trace.as_deref());
                 let handling = self.handle(request, lease, &progress);
-                self.within_limits(handling, safe_until).instrument(span).await
+                let outcome = self.within_limits(handling, safe_until).instrument(span).await;
+                self.heed_own_mark(outcome, lease, &progress).await
             }
             Err(cause) => {
                 Err(HandlerError::interrupted(format!("its request could not be read: {cause}")))
@@ -83,12 +94,21 @@ impl Runner {
             let error = format!("after its commit: {}", failure.text());
             let message = "the handler failed after its commit, so it is not run again";
             tracing::error!(endpoint, key_id, delivery_id, attempt, error, message);
-            return done(Some(error));
+            return done(Some(Failure::from(&*error)));
         }
         let (kind, error) = (self.kind_of(&failure, &progress), failure.text());
+        if kind == Kind::Unhandled {
+            tracing::debug!(endpoint, key_id, delivery_id, event, "nothing handles this event");
+            metrics::count_attempt(endpoint, "unhandled", began.elapsed());
+            return Report {
+                ended: Ended { lease, error: None, next: Next::Unhandled },
+                failure: Some(kind),
+            };
+        }
         let hold =
             request.as_ref().ok().filter(|_| is_ordered).map(|it| self.hold(it, began.elapsed()));
-        let ended = Ended::failed(lease, kind, error.clone(), hold, &self.endpoint);
+        let kept = Failure { text: error.clone(), answer: failure.answer() };
+        let ended = Ended::failed(lease, kind, kept, hold, &self.endpoint);
         let outcome = if let Next::Retry { wait, .. } | Next::Hold(wait) = ended.next {
             let retry_in_ms = Some(wait.as_millis() as u64).filter(|_| lease.scheduled == 0);
             tracing::warn!(
@@ -118,6 +138,39 @@ impl Runner {
         };
         metrics::count_attempt(endpoint, outcome, began.elapsed());
         Report { ended, failure: Some(kind) }
+    }
+
+    /// An earlier release stored no event types.
+    fn find_event(&self, stored: &mut StoredRequest) {
+        if stored.event.is_none()
+            && let Some(scheme) = self.scheme(&stored.scheme).filter(Scheme::has_event_type)
+        {
+            stored.event = stored.request().and_then(|request| scheme.event_type(&request));
+        }
+    }
+
+    fn scheme(&self, name: &str) -> Option<Scheme> {
+        let Some(layer) = self.local.layer() else { return schemes::by_name(name).ok() };
+        layer.policy.schemes.iter().map(|it| &it.scheme).find(|it| it.name() == name).cloned()
+    }
+
+    /// Finds out whether a handler has committed the transaction in which it made the mark itself.
+    async fn heed_own_mark(
+        &self,
+        outcome: Result<(), HandlerError>,
+        lease: Lease,
+        progress: &Progress,
+    ) -> Result<(), HandlerError> {
+        if !progress.is_in_doubt() {
+            return outcome;
+        }
+        if self.marks.submit(IsMarked(lease)).await.map_err(HandlerError::interrupted)? {
+            progress.note_commit();
+            return outcome;
+        }
+        outcome.and(Err(
+            "the handler did not commit the transaction that marked its delivery done".into()
+        ))
     }
 
     /// A handler may have passed on the error of its commit in words of its own.
@@ -196,11 +249,17 @@ impl Runner {
                 biased;
                 outcome = handling => outcome,
                 () = sleep(limit) => Err(format!("the handler did not finish in {limit:?}").into()),
-                () = passed(safe_until) => Err(HandlerError::interrupted("its lease could not be renewed")),
+                () = passed(safe_until) => Err(HandlerError::interrupted("its lease could not be renewed, or its workers were stopped")),
             }
         };
         // This also catches a panic in the `Drop` of a handler that is being stopped.
-        AssertUnwindSafe(limited).catch_unwind().await.unwrap_or_else(panicked)
+        AssertUnwindSafe(limited).catch_unwind().await.unwrap_or_else(|panic| {
+            let error = panicked(&*panic);
+            if let Some(panics) = &self.panics {
+                lock(panics).push(panic);
+            }
+            error
+        })
     }
 }
 
@@ -214,7 +273,7 @@ async fn passed(mut time: watch::Receiver<Instant>) {
     }
 }
 
-fn panicked(panic: Box<dyn Any + Send>) -> Result<(), HandlerError> {
+fn panicked(panic: &(dyn Any + Send)) -> Result<(), HandlerError> {
     let text = panic.downcast_ref::<String>().map(String::as_str);
     let text = text.or_else(|| panic.downcast_ref::<&str>().copied());
     Err(format!("the handler panicked: {}", text.unwrap_or("with no message")).into())

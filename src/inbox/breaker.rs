@@ -44,6 +44,8 @@ struct Failing {
     since: Duration,
     /// The first few deliveries that failed.
     deliveries: Vec<i64>,
+    /// The first few keys whose deliveries failed.
+    keys: Vec<String>,
     /// The last one that asked for a respite.
     asked_by: Option<i64>,
     probed_at: Duration,
@@ -83,17 +85,25 @@ impl Breaker {
         })
     }
 
-    pub(super) fn failed(&mut self, seq: i64, kind: Kind, now: Duration) {
+    pub(super) fn failed(&mut self, seq: i64, key_id: String, kind: Kind, now: Duration) {
         // The handler works, and has judged the delivery.
-        if kind == Kind::Never {
+        if matches!(kind, Kind::Never | Kind::Unhandled) {
             return;
         }
         self.note(seq, true);
-        let start =
-            || Failing { since: now, deliveries: Vec::new(), asked_by: None, probed_at: now };
+        let start = || Failing {
+            since: now,
+            deliveries: Vec::new(),
+            keys: Vec::new(),
+            asked_by: None,
+            probed_at: now,
+        };
         let failing = self.failing.get_or_insert_with(start);
         if failing.deliveries.len() < FAILURES_OF_AN_OUTAGE && !failing.deliveries.contains(&seq) {
             failing.deliveries.push(seq);
+        }
+        if failing.keys.len() < FAILURES_OF_AN_OUTAGE && !failing.keys.contains(&key_id) {
+            failing.keys.push(key_id);
         }
         let mut respite = None;
         if let Kind::RetryAfter(wait) = kind {
@@ -132,6 +142,12 @@ impl Breaker {
             Some(holding_off) => usize::from(now >= holding_off.until),
             None => self.window.unwrap_or(usize::MAX),
         }
+    }
+
+    /// The keys that no attempt may start for now, if they are so few that the fault may be theirs.
+    pub(super) fn suspected_keys(&self, now: Duration) -> Option<&[String]> {
+        let keys = &self.failing.as_ref()?.keys;
+        (self.allows(now) == 0 && keys.len() < FAILURES_OF_AN_OUTAGE).then_some(keys)
     }
 
     /// Whether an outage has gone unprobed for so long that a delivery should be tried early.

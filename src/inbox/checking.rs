@@ -5,11 +5,13 @@
 //! Each batch writes something. So a duplicate's answer waits for a synchronous standby as the first
 //! one's did, and that standby then has the first too.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::capacity::{Capacity, Original};
 use super::insert::{self, Accepted, NewDelivery, Stored};
-use super::queue;
+use super::{queue, refused};
+use crate::crypto::Id;
 use crate::store::sql::{Job, Raced, Records, Result, Statement, Transaction, Wanted, binding};
 use crate::store::{Decision, Grant};
 use crate::sync::lock;
@@ -59,16 +61,19 @@ impl Job for Checked {
         for delivery in deliveries() {
             let is_known = records.verdict(&delivery.claim).is_err();
             if !is_known || delivery.copies_are_events {
-                coming.push((&*delivery.endpoint, delivery.size()));
+                coming.push(delivery);
                 copied.extend(original(delivery, is_known));
             }
         }
         let capacity = Capacity::load(tx, coming, copied).await?;
         let (accepted, renewed, resent) = Default::default();
-        let mut batch = Batch { records, capacity, accepted, renewed, resent };
+        let put_aside =
+            refused::still_there(tx, deliveries().filter_map(|it| it.put_aside_as)).await?;
+        let mut batch = Batch { records, capacity, accepted, renewed, resent, put_aside };
         let answers: Vec<_> = deliveries().map(|delivery| batch.decide(delivery)).collect();
 
-        let Batch { records, capacity, accepted, renewed, resent } = batch;
+        let Batch { records, capacity, accepted, renewed, resent, .. } = batch;
+        tx.run(refused::delete(accepted.iter().filter_map(|it| it.delivery.put_aside_as))).await?;
         let stored = insert::store(tx, &accepted, None).await?;
         if stored.iter().any(Option::is_none) {
             return Err(Raced.into());
@@ -101,6 +106,8 @@ struct Batch<'a> {
     renewed: Vec<&'a NewDelivery>,
     /// The endpoint and number of each unfinished delivery that its sender has sent again.
     resent: Vec<(&'a str, i64)>,
+    /// The refused requests that deliveries of this batch come from, and that nothing has used yet.
+    put_aside: HashSet<Id>,
 }
 
 impl<'a> Batch<'a> {
@@ -111,6 +118,9 @@ impl<'a> Batch<'a> {
         if self.records.receipt(delivery.random_id).is_some() {
             return (Received::Answered(Decision::Granted(Grant::FREE)), None);
         }
+        if delivery.put_aside_as.is_some_and(|id| !self.put_aside.remove(&id)) {
+            return (Received::Answered(Decision::Seen), None);
+        }
         let (may_be_copy, is_known) = match self.records.verdict(claim) {
             Ok(grant) => (grant.may_be_copy, false),
             Err(Decision::Seen | Decision::Leased { .. }) if delivery.copies_are_events => {
@@ -119,20 +129,21 @@ impl<'a> Batch<'a> {
             Err(refusal) => {
                 let mut names = [&claim.id].into_iter().chain(&claim.former_ids);
                 let first = names.find_map(|name| self.records.receipt(*name));
-                let first = first.filter(|it| it.is_unfinished && refusal == Decision::Seen);
+                let is_resent = refusal == Decision::Seen && delivery.put_aside_as.is_none();
+                let first = first.filter(|it| it.is_unfinished && is_resent);
                 self.resent.extend(first.map(|it| (&*endpoint.name, it.seq)));
                 return (Received::Answered(refusal), None);
             }
         };
-        let (original, size) = (original(delivery, is_known), delivery.size());
-        if let Err(cause) = self.capacity.check(endpoint, size, original) {
+        let original = original(delivery, is_known);
+        if let Err(cause) = self.capacity.check(delivery, original) {
             return (Received::NoRoom(cause), None);
         }
         let grant = match self.records.charge(delivery.charge.as_slice()) {
             Ok(grant) => Grant { may_be_copy, ..grant },
             Err(refusal) => return (Received::Answered(refusal), None),
         };
-        self.capacity.take(endpoint, size, original);
+        self.capacity.take(delivery, original);
         // The name is taken if the delivery was forgotten, and has been sent again.
         let is_taken = self.records.receipt(claim.id).is_some();
         if !is_known {

@@ -1,7 +1,5 @@
-//! The transaction in which a handler writes. It begins with a mark that says the delivery is done.
-//!
-//! The mark is a row with a unique key, so the first attempt to commit wins. It is made before the
-//! handler can change its role or its `search_path`, and locks no row that anyone else changes.
+//! The transaction that `Delivery::commit` gives a handler. It begins with the delivery's mark, so
+//! that the handler cannot have changed its role or its `search_path` by then.
 
 use std::any::Any;
 use std::error::Error;
@@ -13,6 +11,7 @@ use tokio::time::timeout;
 
 use super::borrowing::{Borrower, Turn};
 use super::handler_error::{HandlerError, Kind};
+use super::marks;
 use super::outcome::Lease;
 use super::settings::Settings;
 use crate::store::SqlConnection;
@@ -31,7 +30,7 @@ const ISOLATIONS: [&str; 4] = [
 ];
 
 pub(super) struct Committer {
-    database: Arc<Database>,
+    pub(super) database: Arc<Database>,
     timeout: Duration,
     borrower: Arc<Borrower>,
     turns: Arc<Batcher<Turn>>,
@@ -66,16 +65,11 @@ impl Committer {
         let pool = database.pool::<C::Database>().ok_or_else(|| {
             format!("the inbox is on {}, and `commit` wants {}", dialect.name, C::DIALECT.name)
         })?;
-        let Lease { seq, worker, attempts, replays, .. } = lease;
-        // Without the lease the number is null, which the table refuses.
-        let mark = database.with_full_prefix(&format!(
-            "INSERT INTO {{p}}marks VALUES ((SELECT seq FROM {{p}}queue \
-             WHERE seq = {seq} AND worker = {worker} AND attempts = {attempts}), {replays})"
-        ));
+        let mark = marks::insert(database, lease);
         if dialect.has_one_writer {
             self.commit_with_others(mark, is_rerun, write).await
         } else {
-            self.commit_alone(pool, mark, attempts > 1, write).await
+            self.commit_alone(pool, mark, lease.attempts > 1, write).await
         }
     }
 
@@ -193,7 +187,7 @@ impl Committer {
     }
 
     /// Nothing that keeps the mark from being made is the handler's doing.
-    fn unmarked(&self, error: Box<dyn Error + Send + Sync>) -> HandlerError {
+    pub(super) fn unmarked(&self, error: Box<dyn Error + Send + Sync>) -> HandlerError {
         let dialect = self.database.dialect();
         if has_code(&*error, dialect.refused_row) {
             HandlerError::interrupted("the delivery is done, or another worker has taken it")

@@ -1,7 +1,6 @@
 //! What a handler is given.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
@@ -12,22 +11,26 @@ use serde::Deserialize;
 
 use super::commit::Committer;
 use super::handler_error::{HandlerError, Kind};
+use super::marks;
 use super::outcome::Lease;
 use super::queue::on_each;
 use crate::crypto::Id;
 use crate::request::head;
 use crate::store::SqlConnection;
-use crate::store::sql::{self, Database, Lane, row};
+use crate::store::sql::{self, Database, Lane, Session, row};
 use crate::sync::lock;
 use crate::{Key, Verified};
 
-/// One attempt at a delivery from the inbox.
+/// One attempt at a delivery from the inbox. Clones are that same attempt.
+#[derive(Clone)]
 pub struct Delivery {
+    event: Option<String>,
     id: String,
     verified: Verified,
     request: Request<Bytes>,
     lease: Lease,
-    committer: Arc<Committer>,
+    /// A delivery that a test has made up has none.
+    committer: Option<Arc<Committer>>,
     progress: Arc<Progress>,
 }
 
@@ -35,6 +38,8 @@ pub struct Delivery {
 #[derive(Default)]
 pub(super) struct Progress {
     has_committed: AtomicBool,
+    /// The handler has been given the mark, for a transaction of its own.
+    has_mark: AtomicBool,
     is_rerun: AtomicBool,
     failed_commit: Mutex<Option<Kind>>,
 }
@@ -44,12 +49,22 @@ impl Progress {
         self.has_committed.load(SeqCst)
     }
 
+    /// Whether only the database knows if the handler has committed.
+    pub(super) fn is_in_doubt(&self) -> bool {
+        self.has_mark.load(SeqCst) && !self.has_committed()
+    }
+
+    pub(super) fn note_commit(&self) {
+        self.has_committed.store(true, SeqCst);
+    }
+
     pub(super) fn failed_commit(&self) -> Option<Kind> {
         *lock(&self.failed_commit)
     }
 
     pub(super) fn begin_rerun(&self) {
         self.is_rerun.store(true, SeqCst);
+        self.has_mark.store(false, SeqCst);
         *lock(&self.failed_commit) = None;
     }
 }
@@ -67,6 +82,8 @@ row! {
         peer: Option<String>,
         signed_at: Option<i64>,
         claims: Option<String>,
+ pub(super) event: Option<String>,
+ pub(super) trace: Option<String>,
         head: Bytes,
         body: Bytes,
     }
@@ -80,7 +97,7 @@ impl StoredRequest {
         deliveries: Vec<i64>,
     ) -> sql::Result<HashMap<i64, Self>> {
         let select = "SELECT seq, id, copy_of, scheme, key_id, tier, scopes, key_lookup, peer, \
-            signed_at, claims, head, body FROM input CROSS JOIN {p}deliveries WHERE seq = chosen";
+            signed_at, claims, event, trace, head, body FROM input CROSS JOIN {p}deliveries WHERE seq = chosen";
         let rows: Vec<Self> = database.select(Lane::Reader, on_each(select, deliveries)).await?;
         Ok(rows.into_iter().map(|row| (row.seq, row)).collect())
     }
@@ -101,12 +118,8 @@ impl StoredRequest {
         self.key_lookup.as_ref().and_then(|_| self.request()).map(|it| it.into_parts().0)
     }
 
-    fn request(&self) -> Option<Request<Bytes>> {
-        let mut request = head::read(&self.head, self.body.clone())?;
-        if let Some(peer) = self.peer.as_ref().and_then(|peer| peer.parse().ok()) {
-            request.extensions_mut().insert(SocketAddr::new(peer, 0));
-        }
-        Some(request)
+    pub(super) fn request(&self) -> Option<Request<Bytes>> {
+        head::read_from(self.peer.as_deref(), &self.head, self.body.clone())
     }
 
     pub(super) fn restore(
@@ -121,11 +134,24 @@ impl StoredRequest {
         let verified = verified.with_claims(self.claims.as_deref().map(Arc::from));
         let mut request = self.request()?;
         request.extensions_mut().insert(verified.clone());
-        Some(Delivery { id: self.id.to_string(), verified, request, lease, committer, progress })
+        let (id, event, committer) = (self.id.to_string(), self.event.clone(), Some(committer));
+        Some(Delivery { id, event, verified, request, lease, committer, progress })
     }
 }
 
 impl Delivery {
+    #[cfg(feature = "testing")]
+    pub(crate) fn made_up(
+        verified: Verified,
+        mut request: Request<Bytes>,
+        event: Option<String>,
+    ) -> Self {
+        request.extensions_mut().insert(verified.clone());
+        let (id, progress) = (verified.delivery_id().unwrap_or_default(), Arc::default());
+        let lease = Lease { attempts: 1, ..Lease::default() };
+        Self { id, event, verified, request, lease, committer: None, progress }
+    }
+
     /// The 32 hex digits that name this delivery, on every attempt and in [`Inbox::show`](super::Inbox::show).
     pub fn id(&self) -> &str {
         &self.id
@@ -134,6 +160,18 @@ impl Delivery {
     /// Which attempt this is, from 1.
     pub fn attempt(&self) -> u64 {
         self.lease.attempts.unsigned_abs()
+    }
+
+    /// How often an operator has [replayed](super::Inbox::replay) it after it was finished. If this is
+    /// not zero, handle it even if you remember its id.
+    pub fn replays(&self) -> u64 {
+        self.lease.replays.unsigned_abs()
+    }
+
+    /// The type of its event, such as `invoice.paid`, if [its scheme](crate::Scheme::event_type) says
+    /// where that is.
+    pub fn event_type(&self) -> Option<&str> {
+        self.event.as_deref()
     }
 
     /// The key id, the scheme and the rest that was verified. The key's data is looked up afresh
@@ -200,11 +238,63 @@ impl Delivery {
                         make all of a delivery's writes in one call"
                 .into());
         }
-        let Progress { has_committed, is_rerun, failed_commit } = &*self.progress;
-        let outcome = self.committer.commit(self.lease, is_rerun.load(SeqCst), write).await;
+        let Progress { has_committed, is_rerun, failed_commit, .. } = &*self.progress;
+        let committer = self.committer()?;
+        let outcome = committer.commit(self.lease, is_rerun.load(SeqCst), write).await;
         has_committed.fetch_or(outcome.is_ok(), SeqCst);
-        *lock(failed_commit) = outcome.as_ref().err().map(|error| self.committer.kind_of(error));
+        *lock(failed_commit) = outcome.as_ref().err().map(|error| committer.kind_of(error));
         outcome
+    }
+
+    /// Marks the delivery done in a transaction that you have begun on the inbox's database, at any
+    /// isolation and under any role. The writes of that transaction then happen exactly once.
+    ///
+    /// Commit it before the handler returns. If the handler returns `Ok` without that, it has failed.
+    ///
+    /// ```no_run
+    /// use waxseal::inbox::{Delivery, HandlerError};
+    ///
+    /// # #[cfg(feature = "postgres")]
+    /// async fn count(pool: sqlx::PgPool, delivery: Delivery) -> Result<(), HandlerError> {
+    ///     let mut tx = pool.begin_with("BEGIN ISOLATION LEVEL SERIALIZABLE").await?;
+    ///     delivery.mark_done(&mut tx).await?;
+    ///     sqlx::query("UPDATE totals SET events = events + 1").execute(&mut *tx).await?;
+    ///     Ok(tx.commit().await?)
+    /// }
+    /// ```
+    ///
+    /// # Errors
+    /// If the delivery is done or is no longer this attempt's, or if the database fails. Return the
+    /// error, and do not commit.
+    pub async fn mark_done<DB>(
+        &self,
+        tx: &mut sqlx::Transaction<'_, DB>,
+    ) -> Result<(), HandlerError>
+    where
+        DB: sqlx::Database<Connection: SqlConnection>,
+    {
+        let marked = Session::script(&mut **tx, self.mark_done_sql()?).await;
+        let committer = self.committer()?;
+        marked.map(drop).map_err(|error| committer.unmarked(error))
+    }
+
+    /// The statement that [`mark_done`](Self::mark_done) runs, for diesel, sea-orm, tokio-postgres or
+    /// another version of sqlx. It has no parameters. Run it once inside your transaction, and if it
+    /// fails, roll back.
+    ///
+    /// # Errors
+    /// Only for a delivery that a test has made up.
+    pub fn mark_done_sql(&self) -> Result<String, HandlerError> {
+        let sql = marks::insert_under_any_role(&self.committer()?.database, self.lease);
+        self.progress.has_mark.store(true, SeqCst);
+        Ok(sql)
+    }
+
+    fn committer(&self) -> Result<&Committer, HandlerError> {
+        Ok(self
+            .committer
+            .as_deref()
+            .ok_or("a made-up delivery has no database: use a `TestInbox`")?)
     }
 }
 

@@ -4,18 +4,19 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{Notify, OwnedSemaphorePermit, watch};
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::attempt::{Report, Runner};
 use super::breaker::Breaker;
 use super::delivery::StoredRequest;
+use super::lines::Place;
 use super::metrics;
 use super::outcome::{Ended, Lease};
-use super::state::InboxState;
+use super::state::{InboxState, Order};
 use super::step::{CatchUp, LEASE, RENEW_EVERY, Step, Stepped};
-use super::take::{Granted, Place, Wish};
+use super::take::{Granted, Wish};
 use super::watcher::Signal;
 use crate::store;
 
@@ -37,6 +38,7 @@ const MOST_WITH_THE_SLOW: usize = 128;
 
 struct Running {
     lease: Lease,
+    key_id: String,
     started: Duration,
     safe_until: watch::Sender<Instant>,
     /// Another worker has the delivery, so the outcome is of no use.
@@ -68,7 +70,10 @@ pub(super) struct Dispatcher {
     stepped: Instant,
     paced_until: Instant,
     is_stopping: bool,
+    /// The attempts that were running have been told to stop.
+    is_cut_off: bool,
     failing_since: Option<Instant>,
+    awaiting_idle: Vec<oneshot::Sender<Result<(), String>>>,
 }
 
 impl Dispatcher {
@@ -93,18 +98,21 @@ impl Dispatcher {
             stepped: now,
             paced_until: now,
             is_stopping: false,
+            is_cut_off: false,
             failing_since: None,
+            awaiting_idle: Vec::new(),
         }
     }
 
-    pub(super) async fn run(mut self, stop: Arc<Notify>) {
+    pub(super) async fn run(mut self, mut orders: mpsc::UnboundedReceiver<Order>) {
         loop {
             while let Some(joined) = self.attempts.try_join_next() {
                 // An attempt catches its own panics, so its task fails only with the runtime.
                 let Ok(report) = joined else { return };
                 self.note(report);
             }
-            let has_given_up = self.failing_since.is_some_and(|since| since.elapsed() > LEASE);
+            let has_given_up =
+                self.failing_since.is_some_and(|since| self.is_cut_off || since.elapsed() > LEASE);
             if self.is_stopping
                 && self.running.is_empty()
                 && (self.ended.is_empty() || has_given_up)
@@ -113,12 +121,16 @@ impl Dispatcher {
             }
             let (step_at, now) = (self.next_step(), Instant::now());
             let is_due = step_at.is_some_and(|at| at <= now);
+            let is_paced = step_at.is_none_or(|at| !is_due && at == self.paced_until);
+            if self.running.is_empty() && is_paced && self.failing_since.is_none() {
+                self.awaiting_idle.drain(..).for_each(|reply| drop(reply.send(Ok(()))));
+            }
             let is_waiting =
                 !self.running.is_empty() || self.has_met_suspect || self.breaker.is_watching();
             let wake_at = step_at.into_iter().chain(is_waiting.then(|| now + TICK)).min();
             tokio::select! {
                 biased;
-                () = stop.notified() => self.is_stopping = true,
+                Some(order) = orders.recv() => self.obey(order),
                 () = async {}, if is_due => self.step().await,
                 Some(joined) = self.attempts.join_next() => {
                     let Ok(report) = joined else { return };
@@ -126,6 +138,21 @@ impl Dispatcher {
                 }
                 () = self.signal.wake.notified() => self.heed_signal(),
                 () = sleep_until(wake_at.unwrap_or(now)), if wake_at.is_some() => {}
+            }
+        }
+    }
+
+    fn obey(&mut self, order: Order) {
+        match order {
+            Order::Stop => self.is_stopping = true,
+            Order::CutOff => {
+                (self.is_stopping, self.is_cut_off) = (true, true);
+                self.running.values().for_each(|it| _ = it.safe_until.send_replace(Instant::now()));
+            }
+            Order::SayWhenIdle(reply) => {
+                (self.may_have_more, self.needs_audit, self.paced_until) =
+                    (true, true, Instant::now());
+                self.awaiting_idle.push(reply);
             }
         }
     }
@@ -144,12 +171,12 @@ impl Dispatcher {
     fn note(&mut self, Report { ended, failure }: Report) {
         let (seq, now, was_holding_off) =
             (ended.lease.seq, self.now(), self.breaker.is_holding_off());
-        if self.running.remove(&seq).is_none_or(|running| running.is_lost) {
+        let Some(Running { key_id, is_lost: false, .. }) = self.running.remove(&seq) else {
             return;
-        }
+        };
         self.ended.push(ended);
         match failure {
-            Some(kind) => self.breaker.failed(seq, kind, now),
+            Some(kind) => self.breaker.failed(seq, key_id, kind, now),
             None => {
                 let least_failures = self.breaker.succeeded(seq, now);
                 let catch_up =
@@ -176,8 +203,10 @@ impl Dispatcher {
     fn next_step(&self) -> Option<Instant> {
         let (running, can_take) = (self.running.len(), self.free().0 > 0);
         let has_news = !self.ended.is_empty() || self.needs_audit || self.catch_up.is_some();
-        let wants_more =
-            can_take && (self.may_have_more || self.breaker.wants_early_probe(self.now()));
+        let wants_more = can_take
+            && (self.may_have_more
+                || self.breaker.wants_early_probe(self.now())
+                    && self.held_off(self.now()).is_empty());
         let lingers = running >= MANY && self.ended.len() < running;
         let soonest = self.stepped + if lingers { LINGER } else { Duration::ZERO };
         let times = [
@@ -198,6 +227,7 @@ impl Dispatcher {
         let has_suspect = self.running.values().any(|it| it.alone.is_some() && !is_slow(&it));
         let allowed = match self.breaker.allows(now) {
             _ if self.is_stopping || has_suspect => 0,
+            _ if !self.held_off(now).is_empty() && !self.has_met_suspect => usize::MAX,
             allowed if self.has_met_suspect => {
                 allowed.min(self.inbox.limits.suspects.available_permits())
             }
@@ -205,6 +235,14 @@ impl Dispatcher {
         };
         let room = self.inbox.limits.share(&self.runner.local, concurrency).room().0;
         (room.min(allowed.saturating_sub(self.running.len() - slow)), concurrency, slow)
+    }
+
+    /// One tenant's failures do not hold the others off.
+    fn held_off(&self, now: Duration) -> &[String] {
+        self.breaker
+            .suspected_keys(now)
+            .filter(|_| self.runner.local.has_many_keys())
+            .unwrap_or_default()
     }
 
     async fn step(&mut self) {
@@ -224,12 +262,16 @@ impl Dispatcher {
             is_alone: alone.is_some(),
             prefers_newest: 2 * slow > concurrency.max(2) || self.breaker.is_holding_off(),
             running: self.running.keys().copied().collect(),
-            place: self.place,
+            held_off: self.held_off(now).to_vec(),
+            is_hurried: asked < self.stepped + 2 * LINGER,
+            place: self.place.clone(),
         };
-        let probes = free > 0 && self.breaker.wants_early_probe(now);
+        let spares_others = !wish.held_off.is_empty();
+        let probes = free > 0 && !spares_others && self.breaker.wants_early_probe(now);
         let step = Step {
             endpoint: self.runner.endpoint.clone(),
             worker: self.worker,
+            lease: self.inbox.lease,
             alive_until: if asked >= self.renewed + RENEW_EVERY { 0 } else { self.alive_until },
             ended: self.ended.clone(),
             audits: self.needs_audit,
@@ -245,6 +287,9 @@ impl Dispatcher {
                         let endpoint = &self.runner.endpoint.name;
                         tracing::warn!(endpoint, %cause, "the workers cannot write to the inbox");
                     }
+                    self.awaiting_idle
+                        .drain(..)
+                        .for_each(|reply| drop(reply.send(Err(cause.to_string()))));
                     self.failing_since.get_or_insert(asked);
                     // The step may have been committed all the same.
                     (self.needs_audit, self.alive_until) = (true, 0);
@@ -257,7 +302,7 @@ impl Dispatcher {
         for (seq, running) in &mut self.running {
             running.is_lost |= lost.contains(seq);
             running.alone.take_if(|_| now >= running.started + SLOW);
-            if running.is_lost || alive_until.is_some() {
+            if running.is_lost || alive_until.is_some() && !self.is_cut_off {
                 running.safe_until.send_replace(if running.is_lost {
                     asked
                 } else {
@@ -265,7 +310,7 @@ impl Dispatcher {
                 });
             }
         }
-        if probes || !taken.granted.is_empty() {
+        if probes || !taken.granted.is_empty() && !spares_others {
             self.breaker.probed(now);
         }
         if !self.ended.is_empty() || !taken.granted.is_empty() {
@@ -300,8 +345,11 @@ impl Dispatcher {
             };
             let (safe_until, until) = watch::channel(self.renewed + SAFE_FOR);
             let (started, alone) = (self.now(), alone.take_if(|_| lease.is_suspect()));
-            self.running
-                .insert(lease.seq, Running { lease, started, safe_until, is_lost: false, alone });
+            let key_id = granted.permit.key_id.clone();
+            self.running.insert(
+                lease.seq,
+                Running { lease, key_id, started, safe_until, is_lost: false, alone },
+            );
             self.attempts.spawn(self.runner.clone().attempt(granted, request, until));
         }
     }

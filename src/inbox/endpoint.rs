@@ -8,6 +8,7 @@ use http::Request;
 
 use super::delivery::Delivery;
 use super::handler_error::HandlerError;
+use super::handlers::Handlers;
 use super::receiver::Receiver;
 use super::settings::{Ordering, Settings};
 use super::state::InboxState;
@@ -59,6 +60,19 @@ impl Endpoint {
     {
         let handler = Box::new(move |delivery| Box::pin(handler(delivery)) as _);
         Workers::start(self.inbox.clone(), self.checked_settings()?, handler)
+    }
+
+    /// Starts giving this endpoint's deliveries to the handlers for their types of event.
+    ///
+    /// # Errors
+    /// As [`start_workers`](Self::start_workers). It also fails if an event has two handlers, or if
+    /// the endpoint's receiver has no scheme that gives a type.
+    pub fn start_handlers(&self, handlers: Handlers) -> Result<Workers, ConfigError> {
+        let layer = self.inbox.locals.of(&self.settings.name).layer();
+        handlers.check(
+            layer.is_none_or(|it| it.policy.schemes.iter().any(|it| it.scheme.has_event_type())),
+        )?;
+        self.start_workers(move |delivery| handlers.handle(delivery))
     }
 
     fn checked_settings(&self) -> Result<Arc<Settings>, ConfigError> {
@@ -117,8 +131,9 @@ impl Endpoint {
 
     /// Sets how many bytes this endpoint's deliveries may take together. The default is 4 GiB.
     ///
-    /// At the limit, the oldest that are done are deleted early. If there are none, a new delivery
-    /// gets 503. Dead letters do not count, so that they keep no delivery out.
+    /// At the limit, deliveries that are done are deleted early. If there are none, a new delivery
+    /// gets 503. Dead letters do not count, so that they keep no delivery out. Where there may be
+    /// several keys, one's pending deliveries may take only as much as is still free.
     pub fn max_size(self, bytes: u64) -> Self {
         self.set(|settings| settings.max_size = bytes)
     }

@@ -5,12 +5,14 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use http::{HeaderValue, Request};
+use serde::{Deserialize, Serialize, Serializer};
 
 use crate::diagnose::Redactor;
 use crate::schemes;
 
-/// How far a delivery has come. It displays as `pending`, `done` or `dead`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+/// How far a delivery has come. It displays and serialises as its name in lower case.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum State {
     /// It is being handled, or waits for its next attempt or its turn.
@@ -19,6 +21,8 @@ pub enum State {
     Done,
     /// Its attempts are used up. It stays until it is retried or deleted.
     Dead,
+    /// No handler was for its type of event. It is kept as long as one that is done, and can be replayed.
+    Unhandled,
 }
 
 impl fmt::Display for State {
@@ -27,12 +31,45 @@ impl fmt::Display for State {
             Self::Pending => "pending",
             Self::Done => "done",
             Self::Dead => "dead",
+            Self::Unhandled => "unhandled",
         })
     }
 }
 
-/// One delivery in a list.
-#[derive(Debug, Clone)]
+/// What a pending delivery waits for. It displays as words that follow "waits for".
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum WaitsFor {
+    /// Its attempt is running.
+    Handler,
+    /// It is due, and the workers are busy, held off, at their rate or not running.
+    Worker,
+    /// The time of its [next attempt](Entry::next_attempt) has not come.
+    Retry,
+    /// Its last attempt may still be at work.
+    UnknownOutcome,
+    /// The delivery with this id has the same ordering key, and goes first.
+    Delivery(String),
+    /// Its endpoint is paused.
+    Resume,
+}
+
+impl fmt::Display for WaitsFor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Handler => f.write_str("the attempt that is running"),
+            Self::Worker => f.write_str("a worker"),
+            Self::Retry => f.write_str("the time of its next attempt"),
+            Self::UnknownOutcome => f.write_str("the end of an attempt that gave no answer"),
+            Self::Delivery(id) => write!(f, "the delivery {id}, which has its ordering key"),
+            Self::Resume => f.write_str("its route to be resumed"),
+        }
+    }
+}
+
+/// One delivery in a list. Its times serialise in RFC 3339.
+#[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Entry {
     /// As [`Delivery::id`](super::Delivery::id).
@@ -45,19 +82,30 @@ pub struct Entry {
     pub key_id: String,
     /// What the sender calls it, such as `evt_1`, if the scheme says where that is.
     pub sender_id: Option<String>,
+    /// Its [type of event](super::Delivery::event_type).
+    pub event_type: Option<String>,
     /// How far it has come.
     pub state: State,
     /// How many attempts have begun.
     pub attempts: u64,
+    /// How often it was replayed.
+    pub replays: u64,
+    /// What it waits for, if it is pending.
+    pub waits_for: Option<WaitsFor>,
     /// When it was stored.
+    #[serde(serialize_with = "rfc3339")]
     pub received_at: SystemTime,
     /// When its next attempt is due, unless it is running, finished, held or behind another.
+    #[serde(serialize_with = "rfc3339")]
     pub next_attempt: Option<SystemTime>,
     /// The error of the last attempt that has ended, if that failed.
     pub last_error: Option<String>,
+    /// The start of the [answer](super::HandlerError::with_answer) that came with that error.
+    pub last_answer: Option<String>,
     /// It is a dead letter that a later delivery with its ordering key has passed. Running it could
     /// undo that one, so only [`replay`](super::Inbox::replay) does.
     pub is_overtaken: bool,
+    #[serde(skip)]
     pub(crate) seq: i64,
 }
 
@@ -102,19 +150,22 @@ impl fmt::Debug for Details {
 }
 
 /// An attempt that has ended.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Attempt {
     /// Its number, from 1.
     pub number: u64,
     /// When its outcome was recorded.
+    #[serde(serialize_with = "rfc3339")]
     pub ended_at: SystemTime,
     /// Why it failed, if it did. A handler that fails after its commit still leaves its delivery done.
     pub error: Option<String>,
+    /// The start of the [answer](super::HandlerError::with_answer) that came with the error.
+    pub answer: Option<String>,
 }
 
 /// What one endpoint holds.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Backlog {
     /// The endpoint's name.
@@ -122,6 +173,7 @@ pub struct Backlog {
     /// How many of its deliveries are pending.
     pub pending: u64,
     /// When the oldest of those was received.
+    #[serde(serialize_with = "rfc3339")]
     pub oldest_pending: Option<SystemTime>,
     /// How many are dead letters.
     pub dead: u64,
@@ -130,66 +182,70 @@ pub struct Backlog {
     /// How much of its [`max_size`](super::Endpoint::max_size) its pending deliveries take. At 1, new
     /// ones are refused. It is `None` if this `Inbox` has no receiver for the endpoint.
     pub fill: Option<f64>,
+    /// Since when it is [paused](super::Inbox::pause), if it is.
+    #[serde(serialize_with = "rfc3339")]
+    pub paused_since: Option<SystemTime>,
+    /// How many of its refused requests are [put aside](PutAside).
+    pub put_aside: u64,
 }
 
-/// Which deliveries to list. The default is the latest 100.
-#[derive(Debug, Clone)]
-#[must_use]
-pub struct Filter {
-    pub(super) endpoint: Option<String>,
-    pub(super) state: Option<State>,
-    pub(super) id: Option<String>,
-    pub(super) received: [Option<SystemTime>; 2],
-    pub(super) before: i64,
-    pub(super) limit: u32,
+/// One page of a list.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Page {
+    /// Its deliveries, newest first.
+    pub entries: Vec<Entry>,
+    /// The [cursor](super::Filter::cursor) of the next page, if there is one. It is 32 hex digits.
+    pub next: Option<String>,
 }
 
-impl Default for Filter {
-    fn default() -> Self {
-        Self {
-            endpoint: None,
-            state: None,
-            id: None,
-            received: [None; 2],
-            before: i64::MAX,
-            limit: 100,
-        }
+/// How many deliveries are in each [`State`].
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each is named after its state")]
+pub struct Counts {
+    pub pending: u64,
+    pub done: u64,
+    pub dead: u64,
+    pub unhandled: u64,
+}
+
+impl Counts {
+    /// All of them together.
+    pub fn total(self) -> u64 {
+        self.pending + self.done + self.dead + self.unhandled
     }
 }
 
-impl Filter {
-    /// Only those of this endpoint.
-    pub fn endpoint(self, name: impl Into<String>) -> Self {
-        Self { endpoint: Some(name.into()), ..self }
-    }
+/// What has become of the deliveries that an operator has selected.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Changes {
+    /// How many were retried, replayed or deleted.
+    pub changed: u64,
+    /// How many were left as they are, such as those that were running.
+    pub left: u64,
+}
 
-    /// Only those in this state.
-    pub fn state(self, state: State) -> Self {
-        Self { state: Some(state), ..self }
-    }
+/// A request whose signature did not match, and which is checked again when the keys change.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct PutAside {
+    /// The name of its endpoint.
+    pub endpoint: String,
+    /// The tenant that its path names. Nothing has proved this, or the next.
+    pub key_id: Option<String>,
+    /// What the sender calls it.
+    pub sender_id: Option<String>,
+    /// When it came.
+    #[serde(serialize_with = "rfc3339")]
+    pub received_at: SystemTime,
+}
 
-    /// Only those that arrived before this one. Give the last of a page to get the next page.
-    pub fn before(self, entry: &Entry) -> Self {
-        self.before_seq(entry.seq)
-    }
-
-    pub(crate) fn before_seq(self, seq: i64) -> Self {
-        Self { before: seq, ..self }
-    }
-
-    /// Only those with this [`id`](Entry::id) or [`sender_id`](Entry::sender_id). Where the sender's
-    /// id has several words, the first ones are enough.
-    pub fn id(self, id: impl Into<String>) -> Self {
-        Self { id: Some(id.into()), ..self }
-    }
-
-    /// Only those that were received at `from` or later, and before `until`.
-    pub fn received(self, from: Option<SystemTime>, until: Option<SystemTime>) -> Self {
-        Self { received: [from, until], ..self }
-    }
-
-    /// At most this many.
-    pub fn limit(self, limit: u32) -> Self {
-        Self { limit, ..self }
-    }
+fn rfc3339<S: Serializer>(
+    time: &(impl Into<Option<SystemTime>> + Copy),
+    to: S,
+) -> Result<S::Ok, S::Error> {
+    let time = (*time).into().and_then(|time| jiff::Timestamp::try_from(time).ok());
+    time.map(|time| format!("{time:.3}")).serialize(to)
 }

@@ -1,14 +1,16 @@
 //! Records the attempts that have ended. It changes nothing where the lease was lost.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::time::Duration;
 
-use super::outcome::{Ended, Lease, Next};
-use super::queue::{self, Stage};
+use super::marks;
+use super::outcome::{Ended, Failure, Lease, Next};
+use super::queue::{self};
 use super::settings::Settings;
 use super::sizes::{SizeChanges, Sizes};
+use super::stage::Stage;
 use crate::crypto::Id;
-use crate::store::sql::{Number, Result, Statement, Transaction, after, row};
+use crate::store::sql::{Result, Statement, Transaction, after, row};
 
 /// Of a longer history, this many of the first attempts and of the last are kept.
 const KEPT_ATTEMPTS: i64 = 50;
@@ -36,7 +38,7 @@ pub(super) async fn finish(
 ) -> Result<()> {
     heed_marks(tx, &mut ended).await?;
     let (now, delete_at) = (tx.now, after(tx.now, endpoint.keep_done));
-    let (done, failed): (Vec<_>, Vec<_>) = ended.iter().partition(|it| it.next == Next::Done);
+    let (done, failed): (Vec<_>, Vec<_>) = ended.iter().partition(|it| it.next.is_finished());
     let delete = Statement::new(format!(
         "DELETE FROM {{p}}queue WHERE seq IN (SELECT seq FROM input CROSS JOIN {{p}}queue \
          WHERE seq = held AND worker = holder) {LEFT}"
@@ -48,18 +50,20 @@ pub(super) async fn finish(
     let ended: HashMap<_, _> = ended.iter().map(|it| (it.lease.seq, it)).collect();
     let outcome = |row: &Left| ended.get(&row.seq).copied();
     let (mut finished, mut history, mut sizes) = (Vec::new(), Vec::new(), SizeChanges::default());
-    for (row, Ended { lease, error, next }) in
-        done.iter().chain(&failed).filter_map(|it| Some((it, outcome(it)?)))
-    {
-        history.extend(error.as_deref().map(|error| (*lease, error)));
-        match next {
-            Next::Dead => sizes.add(&endpoint.name, Sizes { dead: row.size, ..Sizes::default() }),
-            Next::Done if row.is_copy => {
-                sizes.add(&endpoint.name, Sizes { copies: -row.size, ..Sizes::default() });
-            }
-            _ => {}
-        }
-        if *next == Next::Done {
+    for (row, ended) in done.iter().chain(&failed).filter_map(|it| Some((it, outcome(it)?))) {
+        let Ended { lease, error, next } = ended;
+        history.extend(error.as_ref().map(|error| (*lease, error)));
+        let stage = match next {
+            Next::Done | Next::Unhandled => Stage::Done,
+            Next::Dead => Stage::Dead,
+            _ => Stage::Ready,
+        };
+        sizes.add(
+            &endpoint.name,
+            &row.key_id,
+            Sizes::moved(row.size, [Stage::Running, stage], row.is_copy),
+        );
+        if next.is_finished() {
             finished.push([
                 row.seq.into(),
                 (&*endpoint.name).into(),
@@ -71,6 +75,7 @@ pub(super) async fn finish(
                 lease.replays.into(),
                 now.into(),
                 delete_at.into(),
+                (*next == Next::Unhandled).into(),
             ]);
         }
     }
@@ -85,23 +90,21 @@ pub(super) async fn finish(
         "replays",
         "ended_at",
         "delete_at",
+        "unhandled",
     ];
-    changes.extend([Statement::insert("finished", columns, finished), sizes.statement(tx)]);
+    changes.push(Statement::insert("finished", columns, finished));
+    changes.extend(sizes.statements(tx));
     changes.extend(add_to_history(&history, now));
     let keys = done.iter().chain(&failed).filter_map(|row| row.ordering_key);
-    tx.change([overtake(&done), queue::release(keys, now)]).await
+    let handled = done.iter().filter(|row| outcome(row).is_some_and(|it| it.next == Next::Done));
+    tx.change([overtake(handled), queue::release(keys, now)]).await
 }
 
 /// A handler that has committed is done, whatever was reported: it may have died before it could say
 /// so, or not have heard of its commit.
 async fn heed_marks(tx: &mut Transaction<'_>, ended: &mut [Ended]) -> Result<()> {
-    let select = Statement::new(
-        "SELECT seq AS number FROM input CROSS JOIN {p}marks WHERE seq = held AND replays = replay",
-    );
-    let failed = ended.iter().filter(|it| it.next != Next::Done);
-    let failed = failed.map(|it| [it.lease.seq.into(), it.lease.replays.into()]);
-    let marked: Vec<Number> = tx.fetch(select.input(&["held", "replay"], failed)).await?;
-    let marked: HashSet<_> = marked.into_iter().map(|row| row.number).collect();
+    let failed = ended.iter().filter(|it| !it.next.is_finished()).map(|it| it.lease);
+    let marked = marks::among(tx, failed.collect()).await?;
     for ended in ended.iter_mut().filter(|it| marked.contains(&it.lease.seq)) {
         // A handler that ended the transaction itself may have left writes out, which must show.
         ended.error.take_if(|_| ended.next != Next::Dead);
@@ -123,7 +126,7 @@ fn reschedule(failed: &[&Ended], now: i64) -> Statement {
             }
             Next::RetryFirst => (Stage::Ready, 0, Duration::ZERO),
             Next::Hold(time) => (Stage::Held, after(now, time), Duration::ZERO),
-            Next::Dead | Next::Done => (Stage::Dead, now, Duration::ZERO),
+            Next::Dead | Next::Done | Next::Unhandled => (Stage::Dead, now, Duration::ZERO),
         };
         [
             lease.seq.into(),
@@ -139,22 +142,23 @@ fn reschedule(failed: &[&Ended], now: i64) -> Statement {
 }
 
 /// Marks the dead letters that these deliveries have passed.
-fn overtake(done: &[Left]) -> Statement {
+fn overtake<'a>(done: impl Iterator<Item = &'a Left>) -> Statement {
     let update = Statement::new(format!(
         "UPDATE {{p}}queue SET overtaken = 1 FROM input \
          WHERE ordering_key = passed AND state = {} AND seq < later AND overtaken = 0",
         Stage::Dead
     ));
-    let rows = done.iter().filter_map(|row| Some([row.ordering_key?.into(), row.seq.into()]));
+    let rows = done.filter_map(|row| Some([row.ordering_key?.into(), row.seq.into()]));
     update.input(&["passed", "later"], rows)
 }
 
 /// Attempts that use no wait have no limit, so the middle of a long history is dropped.
-fn add_to_history(errors: &[(Lease, &str)], now: i64) -> [Statement; 2] {
-    let rows = errors
-        .iter()
-        .map(|(it, error)| [it.seq.into(), it.attempts.into(), now.into(), (*error).into()]);
-    let insert = Statement::insert("attempts", &["seq", "number", "ended_at", "error"], rows);
+fn add_to_history(errors: &[(Lease, &Failure)], now: i64) -> [Statement; 2] {
+    let rows = errors.iter().map(|(it, Failure { text, answer })| {
+        [it.seq.into(), it.attempts.into(), now.into(), (&**text).into(), answer.as_deref().into()]
+    });
+    let insert =
+        Statement::insert("attempts", &["seq", "number", "ended_at", "error", "answer"], rows);
     let long = errors.iter().filter(|(it, _)| it.attempts > 2 * KEPT_ATTEMPTS);
     let delete =
         Statement::new("DELETE FROM {p}attempts WHERE (seq, number) IN (SELECT * FROM input)");

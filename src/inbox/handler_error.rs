@@ -4,6 +4,7 @@ use std::error::Error;
 use std::fmt;
 use std::time::Duration;
 
+use crate::diagnose::Redactor;
 use crate::error::BoxError;
 use crate::store::sql::{Database, has_code, sqlx_error};
 
@@ -18,6 +19,7 @@ const MAX_TEXT: usize = 1000;
 pub struct HandlerError {
     cause: BoxError,
     kind: Kind,
+    answer: Option<String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -26,6 +28,8 @@ pub(super) enum Kind {
     Never,
     RetryAfter(Duration),
     Unknown,
+    /// No handler is for its type of event.
+    Unhandled,
     /// The handler is not to blame, so it uses up no wait.
     Interrupted,
     /// Its transaction met another, so it runs again at once.
@@ -50,6 +54,30 @@ impl HandlerError {
     /// [hold its lease](crate::OutcomeUnknown), so that the next cannot be passed by its late effect.
     pub fn outcome_unknown(cause: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
         Self::from(cause).with_kind(Kind::Unknown)
+    }
+
+    /// Says that nothing handles this type of event. The delivery is then kept as
+    /// [unhandled](super::State::Unhandled), and not tried again.
+    pub fn unhandled() -> Self {
+        Self::from("no handler is for this type of event").with_kind(Kind::Unhandled)
+    }
+
+    /// Keeps the first 1,000 bytes of what another service answered with the attempt. Unlike the
+    /// error's text, they are not logged, and what looks like a credential in them is hidden.
+    #[must_use]
+    pub fn with_answer(self, answer: impl AsRef<[u8]>) -> Self {
+        let answer = answer.as_ref();
+        // A credential is recognised only while it is whole, so the cut comes after the redaction.
+        let (start, mut redactor) =
+            (&answer[..answer.len().min(16 * MAX_TEXT)], Redactor::default());
+        redactor.add_named(start, false);
+        let mut text = String::from_utf8_lossy(&redactor.body(start)).into_owned();
+        text.truncate(text.floor_char_boundary(MAX_TEXT));
+        Self { answer: Some(text).filter(|text| !text.is_empty()), ..self }
+    }
+
+    pub(super) fn answer(&self) -> Option<String> {
+        self.answer.clone()
     }
 
     pub(super) fn interrupted(cause: impl Into<BoxError>) -> Self {
@@ -92,7 +120,7 @@ impl HandlerError {
 
 impl<E: Into<Box<dyn Error + Send + Sync>>> From<E> for HandlerError {
     fn from(cause: E) -> Self {
-        Self { cause: cause.into(), kind: Kind::Failed }
+        Self { cause: cause.into(), kind: Kind::Failed, answer: None }
     }
 }
 

@@ -10,9 +10,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::queue::Stage;
 use super::settings::Settings;
 use super::sizes::{SizeChanges, Sizes};
+use super::stage::Stage;
 use crate::crypto::Id;
 use crate::store::sql::{
     COMPLETE_SINCE, Job, Lane, Number, Result, Statement, Transaction, after, binding, row,
@@ -38,6 +38,10 @@ pub(super) struct NewDelivery {
     pub(super) verified: Verified,
     pub(super) signed_at: Option<i64>,
     pub(super) sender_id: Option<String>,
+    pub(super) event: Option<String>,
+    pub(super) trace: Option<String>,
+    /// The id of the refused request that it comes from, if it passed only at a second check.
+    pub(super) put_aside_as: Option<Id>,
     pub(super) peer: Option<IpAddr>,
     pub(super) head: Bytes,
     pub(super) body: Bytes,
@@ -79,6 +83,7 @@ impl NewDelivery {
     /// Whether nothing but its names and the endpoint's size could keep it out.
     pub(super) fn is_plain(&self) -> bool {
         self.charge.is_none()
+            && self.put_aside_as.is_none()
             && self.verified.first_copy().is_none()
             && self.claim.former_ids.len() <= 2
     }
@@ -138,9 +143,11 @@ pub(super) async fn store(
         numbers.iter().zip(accepted).filter_map(|(seq, it)| Some(((*seq)?, it))).collect();
     let mut sizes = SizeChanges::default();
     for (_, Accepted { delivery, is_copy, .. }) in &numbered {
-        sizes.add(&delivery.endpoint.name, Sizes::of(delivery.size(), false, *is_copy));
+        let size = Sizes::of(delivery.size(), Stage::New, *is_copy);
+        sizes.add(&delivery.endpoint.name, delivery.verified.key_id(), size);
     }
-    tx.change([requests(&numbered, now), queue_rows(&numbered, now), sizes.statement(tx)]).await?;
+    let rows = [requests(&numbered, now), queue_rows(&numbered, now)];
+    tx.change(rows.into_iter().chain(sizes.statements(tx))).await?;
     let stored = |it: &Accepted<'_>| Stored { receipt: (it.id, it.delivery.expires(now)), at: now };
     Ok(numbers.iter().zip(accepted).map(|(seq, it)| seq.map(|_| stored(it))).collect())
 }
@@ -219,6 +226,8 @@ fn requests(numbered: &[(i64, &Accepted<'_>)], now: i64) -> Statement {
                 (!key.data().is_empty()).then(|| key.lookup_id().unwrap_or_default()).into(),
                 verified.claims().into(),
                 delivery.sender_id.as_deref().into(),
+                delivery.event.as_deref().into(),
+                delivery.trace.as_deref().into(),
                 delivery.peer.map(|peer| peer.to_string()).as_deref().into(),
                 delivery.signed_at.into(),
                 time.into(),
@@ -237,6 +246,8 @@ fn requests(numbered: &[(i64, &Accepted<'_>)], now: i64) -> Statement {
         "key_lookup",
         "claims",
         "sender_id",
+        "event",
+        "trace",
         "peer",
         "signed_at",
         "received_at",
@@ -252,6 +263,7 @@ fn queue_rows(numbered: &[(i64, &Accepted<'_>)], now: i64) -> Statement {
             (*seq).into(),
             (&*delivery.endpoint.name).into(),
             delivery.verified.key_id().into(),
+            delivery.event.as_deref().into(),
             delivery.ordering_key.into(),
             delivery.size().into(),
             (*is_copy).into(),
@@ -259,6 +271,7 @@ fn queue_rows(numbered: &[(i64, &Accepted<'_>)], now: i64) -> Statement {
             now.into(),
         ]
     });
-    let columns = &["seq", "endpoint", "key_id", "ordering_key", "size", "is_copy", "state", "due"];
+    let columns =
+        &["seq", "endpoint", "key_id", "event", "ordering_key", "size", "is_copy", "state", "due"];
     Statement::insert("queue", columns, rows)
 }

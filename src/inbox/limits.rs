@@ -46,7 +46,7 @@ impl Limits {
 
 pub(super) struct Share {
     limits: Arc<Limits>,
-    local: Arc<Local>,
+    pub(super) local: Arc<Local>,
     concurrency: usize,
     /// The limit on the bodies of requests, in which those of attempts count too.
     buffers: Option<BufferLimit>,
@@ -74,7 +74,7 @@ impl Share {
     }
 
     /// Takes the room for an attempt at a delivery of this size, if there is any.
-    pub(super) fn take(&self, size: usize) -> Option<Permit> {
+    pub(super) fn take(&self, size: usize, key_id: &str) -> Option<Permit> {
         let mut used = lock(&self.limits.used);
         let (attempts, largest) = self.room_beside(&used);
         if attempts == 0 || size > largest {
@@ -86,7 +86,9 @@ impl Share {
         self.local.running_bytes.fetch_add(bytes, SeqCst);
         let buffers = self.buffers.as_ref().filter(|_| bytes > 0);
         let _buffered = buffers.map(|limit| Box::new(limit.charge(bytes)) as _);
-        Some(Permit { limits: self.limits.clone(), local: self.local.clone(), bytes, _buffered })
+        lock(&self.local.turns).start(key_id);
+        let (limits, local, key_id) = (self.limits.clone(), self.local.clone(), key_id.to_owned());
+        Some(Permit { limits, local, key_id, bytes, _buffered })
     }
 }
 
@@ -94,6 +96,7 @@ impl Share {
 pub(super) struct Permit {
     limits: Arc<Limits>,
     local: Arc<Local>,
+    pub(super) key_id: String,
     bytes: usize,
     _buffered: Option<Box<dyn Send + Sync>>,
 }
@@ -103,6 +106,7 @@ impl Drop for Permit {
         let mut used = lock(&self.limits.used);
         (used.attempts, used.bytes) = (used.attempts - 1, used.bytes - self.bytes);
         self.local.running.fetch_sub(1, SeqCst);
+        lock(&self.local.turns).end(&self.key_id);
         self.local.running_bytes.fetch_sub(self.bytes, SeqCst);
     }
 }

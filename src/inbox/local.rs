@@ -4,13 +4,18 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, Weak};
 
+use super::settings::Settings;
+use crate::VerifyLayerBuilder;
 use crate::layer::Shared;
 use crate::sync::lock;
 
+/// Past this many keys, those with nothing running are forgotten.
+const MOST_KEYS: usize = 16_384;
+
 #[derive(Default)]
 pub(super) struct Local {
-    /// Each receiver's layer and `max_size`, oldest first.
-    receivers: Mutex<Vec<(Weak<Shared>, u64)>>,
+    /// The newest is last.
+    receivers: Mutex<Vec<KnownReceiver>>,
     /// The bytes that may still be stored without a look at the endpoint's size.
     pub(super) allowance: AtomicI64,
     /// The size of the last delivery that found the endpoint full, if none was stored since.
@@ -18,28 +23,75 @@ pub(super) struct Local {
     /// The attempts that are running, and the bytes of their large bodies.
     pub(super) running: AtomicUsize,
     pub(super) running_bytes: AtomicUsize,
+    pub(super) turns: Mutex<Turns>,
+}
+
+/// It keeps nothing alive that holds a secret.
+#[derive(Clone)]
+pub(super) struct KnownReceiver {
+    pub(super) layer: Weak<Shared>,
+    /// What its layer was built from.
+    pub(super) builder: Weak<VerifyLayerBuilder>,
+    pub(super) settings: Arc<Settings>,
 }
 
 impl Local {
-    pub(super) fn add_receiver(&self, layer: &Arc<Shared>, max_size: u64) {
+    pub(super) fn add_receiver(&self, receiver: KnownReceiver) {
         let mut receivers = lock(&self.receivers);
-        receivers.retain(|(layer, _)| layer.strong_count() > 0);
-        receivers.push((Arc::downgrade(layer), max_size));
+        receivers.retain(|it| it.layer.strong_count() > 0);
+        receivers.push(receiver);
         self.allowance.store(0, SeqCst);
     }
 
-    fn receiver(&self) -> Option<(Arc<Shared>, u64)> {
-        let receivers = lock(&self.receivers);
-        receivers.iter().rev().find_map(|(layer, max_size)| Some((layer.upgrade()?, *max_size)))
+    /// The newest receiver that is still in use.
+    pub(super) fn receiver(&self) -> Option<KnownReceiver> {
+        lock(&self.receivers).iter().rfind(|it| it.layer.strong_count() > 0).cloned()
     }
 
-    /// The layer of the newest receiver that is still in use.
     pub(super) fn layer(&self) -> Option<Arc<Shared>> {
-        self.receiver().map(|(layer, _)| layer)
+        self.receiver()?.layer.upgrade()
     }
 
     pub(super) fn max_size(&self) -> Option<u64> {
-        self.receiver().map(|(_, max_size)| max_size)
+        Some(self.receiver()?.settings.max_size)
+    }
+
+    pub(super) fn has_many_keys(&self) -> bool {
+        self.receiver().is_some_and(|it| it.settings.has_many_keys)
+            || lock(&self.turns).keys.len() > 1
+    }
+}
+
+/// What each key has had of the workers.
+#[derive(Default)]
+pub(super) struct Turns {
+    keys: HashMap<String, Standing>,
+    pub(super) started: u64,
+}
+
+/// The key with the least goes next.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Standing {
+    pub(super) running: usize,
+    last_turn: u64,
+}
+
+impl Turns {
+    pub(super) fn standing(&self, key_id: &str) -> Standing {
+        self.keys.get(key_id).copied().unwrap_or_default()
+    }
+
+    pub(super) fn start(&mut self, key_id: &str) {
+        if self.keys.len() >= MOST_KEYS {
+            self.keys.retain(|_, key| key.running > 0);
+        }
+        self.started += 1;
+        let key = self.keys.entry(key_id.into()).or_default();
+        *key = Standing { running: key.running + 1, last_turn: self.started };
+    }
+
+    pub(super) fn end(&mut self, key_id: &str) {
+        self.keys.get_mut(key_id).into_iter().for_each(|key| key.running -= 1);
     }
 }
 

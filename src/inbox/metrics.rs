@@ -7,7 +7,7 @@ use super::entry::Backlog;
 
 const ATTEMPTS: &str = "waxseal_inbox_attempts_total";
 const ATTEMPT_TIME: &str = "waxseal_inbox_attempt_milliseconds_total";
-const OUTCOMES: [&str; 4] = ["done", "failed", "dead", "interrupted"];
+const OUTCOMES: [&str; 5] = ["done", "unhandled", "failed", "dead", "interrupted"];
 
 type Gauge = (&'static str, &'static str);
 

@@ -14,7 +14,7 @@ const WORKER_LOST: &str = "its worker died, or lost touch with the database";
 
 row! {
     /// The right to make one attempt at a delivery.
-    #[derive(Clone, Copy)]
+    #[derive(Clone, Copy, Default)]
     pub(super) struct Lease {
         pub(super) seq: i64,
         pub(super) worker: i64,
@@ -38,17 +38,31 @@ impl Lease {
     }
 }
 
+/// What is kept of an attempt that failed.
+#[derive(Clone)]
+pub(super) struct Failure {
+    pub(super) text: String,
+    pub(super) answer: Option<String>,
+}
+
+impl From<&str> for Failure {
+    fn from(text: &str) -> Self {
+        Self { text: text.into(), answer: None }
+    }
+}
+
 #[derive(Clone)]
 pub(super) struct Ended {
     /// Its counts are those that the delivery has from now on.
     pub(super) lease: Lease,
-    pub(super) error: Option<String>,
+    pub(super) error: Option<Failure>,
     pub(super) next: Next,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Next {
     Done,
+    Unhandled,
     /// Not even a catch-up makes the next attempt before the `respite` is over.
     Retry {
         wait: Duration,
@@ -61,12 +75,18 @@ pub(super) enum Next {
     Dead,
 }
 
+impl Next {
+    pub(super) fn is_finished(self) -> bool {
+        matches!(self, Self::Done | Self::Unhandled)
+    }
+}
+
 impl Ended {
     /// `hold` is how long an unknown outcome holds the delivery's ordering key, if it has one.
     pub(super) fn failed(
         lease: Lease,
         kind: Kind,
-        error: String,
+        error: Failure,
         hold: Option<Duration>,
         endpoint: &Settings,
     ) -> Self {

@@ -3,52 +3,10 @@
 //!
 //! Anyone may add a row. To change one, a transaction must [lock](Transaction::lock) its endpoint.
 
-use std::fmt;
-
 use super::sizes::{SizeChanges, Sizes};
+use super::stage::Stage::{self, Dead, Held, New, Ready, Running, Waiting};
 use crate::crypto::Id;
-use crate::store::sql::{Column, Result, Statement, Transaction, Value, row};
-
-/// The column `state`. These numbers are stored, and those below 3 are pending in every release.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Stage {
-    /// Its last attempt may still be at work, so it holds its ordering key until it is `due`.
-    Held = -2,
-    /// No worker has looked at it yet. It is `due` since it arrived.
-    New = -1,
-    /// A `worker` has it, for as long as that worker's row says that it is alive.
-    Running = 0,
-    /// It may be tried again, or its turn has come, once it is `due`.
-    Ready = 1,
-    /// A worker found it behind another with its ordering key. [`release`] ends that.
-    Waiting = 2,
-    /// Only queries that also read `finished` give this.
-    Done = 3,
-    Dead = 4,
-}
-
-use Stage::{Dead, Held, New, Ready, Running, Waiting};
-
-/// It displays as its number, for a statement's text.
-impl fmt::Display for Stage {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        (*self as i64).fmt(f)
-    }
-}
-
-impl From<Stage> for Value {
-    fn from(stage: Stage) -> Self {
-        (stage as i64).into()
-    }
-}
-
-impl Column for Stage {
-    fn read(value: Value) -> Option<Self> {
-        let (number, all) =
-            (i64::read(value)?, [Held, New, Running, Ready, Waiting, Self::Done, Dead]);
-        all.into_iter().find(|stage| *stage as i64 == number)
-    }
-}
+use crate::store::sql::{Result, SWEEP_ROWS, Statement, Transaction, row};
 
 /// A statement whose table `input` has these deliveries' numbers, in the column `chosen`.
 pub(super) fn on_each(sql: impl Into<String>, chosen: impl IntoIterator<Item = i64>) -> Statement {
@@ -85,10 +43,10 @@ pub(super) fn is_overtaken() -> String {
 }
 
 row! {
-    struct Changed { endpoint: String, size: i64, is_copy: bool, state: Stage, ordering_key: Option<Id> }
+    struct Changed { endpoint: String, key_id: String, size: i64, is_copy: bool, state: Stage, ordering_key: Option<Id> }
 }
 
-const CHANGED: &str = "RETURNING endpoint, size, is_copy, state, ordering_key";
+const CHANGED: &str = "RETURNING endpoint, key_id, size, is_copy, state, ordering_key";
 
 /// Gives the dead letters among these deliveries all their waits anew, and counts them. Those that
 /// were overtaken are left, unless they are forced.
@@ -103,9 +61,9 @@ pub(super) async fn revive(tx: &mut Transaction<'_>, dead: &[i64], is_forced: bo
         tx.fetch(on_each(update, dead.iter().copied()).bind(tx.now)).await?;
     let mut sizes = SizeChanges::default();
     for row in &revived {
-        sizes.add(&row.endpoint, Sizes { dead: -row.size, ..Sizes::default() });
+        sizes.add(&row.endpoint, &row.key_id, Sizes::moved(row.size, [Dead, Ready], row.is_copy));
     }
-    tx.run(sizes.statement(tx)).await.map(|()| revived.len() as u64)
+    tx.change(sizes.statements(tx)).await.map(|()| revived.len() as u64)
 }
 
 /// Deletes these deliveries with all that is kept about them, except their receipts. Only those
@@ -118,37 +76,65 @@ pub(super) async fn delete(tx: &mut Transaction<'_>, deliveries: &[i64]) -> Resu
         let sql = format!("DELETE FROM {{p}}{table} WHERE seq IN (SELECT chosen FROM input)");
         on_each(sql, deliveries.iter().copied())
     };
-    let done =
-        format!("RETURNING endpoint, size, 0 AS is_copy, {} AS state, ordering_key", Stage::Done);
+    let done = format!(
+        "RETURNING endpoint, key_id, size, 0 AS is_copy, {} AS state, ordering_key",
+        Stage::OF_FINISHED
+    );
     let mut rows: Vec<Changed> = tx.fetch(from("finished").and(&done)).await?;
     if rows.len() < deliveries.len() {
         rows.extend(tx.fetch(from("queue").and(CHANGED)).await?);
     }
     let mut sizes = SizeChanges::default();
-    for Changed { endpoint, size, is_copy, state, .. } in &rows {
-        sizes.add(endpoint, Sizes::of(-size, *state == Dead, *is_copy));
+    for Changed { endpoint, key_id, size, is_copy, state, .. } in &rows {
+        sizes.add(endpoint, key_id, Sizes::of(-size, *state, *is_copy));
     }
     tx.prepare_to_delete(rows.iter().map(|row| row.size.unsigned_abs()).sum()).await?;
     let keys =
-        rows.iter().filter(|row| row.state != Stage::Done).filter_map(|row| row.ordering_key);
-    let changes = [sizes.statement(tx), release(keys, tx.now)];
-    tx.change(["deliveries", "attempts", "marks"].map(from).into_iter().chain(changes)).await
+        rows.iter().filter(|row| !row.state.is_finished()).filter_map(|row| row.ordering_key);
+    let mut changes = sizes.statements(tx);
+    changes.extend(["deliveries", "attempts", "marks"].map(from));
+    changes.push(release(keys, tx.now));
+    tx.change(changes).await
+}
+
+/// Puts the finished ones among these deliveries back in the queue, each due at its time, and counts
+/// them. A delivery's count of replays gives it a new mark.
+pub(super) async fn reopen(tx: &mut Transaction<'_>, due: &[(i64, i64)]) -> Result<u64> {
+    let requeue = Statement::new(format!(
+        "INSERT INTO {{p}}queue (seq, endpoint, key_id, event, ordering_key, size, attempts, replays, \
+         overtaken, state, due, not_before) SELECT seq, endpoint, key_id, event, ordering_key, size, \
+         attempts, replays + 1, CASE WHEN ordering_key IS NULL THEN 0 ELSE 1 END, {Ready}, start, start \
+         FROM input CROSS JOIN {{p}}finished WHERE seq = chosen {CHANGED}"
+    ));
+    let rows = due.iter().map(|(seq, start)| [(*seq).into(), (*start).into()]);
+    let reopened: Vec<Changed> = tx.fetch(requeue.input(&["chosen", "start"], rows)).await?;
+    let mut sizes = SizeChanges::default();
+    for row in &reopened {
+        sizes.add(&row.endpoint, &row.key_id, Sizes::moved(row.size, [Stage::Done, Ready], false));
+    }
+    let chosen = || due.iter().map(|(seq, _)| *seq);
+    let keep_success = "INSERT INTO {p}attempts (seq, number, ended_at) SELECT seq, attempts, ended_at \
+        FROM input CROSS JOIN {p}finished WHERE seq = chosen AND unhandled = 0 \
+        ON CONFLICT (seq, number) DO NOTHING";
+    tx.run(on_each(keep_success, chosen())).await?;
+    let delete =
+        on_each("DELETE FROM {p}finished WHERE seq IN (SELECT chosen FROM input)", chosen());
+    tx.change(sizes.statements(tx).into_iter().chain([delete]))
+        .await
+        .map(|()| reopened.len() as u64)
 }
 
 row! {
-    pub(super) struct Finished { pub(super) seq: i64, pub(super) size: i64 }
+    /// A delivery's number, with what it counts as.
+    #[derive(Clone, Copy)]
+    pub(super) struct Kept { pub(super) seq: i64, pub(super) size: i64 }
 }
 
-/// Up to `count` of the endpoint's deliveries that are done, and due for deletion by `time`.
-pub(super) async fn oldest_done(
-    tx: &mut Transaction<'_>,
-    endpoint: &str,
-    time: i64,
-    count: i64,
-) -> Result<Vec<Finished>> {
-    let select = Statement::new(
-        "SELECT seq, size FROM {p}finished WHERE endpoint = ? AND delete_at <= ? \
-         ORDER BY delete_at, seq LIMIT ?",
-    );
-    tx.fetch(select.bind(endpoint).bind(time).bind(count)).await
+/// Takes off as many of these deliveries as one transaction takes on. Large ones count as several.
+pub(super) fn next_batch<'a, T>(all: &mut &'a [T], size: impl Fn(&T) -> i64) -> Option<&'a [T]> {
+    let (mut length, mut weight) = (0, 0);
+    while let Some(next) = all.get(length).filter(|_| weight < SWEEP_ROWS) {
+        (length, weight) = (length + 1, weight + 1 + size(next) / (32 << 10));
+    }
+    all.split_off(..length).filter(|batch| !batch.is_empty())
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::capacity::DISK_FULL;
 use super::handle::Inbox;
-use super::{backlog, sizes};
+use super::sizes;
 use crate::store::StoreError;
 use crate::store::sql::{Lane, Result, Statement};
 use crate::sync::lock;
@@ -48,7 +48,7 @@ impl Inbox {
             };
             let most =
                 i64::try_from(max_size).unwrap_or(i64::MAX) - local.turned_away.load(SeqCst).max(1);
-            if held.counted() > most && backlog::pending_bytes(&mut tx, &name).await? > most {
+            if held.pending() > most {
                 full = Some(format!("the endpoint {} has reached its `max_size`", quoted(&name)));
             }
         }
@@ -56,7 +56,7 @@ impl Inbox {
         let untouched = ["receipts", "deliveries", "queue"]
             .map(|table| Statement::new(format!("UPDATE {{p}}{table} SET seq = seq WHERE 1 = 0")));
         tx.change(untouched).await?;
-        tx.run(Statement::new("INSERT INTO {p}size_changes VALUES ('', 0, 0, 0)")).await?;
+        tx.run(Statement::new("INSERT INTO {p}size_changes VALUES ('', 0, 0, 0, 0, '{}')")).await?;
         tx.run(Statement::new("DELETE FROM {p}size_changes WHERE endpoint = ''")).await?;
         tx.commit().await?;
         full.map_or(Ok(()), |cause| Err(cause.into()))

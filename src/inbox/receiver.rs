@@ -13,12 +13,13 @@ use http::{Request, Response};
 use tower::{Layer, Service};
 
 use super::arrival::EndpointIntake;
+use super::local::KnownReceiver;
 use super::metrics;
 use super::settings::{Settings, YEAR};
 use super::state::InboxState;
 use crate::clock;
 use crate::error::BoxError;
-use crate::{ConfigError, ResponseFuture, Scheme, Verified, VerifyLayer, VerifyLayerBuilder};
+use crate::{ConfigError, Keys, ResponseFuture, Scheme, Verified, VerifyLayer, VerifyLayerBuilder};
 
 /// A tower service that answers a sender with success only once its delivery is committed.
 ///
@@ -50,12 +51,24 @@ impl Receiver {
         let retentions = schemes.iter().map(|scheme| clock::duration(scheme.0.retention));
         let retention = retentions.fold(endpoint.keep_done.min(YEAR), Duration::max);
         settings.options.retention.get_or_insert(retention);
-        let (store, local) = (inbox.store.clone(), inbox.locals.of(&endpoint.name));
-        let intake =
-            EndpointIntake { inbox, endpoint: endpoint.clone(), local: local.clone(), remembered };
-        settings.intake = Some(Arc::new(intake));
-        let layer = verify.store(store).build()?;
-        local.add_receiver(&layer.0, endpoint.max_size);
+        let has_many_keys = settings.keys.as_ref().is_some_and(Keys::may_be_many);
+        let endpoint = Arc::new(Settings { has_many_keys, ..Arc::unwrap_or_clone(endpoint) });
+        let (local, builder) =
+            (inbox.locals.of(&endpoint.name), Arc::new(verify.store(inbox.store.clone())));
+        let intake = EndpointIntake {
+            inbox: inbox.clone(),
+            endpoint: endpoint.clone(),
+            local: local.clone(),
+            remembered,
+            _builder: builder.clone(),
+        };
+        let mut verify = VerifyLayerBuilder::clone(&builder);
+        verify.settings.intake = Some(Arc::new(intake));
+        let layer = verify.build()?;
+        let (weak, builder) = (Arc::downgrade(&layer.0), Arc::downgrade(&builder));
+        local.add_receiver(KnownReceiver { layer: weak, builder, settings: endpoint.clone() });
+        // What was put aside may pass under this receiver's keys.
+        inbox.rechecker.keep_running();
         metrics::announce(&endpoint.name);
         Ok(Self { layer, acknowledge: Acknowledge(schemes) })
     }

@@ -3,10 +3,11 @@
 
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, COOKIE, PROXY_AUTHORIZATION};
-use http::{Request, Uri};
+use http::request::Parts;
+use http::{HeaderMap, Request, Uri};
 
 use crate::request::{Multipart, RequestView, json, original_uri, urlencoded};
-use crate::scheme::Place;
+use crate::scheme::{Definition, Place};
 use crate::verify::Arrival;
 
 /// A header that holds a secret is left out. A secret in the query or the body is overwritten, so
@@ -19,13 +20,7 @@ pub(super) fn without_secrets(arrival: &Arrival<'_>) -> Request<Bytes> {
     *request.version_mut() = head.version;
 
     let places = scheme.engine.secret_places(scheme.sends_secret() || scheme.is_reusable);
-    let is_secret = |name: &http::HeaderName| {
-        let is_usually_secret = [AUTHORIZATION, PROXY_AUTHORIZATION, COOKIE].contains(name);
-        places.iter().any(|place| matches!(place, Place::Header(secret) if secret == name))
-            || is_usually_secret && !scheme.engine.sensitive_headers().contains(name)
-    };
-    let kept = head.headers.iter().filter(|(name, _)| !is_secret(name));
-    request.headers_mut().extend(kept.map(|(name, value)| (name.clone(), value.clone())));
+    *request.headers_mut() = kept_headers(head, scheme, &places);
 
     for place in &places {
         if let Place::Query(name) = place {
@@ -38,6 +33,17 @@ pub(super) fn without_secrets(arrival: &Arrival<'_>) -> Request<Bytes> {
         }
     }
     request
+}
+
+/// The headers that are neither among the places of secrets, nor usually hold one.
+pub(super) fn kept_headers(head: &Parts, scheme: &Definition, places: &[&Place]) -> HeaderMap {
+    let is_secret = |name: &http::HeaderName| {
+        let is_usually_secret = [AUTHORIZATION, PROXY_AUTHORIZATION, COOKIE].contains(name);
+        places.iter().any(|place| matches!(place, Place::Header(secret) if secret == name))
+            || is_usually_secret && !scheme.engine.sensitive_headers().contains(name)
+    };
+    let kept = head.headers.iter().filter(|(name, _)| !is_secret(name));
+    kept.map(|(name, value)| (name.clone(), value.clone())).collect()
 }
 
 fn parameters<'a>(text: &'a [u8], name: &str) -> Vec<&'a [u8]> {

@@ -32,6 +32,8 @@ pub(super) struct Settings {
     pub(super) name: String,
     pub(super) ordering: Ordering,
     pub(super) max_size: u64,
+    /// Its receiver may have several keys, of which none may take all the room.
+    pub(super) has_many_keys: bool,
     pub(super) waits: Vec<Duration>,
     pub(super) concurrency: Option<usize>,
     pub(super) rate: Option<Rate>,
@@ -46,6 +48,7 @@ impl Settings {
             name,
             ordering: Ordering::Scheme,
             max_size: 4 << 30,
+            has_many_keys: false,
             waits: FIRST_WAITS.into_iter().chain(LATER_WAITS).map(Duration::from_secs).collect(),
             concurrency: None,
             rate: None,

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use super::finish::finish;
 use super::outcome::{Ended, Lease, Next};
-use super::queue::Stage::{Held, Ready, Running};
 use super::queue::on_each;
 use super::settings::Settings;
+use super::stage::Stage::{Held, Ready, Running};
 use super::take::{Taken, Wish, take};
 use crate::store::sql::{
     Job, Lane, Number, Result, SWEEP_ROWS, Statement, Transaction, after, row,
@@ -22,6 +22,7 @@ pub(super) const RENEW_EVERY: Duration = Duration::from_secs(5);
 pub(super) struct Step {
     pub(super) endpoint: Arc<Settings>,
     pub(super) worker: i64,
+    pub(super) lease: Duration,
     /// What the worker's row said last. Zero has it renewed in any case.
     pub(super) alive_until: i64,
     pub(super) ended: Vec<Ended>,
@@ -74,10 +75,10 @@ impl Job for Step {
 impl Step {
     async fn run(&self, tx: &mut Transaction<'_>) -> Result<Stepped> {
         let (endpoint, wish, now) = (&*self.endpoint, &self.wish, tx.now);
-        let (mut changes, mut place, mut lost) = (Vec::new(), wish.place, HashSet::new());
+        let (mut changes, mut place, mut lost) = (Vec::new(), wish.place.clone(), HashSet::new());
         finish(tx, endpoint, self.ended.clone(), &mut changes).await?;
         place.go_back_to(now);
-        let is_stale = self.alive_until <= after(now, LEASE - RENEW_EVERY);
+        let is_stale = self.alive_until <= after(now, self.lease - RENEW_EVERY);
         if self.audits || is_stale && !wish.running.is_empty() {
             lost = self.audit(tx, &mut changes).await?;
             place.go_back_to(0);
@@ -95,7 +96,7 @@ impl Step {
             Taken { place, may_have_more: true, ..Taken::default() }
         };
         let is_busy = !wish.running.is_empty() || !taken.granted.is_empty();
-        let alive_until = (is_stale && is_busy).then(|| after(now, LEASE));
+        let alive_until = (is_stale && is_busy).then(|| after(now, self.lease));
         let row =
             alive_until.map(|until| [self.worker.into(), (&*endpoint.name).into(), until.into()]);
         let renew = Statement::insert("workers", &["id", "endpoint", "alive_until"], row);

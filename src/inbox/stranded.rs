@@ -1,8 +1,8 @@
 //! Finds the deliveries that a change of the gateway's settings would leave behind.
 
 use super::handle::Inbox;
-use super::queue::Stage::Done;
 use super::sizes;
+use super::stage::Stage::Done;
 use crate::store::sql::{Lane, Name, Result, Statement, row};
 
 /// Deliveries that are pending for an endpoint that nothing here serves.

@@ -1,45 +1,21 @@
-//! Chooses the deliveries that an endpoint's workers get next.
-//!
-//! Three lines take turns: what is ready to be tried again, the oldest new deliveries, and behind a
-//! long backlog the newest. So neither retries nor a backlog keep a fresh delivery waiting.
+//! Chooses the deliveries that an endpoint's workers get next. Keys take turns, and so do the lines.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use super::limits::{Permit, Share};
+use super::lines::{Candidate, LINES, Lines, Look, NEWEST, OLDEST, Place, READY};
 use super::outcome::Lease;
-use super::queue::{self, Stage, on_each};
+use super::queue::{self, on_each};
 use super::settings::Settings;
-use crate::crypto::Id;
-use crate::store::sql::{Number, Result, Statement, Transaction, after, row};
+use super::stage::Stage;
+use crate::store::sql::{Number, Result, Statement, Transaction, after};
+use crate::sync::lock;
 
-const READY: usize = 0;
-const OLDEST: usize = 1;
-const NEWEST: usize = 2;
 /// Each line is read this much further than there are free workers, since some may have to wait.
 const MARGIN: usize = 8;
-/// Up to this many new deliveries go in order.
-const LONG_BACKLOG: i64 = 256;
 /// No more deliveries are taken once they have this many bytes, which are then read in one go.
 const MAX_BYTES: i64 = 8 << 20;
-const SECOND: i64 = 1_000_000_000;
-
-/// Where the last look at the queue left off. PostgreSQL keeps old rows in its index for as long as
-/// any snapshot is open, and a scan that began at the start would have to step over them all.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Place {
-    /// For each line, the time before which nothing is due.
-    floors: [i64; 3],
-    has_backlog: bool,
-    turn: usize,
-}
-
-impl Place {
-    /// Something has been due since this time, which may be before the last look.
-    pub(super) fn go_back_to(&mut self, due: i64) {
-        self.floors[..NEWEST].iter_mut().for_each(|floor| *floor = due.min(*floor));
-    }
-}
 
 /// What the workers can take.
 pub(super) struct Wish {
@@ -51,6 +27,10 @@ pub(super) struct Wish {
     pub(super) is_alone: bool,
     /// The older deliveries may be what hangs or fails, so the newest go first.
     pub(super) prefers_newest: bool,
+    /// The keys whose attempts keep failing, while others' may not.
+    pub(super) held_off: Vec<String>,
+    /// Attempts end quickly, so another step soon follows.
+    pub(super) is_hurried: bool,
     /// What these workers are running, whatever the database says.
     pub(super) running: HashSet<i64>,
     pub(super) place: Place,
@@ -73,21 +53,6 @@ pub(super) struct Taken {
     pub(super) paced_for: Option<Duration>,
 }
 
-row! {
-    struct Candidate {
-        line: i64,
-        seq: i64,
-        due: i64,
-        size: i64,
-        attempts: i64,
-        failures: i64,
-        losses: i64,
-        replays: i64,
-        scheduled: i64,
-        ordering_key: Option<Id>,
-    }
-}
-
 /// The leases are granted by what this adds to `changes`.
 pub(super) async fn take(
     tx: &mut Transaction<'_>,
@@ -97,30 +62,23 @@ pub(super) async fn take(
     mut place: Place,
     changes: &mut Vec<Statement>,
 ) -> Result<Taken> {
-    let (now, length) = (tx.now, wish.free + MARGIN);
-    let mut lines = read_lines(tx, endpoint, wish, place).await?;
-    let is_cut_off = lines.each_ref().map(|line| line.len() == length);
+    let look = Look {
+        endpoint: &endpoint.name,
+        length: wish.free + MARGIN,
+        largest: i64::try_from(wish.share.room().1).unwrap_or(i64::MAX),
+        wants_newest: wish.prefers_newest,
+        is_hurried: wish.is_hurried && wish.free >= MARGIN,
+    };
+    let (now, lines) = (tx.now, place.read(tx, &look).await?);
     let behind = those_behind_another(tx, lines.iter().flatten()).await?;
-    let last_due = lines.each_ref().map(|line| line.back().map(|it| it.due));
     let mut refilled_at = refilled_at(tx, endpoint).await?;
 
-    let (mut taken, mut seen) = (Taken::default(), HashSet::new());
-    let (mut bytes, mut retries, mut first_left) = (0, 0, [None; 3]);
-    place.turn = match wish {
-        Wish { is_alone: true, .. } => READY,
-        Wish { prefers_newest: true, .. } if !lines[NEWEST].is_empty() => NEWEST,
-        Wish { prefers_newest: true, .. } if place.turn == READY => OLDEST,
-        _ => place.turn,
-    };
-    while taken.granted.len() < wish.free && bytes < MAX_BYTES {
-        let mut turns = (0..3).map(|step| (place.turn + step) % 3);
-        let Some((line, it)) = turns.find_map(|line| Some((line, lines[line].pop_front()?))) else {
+    let (mut taken, mut bytes, mut retries) = (Taken::default(), 0, 0);
+    for (line, it) in in_turn(&lines, place.turn, &behind, wish) {
+        if taken.granted.len() == wish.free || bytes >= MAX_BYTES {
             break;
-        };
-        if behind.contains(&it.seq) || !seen.insert(it.seq) {
-            continue;
         }
-        let Candidate { seq, failures, losses, replays, .. } = it;
+        let Candidate { seq, failures, losses, replays, .. } = *it;
         let scheduled = if it.scheduled > now { it.scheduled } else { 0 };
         let lease =
             Lease { seq, worker, attempts: it.attempts + 1, failures, losses, replays, scheduled };
@@ -131,27 +89,23 @@ pub(super) async fn take(
         let may_start =
             !must_wait && !wish.running.contains(&seq) && (failures == 0 || retries < wish.retries);
         taken.paced_for = spent.err().filter(|_| may_start).or(taken.paced_for);
-        let permit =
-            spent.ok().filter(|_| may_start).and_then(|_| wish.share.take(it.size as usize));
-        let Some(permit) = permit else {
-            first_left[line].get_or_insert(it.due);
-            continue;
-        };
+        let permit = spent
+            .ok()
+            .filter(|_| may_start)
+            .and_then(|_| wish.share.take(it.size as usize, &it.key_id));
+        let Some(permit) = permit else { continue };
         refilled_at = spent.ok().flatten().map_or(0, |spent| spent.refilled_at);
         (bytes, retries) = (bytes + it.size, retries + usize::from(failures > 0));
         taken.granted.push(Granted { lease, is_ordered: it.ordering_key.is_some(), permit });
-        place.turn = (line + 1) % 3;
+        place.turn = (line + 1) % LINES;
     }
 
-    let left = [READY, OLDEST, NEWEST].map(|line| {
-        let next = first_left[line].or(lines[line].front().map(|it| it.due));
-        next.or(last_due[line].filter(|_| is_cut_off[line]))
-    });
-    let newest_floor = left[NEWEST].map_or(now - SECOND, |_| place.floors[NEWEST]);
-    place.floors = [left[READY].unwrap_or(now), left[OLDEST].unwrap_or(now), newest_floor];
-    place.has_backlog = is_cut_off[OLDEST];
-    let has_moved = !taken.granted.is_empty() || !behind.is_empty();
-    taken.may_have_more = has_moved && left.iter().any(Option::is_some);
+    let gone: HashSet<_> =
+        taken.granted.iter().map(|it| it.lease.seq).chain(behind.iter().copied()).collect();
+    let had_seen_all_keys = place.has_gone_round();
+    let are_left = place.advance(&lines, &look, now, |it| gone.contains(&it.seq));
+    taken.may_have_more =
+        are_left && (!gone.is_empty() || had_seen_all_keys && !place.has_gone_round());
 
     let (running, waiting) = (Stage::Running, Stage::Waiting);
     let chosen = "WHERE seq IN (SELECT chosen FROM input)";
@@ -168,40 +122,41 @@ pub(super) async fn take(
     Ok(Taken { place, ..taken })
 }
 
-async fn read_lines(
-    tx: &mut Transaction<'_>,
-    endpoint: &Settings,
+/// The candidates with their lines, in the order in which they get a worker. The key with the fewest
+/// attempts running goes first, and of equal ones the one whose last turn is longest ago.
+fn in_turn<'a>(
+    lines: &'a Lines,
+    turn: usize,
+    behind: &HashSet<i64>,
     wish: &Wish,
-    place: Place,
-) -> Result<[VecDeque<Candidate>; 3]> {
-    let largest = i64::try_from(wish.share.room().1).unwrap_or(i64::MAX);
-    let lines =
-        [(Stage::Ready, tx.now, ""), (Stage::New, i64::MAX, ""), (Stage::New, i64::MAX, "DESC")];
-    let count = if place.has_backlog || wish.prefers_newest { 3 } else { 2 };
-    let (mut select, name) = (Statement::new(""), &*endpoint.name);
-    for (line, (stage, ceiling, order)) in lines.into_iter().enumerate().take(count) {
-        let union = if line > 0 { "UNION ALL" } else { "" };
-        let of_stage =
-            format!("FROM {{p}}queue WHERE endpoint = ? AND state = {stage} AND due >= ?");
-        select = select.and(&format!(
-            "{union} SELECT * FROM (SELECT {line} AS line, seq, due, size, attempts, failures, losses, \
-             replays, scheduled, ordering_key {of_stage} AND due <= ? AND size <= ?"
-        ));
-        select = select.bind(name).bind(place.floors[line]).bind(ceiling).bind(largest);
-        if line == NEWEST && !wish.prefers_newest {
-            let is_long = format!("AND (SELECT 1 {of_stage} LIMIT 1 OFFSET {LONG_BACKLOG}) = 1");
-            select = select.and(&is_long).bind(name).bind(place.floors[OLDEST]);
-        }
-        select = select.and(&format!("ORDER BY due {order}, seq {order} LIMIT ?) line"));
-        select = select.bind((wish.free + MARGIN) as i64);
+) -> Vec<(usize, &'a Candidate)> {
+    let first = match wish {
+        Wish { is_alone: true, .. } => READY,
+        Wish { prefers_newest: true, .. } if !lines[NEWEST].is_empty() => NEWEST,
+        Wish { prefers_newest: true, .. } if turn == READY || turn > NEWEST => OLDEST,
+        _ => turn,
+    };
+    let longest = lines.iter().map(Vec::len).max().unwrap_or(0);
+    let places =
+        (0..longest).flat_map(|at| (first..first + LINES).map(move |line| (line % LINES, at)));
+    let mut seen = behind.clone();
+    let mut all: Vec<_> = places
+        .filter_map(|(line, at)| Some((line, lines[line].get(at)?)))
+        .filter(|(_, it)| !wish.held_off.contains(&it.key_id) && seen.insert(it.seq))
+        .collect();
+    // The suspect that is to run alone is among the first of its line.
+    if !wish.is_alone {
+        let (turns, mut standings) = (lock(&wish.share.local.turns), HashMap::new());
+        let mut next = |it: &'a Candidate| {
+            let standing =
+                standings.entry(&it.key_id).or_insert_with(|| turns.standing(&it.key_id));
+            standing.running += 1;
+            *standing
+        };
+        let ranks: HashMap<_, _> = all.iter().map(|(_, it)| (it.seq, next(it))).collect();
+        all.sort_by_key(|(_, it)| ranks[&it.seq]);
     }
-    let mut rows: Vec<Candidate> = tx.fetch(select).await?;
-    rows.sort_by_key(
-        |it| if it.line == NEWEST as i64 { (-it.due, -it.seq) } else { (it.due, it.seq) },
-    );
-    let mut lines: [VecDeque<_>; 3] = Default::default();
-    rows.into_iter().for_each(|row| lines[row.line as usize].push_back(row));
-    Ok(lines)
+    all
 }
 
 async fn those_behind_another(

@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::actions::ActionLog;
 use super::local::Locals;
-use super::{backlog, queue, sizes};
+use super::queue::{self, Kept};
+use super::{backlog, refused, sizes};
 use crate::store::sql::{
-    Database, Name, Number, Records, Result, SWEEP_ROWS, Statement, Sweep, Swept, Transaction,
-    after,
+    Database, Number, Records, Result, SWEEP_ROWS, Statement, Sweep, Swept, Transaction, after,
 };
 use crate::sync::lock;
 
@@ -21,18 +22,25 @@ const GAUGES_EVERY: Duration = Duration::from_secs(10);
 pub(super) struct Upkeep {
     database: Arc<Database>,
     locals: Arc<Locals>,
+    actions: Arc<ActionLog>,
     gauges_at: Mutex<Option<Instant>>,
 }
 
 impl Upkeep {
-    pub(super) fn new(database: Arc<Database>, locals: Arc<Locals>) -> Self {
-        Self { database, locals, gauges_at: Mutex::default() }
+    pub(super) fn new(
+        database: Arc<Database>,
+        locals: Arc<Locals>,
+        actions: Arc<ActionLog>,
+    ) -> Self {
+        Self { database, locals, actions, gauges_at: Mutex::default() }
     }
 
     async fn delete_old_rows(&self) -> Result<Swept> {
         let mut tx = self.database.write().await?;
         sizes::add_up(&mut tx).await?;
         let swept = delete_finished(&mut tx).await?.max(delete_receipts(&mut tx).await?);
+        tx.run(refused::delete_old(tx.now)).await?;
+        self.actions.follow(&mut tx).await?;
         tx.commit().await.map(|()| swept)
     }
 }
@@ -53,26 +61,13 @@ impl Sweep for Upkeep {
 
 /// Deletes some deliveries whose time is up, also of endpoints that nothing serves any more.
 async fn delete_finished(tx: &mut Transaction<'_>) -> Result<Swept> {
-    let with_old_rows = Statement::new(
-        "SELECT name FROM {p}endpoints WHERE \
-         (SELECT min(delete_at) FROM {p}finished WHERE endpoint = name) <= ?",
+    let select = format!(
+        "SELECT seq, size FROM {{p}}finished WHERE delete_at <= ? ORDER BY delete_at LIMIT {SWEEP_ROWS}"
     );
-    let mut left = SWEEP_ROWS;
-    for Name { name } in tx.fetch(with_old_rows.bind(tx.now)).await? {
-        let oldest = queue::oldest_done(tx, &name, tx.now, left).await?;
-        // Deleting takes longer for large bodies, so those count as several rows.
-        let within_budget = oldest.into_iter().take_while(|row| {
-            let has_budget = left > 0;
-            left -= 1 + row.size / (32 << 10);
-            has_budget
-        });
-        let old: Vec<_> = within_budget.map(|row| row.seq).collect();
-        queue::delete(tx, &old).await?;
-        if left <= 0 {
-            break;
-        }
-    }
-    Ok(Swept::rows((SWEEP_ROWS - left) as usize))
+    let old: Vec<Kept> = tx.fetch(Statement::new(select).bind(tx.now)).await?;
+    let some = queue::next_batch(&mut &old[..], |row| row.size).unwrap_or_default();
+    queue::delete(tx, &some.iter().map(|row| row.seq).collect::<Vec<_>>()).await?;
+    Ok(if some.len() < old.len() { Swept::Part } else { Swept::rows(old.len()) })
 }
 
 /// A delivery that is still kept is found through its receipt, so that is put off for a week.

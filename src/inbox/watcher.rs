@@ -14,7 +14,7 @@ use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::queue::Stage;
+use super::stage::Stage;
 use crate::store::sql::{Database, Result, Statement, Value, between, row};
 use crate::sync::lock;
 
@@ -118,25 +118,28 @@ impl Watcher {
     /// Gives the time until the next thing that it knows of.
     async fn poll(&self) -> Result<Duration> {
         row! {
-            struct Firsts {
-                name: String,
-                new: Option<i64>,
-                ready: Option<i64>,
-                held: Option<i64>,
-                alive_until: Option<i64>,
-            }
-        }
+                   struct Firsts {
+                       name: String,
+                       new: Option<i64>,
+                       ready: Option<i64>,
+                       held: Option<i64>,
+                       alive_until: Option<i64>,
+        paused_at: Option<i64>,
+                   }
+               }
         let [new, ready, held] = [Stage::New, Stage::Ready, Stage::Held].map(|stage| {
             format!("(SELECT min(due) FROM {{p}}queue WHERE endpoint = name AND state = {stage})")
         });
         let select = Statement::new(format!(
             "SELECT name, {new} AS new, {ready} AS ready, {held} AS held, \
-             (SELECT min(alive_until) FROM {{p}}workers WHERE endpoint = name) AS alive_until FROM input"
+             (SELECT min(alive_until) FROM {{p}}workers WHERE endpoint = name) AS alive_until, \
+             (SELECT paused_at FROM {{p}}controls WHERE endpoint = name) AS paused_at FROM input"
         ));
         let mut tx = self.database.read().await?;
         let (now, mut next) = (tx.now, i64::MAX);
         for row in tx.fetch::<Firsts>(select.input(&["name"], self.endpoints())).await? {
             let due = row.ready.filter(|due| *due <= now).into_iter().chain(row.new).min();
+            let due = due.filter(|_| row.paused_at.is_none());
             let needs_audit = row.held.into_iter().chain(row.alive_until).any(|end| end <= now);
             self.signal(&row.name, due.unwrap_or(i64::MAX), needs_audit);
             next =

@@ -10,9 +10,9 @@ use super::error::{KeyError, KeyErrorKind};
 use super::grant::{Grant, check_name};
 use super::info::NewSecret;
 use super::master::MasterKeys;
-use crate::crypto;
 use crate::store::sql::{Job, Name, Number, Result, Statement, Transaction, Value, after, row};
 use crate::text::quoted;
+use crate::{Secret, crypto};
 
 /// A request is checked against each of a key's live secrets, so they must be few.
 const MAX_LIVE_SECRETS: i64 = 8;
@@ -25,40 +25,51 @@ fn revision_step() -> Result<i64> {
     Ok(1 + i64::from(u32::from_le_bytes([a, b, c, 0])))
 }
 
-/// Makes a secret, and its row.
-fn generate(
+pub(super) fn generate() -> Result<Zeroizing<String>> {
+    let digits = Zeroizing::new(const_hex::encode(&Zeroizing::new(crypto::random::<32>()?)[..]));
+    Ok(Zeroizing::new([NewSecret::PREFIX, &digits].concat()))
+}
+
+fn secret_row(
     masters: &MasterKeys,
     id: &str,
     number: i64,
+    secret: &Secret,
     now: i64,
-) -> Result<(NewSecret, [Value; 5])> {
-    let digits = Zeroizing::new(const_hex::encode(&Zeroizing::new(crypto::random::<32>()?)[..]));
-    let text = Zeroizing::new([NewSecret::PREFIX, &digits].concat());
-    let sealed = masters.seal(id, number, text.as_bytes())?;
-    let row = [id.into(), number.into(), masters.current().into(), sealed.into(), now.into()];
-    Ok((NewSecret { id: number.to_string(), text }, row))
+) -> Result<[Value; 5]> {
+    let sealed = masters.seal(id, number, secret.bytes())?;
+    Ok([id.into(), number.into(), masters.current().into(), sealed.into(), now.into()])
 }
 
 /// Keys are created in batches, so that many can be imported quickly.
 pub(super) struct NewKey {
     masters: Arc<MasterKeys>,
     id: String,
+    secret: Secret,
     columns: (Option<String>, [String; 2]),
+    expires_at: Option<i64>,
 }
 
 impl NewKey {
     pub(super) fn new(
         masters: Arc<MasterKeys>,
         id: &str,
+        secret: Secret,
         grant: &Grant,
     ) -> std::result::Result<Self, KeyError> {
         check_name("key id", id, "")?;
-        Ok(Self { masters, id: id.to_owned(), columns: grant.to_columns()? })
+        Ok(Self {
+            masters,
+            id: id.to_owned(),
+            secret,
+            columns: grant.to_columns()?,
+            expires_at: grant.expiry_column(),
+        })
     }
 }
 
 impl Job for NewKey {
-    type Output = std::result::Result<NewSecret, KeyError>;
+    type Output = std::result::Result<(), KeyError>;
 
     async fn run(keys: &[Self], tx: &mut Transaction<'_>) -> Result<Vec<Self::Output>> {
         let Some(Self { masters, .. }) = keys.first() else { return Ok(Vec::new()) };
@@ -77,13 +88,13 @@ impl Job for NewKey {
         let mut revision = rows.iter().filter_map(|row| row.revision).max().unwrap_or(0);
 
         let (mut answers, mut key_rows, mut secret_rows) = (Vec::new(), Vec::new(), Vec::new());
-        for Self { id, columns: (tier, [scopes, ranges]), .. } in keys {
+        for Self { id, secret, expires_at, columns: (tier, [scopes, ranges]), .. } in keys {
             if !taken.insert(id) {
                 let message = format!("the key id {} is taken, or was revoked", quoted(id));
                 answers.push(Err(KeyError::new(KeyErrorKind::Exists, message)));
                 continue;
             }
-            let (secret, row) = generate(masters, id, 1, tx.now)?;
+            let row = secret_row(masters, id, 1, secret, tx.now)?;
             revision += revision_step()?;
             let [id, scopes, ranges] = [id, scopes, ranges].map(|text| text.as_str().into());
             key_rows.push([
@@ -93,11 +104,13 @@ impl Job for NewKey {
                 scopes,
                 ranges,
                 tx.now.into(),
+                (*expires_at).into(),
             ]);
             secret_rows.push(row);
-            answers.push(Ok(secret));
+            answers.push(Ok(()));
         }
-        let columns = &["id", "revision", "tier", "scopes", "allow_from", "created_at"];
+        let columns =
+            &["id", "revision", "tier", "scopes", "allow_from", "created_at", "expires_at"];
         let keys = Statement::insert("keys", columns, key_rows);
         tx.change([keys, Statement::insert("secrets", SECRET_COLUMNS, secret_rows)])
             .await
@@ -128,8 +141,13 @@ async fn revise(
 
 pub(super) async fn update(tx: &mut Transaction<'_>, id: &str, grant: &Grant) -> Result<()> {
     let (tier, [scopes, ranges]) = grant.to_columns()?;
-    let values = vec![tier.as_deref().into(), (&*scopes).into(), (&*ranges).into()];
-    revise(tx, id, ", tier = ?, scopes = ?, allow_from = ?", values).await
+    let values = vec![
+        tier.as_deref().into(),
+        (&*scopes).into(),
+        (&*ranges).into(),
+        grant.expiry_column().into(),
+    ];
+    revise(tx, id, ", tier = ?, scopes = ?, allow_from = ?, expires_at = ?", values).await
 }
 
 /// The secrets' rows stay, to show when each was last used.
@@ -153,12 +171,14 @@ pub(super) async fn end_replaced_secrets(
     tx.run(expire.bind(end).bind(id).bind(rotated_at).bind(end)).await.map(drop)
 }
 
+/// Gives the new secret's number.
 pub(super) async fn rotate(
     tx: &mut Transaction<'_>,
     masters: &MasterKeys,
     id: &str,
+    secret: &Secret,
     overlap: Duration,
-) -> Result<NewSecret> {
+) -> Result<i64> {
     masters.check(tx, true).await?;
     revise(tx, id, "", Vec::new()).await?;
     let (now, end) = (tx.now, after(tx.now, overlap));
@@ -177,6 +197,6 @@ pub(super) async fn rotate(
         return Err(KeyError::invalid(message).into());
     }
     let number = older.iter().map(|row| row.number).max().unwrap_or(0) + 1;
-    let (secret, row) = generate(masters, id, number, now)?;
-    tx.run(Statement::insert("secrets", SECRET_COLUMNS, [row])).await.map(|_| secret)
+    let row = secret_row(masters, id, number, secret, now)?;
+    tx.run(Statement::insert("secrets", SECRET_COLUMNS, [row])).await.map(|()| number)
 }

@@ -194,6 +194,14 @@ impl Directory {
 }
 
 impl IssuedSecrets for Directory {
+    fn version(&self) -> BoxFuture<'_, u64> {
+        Box::pin(async {
+            // If the database is down, the number changes when it is back.
+            let _ = self.refresh().await;
+            self.progress.lock().await.last.as_ref().map_or(0, |(_, it)| it.number.unsigned_abs())
+        })
+    }
+
     fn secrets_among<'a>(&'a self, texts: &'a [String]) -> BoxFuture<'a, Result<Vec<String>>> {
         Box::pin(secrets_among(&self.database, &self.masters, texts))
     }

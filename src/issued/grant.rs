@@ -1,12 +1,16 @@
 //! What an issued key may do.
 
+use std::time::SystemTime;
+
 use super::error::KeyError;
 use crate::request::limits::FIELD_BYTES;
 use crate::request::parse_range;
+use crate::store::sql::system_time;
 use crate::text::quoted;
-use crate::{ConfigError, Key};
+use crate::{ConfigError, Key, clock};
 
-/// A key's tier, scopes and allowed addresses. The default has no tier, no scope and any address.
+/// A key's tier, scopes, allowed addresses and end. The default has no tier, no scope, any address
+/// and no end.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Grant {
@@ -16,6 +20,8 @@ pub struct Grant {
     pub scopes: Vec<String>,
     /// As [`Key::allow_from`]. If there are none, any address may use the key.
     pub allow_from: Vec<String>,
+    /// When the key stops working, whichever secrets it has by then.
+    pub expires_at: Option<SystemTime>,
 }
 
 impl Grant {
@@ -37,6 +43,16 @@ impl Grant {
         Self { allow_from: ranges.into_iter().map(Into::into).collect(), ..self }
     }
 
+    /// Sets when the key stops working.
+    #[must_use]
+    pub fn with_expiry(self, end: SystemTime) -> Self {
+        Self { expires_at: Some(end), ..self }
+    }
+
+    pub(super) fn expiry_column(&self) -> Option<i64> {
+        self.expires_at.map(|end| clock::unix_millis(end).saturating_mul(1_000_000))
+    }
+
     /// The columns `tier`, `scopes` and `allow_from`, once each value is known to be usable.
     pub(super) fn to_columns(&self) -> Result<(Option<String>, [String; 2]), KeyError> {
         self.tier.iter().try_for_each(|tier| check_name("tier", tier, " "))?;
@@ -47,10 +63,20 @@ impl Grant {
         Ok((self.tier.clone(), [self.scopes.join(" "), ranges.join(" ")]))
     }
 
-    /// Reads those three columns.
-    pub(super) fn read(tier: &Option<String>, scopes: &str, allow_from: &str) -> Self {
+    /// Reads those three columns, and `expires_at`.
+    pub(super) fn read(
+        tier: &Option<String>,
+        scopes: &str,
+        allow_from: &str,
+        end: Option<i64>,
+    ) -> Self {
         let list = |text: &str| text.split_whitespace().map(String::from).collect();
-        Self { tier: tier.clone(), scopes: list(scopes), allow_from: list(allow_from) }
+        Self {
+            tier: tier.clone(),
+            scopes: list(scopes),
+            allow_from: list(allow_from),
+            expires_at: end.map(system_time),
+        }
     }
 
     pub(super) fn apply_to(self, key: Key) -> Result<Key, ConfigError> {

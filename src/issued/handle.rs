@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use zeroize::Zeroizing;
+
 use super::changes::{self, NewKey};
 use super::directory::Directory;
 use super::error::KeyError;
@@ -62,21 +64,40 @@ impl IssuedKeys {
 
     /// Creates a key, and gives its secret. An id is never used twice, even after a revocation.
     pub async fn create(&self, id: &str, grant: &Grant) -> Result<NewSecret> {
-        let key = NewKey::new(self.directory.masters.clone(), id, grant)?;
-        let secret = self.new_keys.submit(key).await.map_err(KeyError::from_database)??;
+        let (text, secret) = new_secret()?;
+        self.import(id, &secret, grant).await.map(|()| NewSecret { id: "1".into(), text })
+    }
+
+    /// Creates a key with a secret that a sender or a partner already has.
+    pub async fn import(&self, id: &str, secret: &Secret, grant: &Grant) -> Result<()> {
+        let key = NewKey::new(self.directory.masters.clone(), id, secret.clone(), grant)?;
+        self.new_keys.submit(key).await.map_err(KeyError::from_database)??;
         self.directory.refresh_if_in_use().await;
-        Ok(secret)
+        Ok(())
     }
 
     /// Gives the key a new secret. Its older ones expire after `overlap`, unless they do sooner.
     pub async fn rotate(&self, id: &str, overlap: Duration) -> Result<NewSecret> {
-        let masters = &self.directory.masters;
-        let mut tx = self.begin().await?;
-        let secret = changes::rotate(&mut tx, masters, id, overlap).await;
-        self.finish(tx, secret).await
+        let (text, secret) = new_secret()?;
+        self.rotate_to(id, &secret, overlap).await.map(|id| NewSecret { id, text })
     }
 
-    /// Replaces the key's tier, scopes and allowed addresses.
+    /// Rotates the key to a secret that its holder has chosen, and gives [that secret's id](NewSecret::id).
+    pub async fn rotate_to(&self, id: &str, secret: &Secret, overlap: Duration) -> Result<String> {
+        let mut tx = self.begin().await?;
+        let number = changes::rotate(&mut tx, &self.directory.masters, id, secret, overlap).await;
+        self.finish(tx, number.map(|number| number.to_string())).await
+    }
+
+    /// These keys for a sender whose requests name none. A parameter of axum's route is the key's
+    /// id, such as `tenant` in `/hooks/{tenant}`.
+    #[cfg(feature = "axum")]
+    pub fn by_path_param(&self, name: impl Into<String>) -> Keys {
+        let name = name.into();
+        Keys::from(self.clone()).by(move |head| crate::keys::path_param(&name, head))
+    }
+
+    /// Replaces the key's tier, scopes, allowed addresses and end.
     pub async fn update(&self, id: &str, grant: &Grant) -> Result<()> {
         let mut tx = self.begin().await?;
         let updated = changes::update(&mut tx, id, grant).await;
@@ -126,6 +147,11 @@ impl IssuedKeys {
         self.directory.refresh_if_in_use().await;
         Ok(value)
     }
+}
+
+fn new_secret() -> Result<(Zeroizing<String>, Secret)> {
+    let text = changes::generate().map_err(KeyError::from_database)?;
+    Secret::new(&*text).map(|secret| (text, secret)).map_err(KeyError::invalid)
 }
 
 impl From<IssuedKeys> for Keys {

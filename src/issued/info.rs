@@ -67,6 +67,7 @@ row! {
         tier: Option<String>,
         scopes: String,
         allow_from: String,
+ ends_at: Option<i64>,
         created_at: i64,
         revoked_at: Option<i64>,
         number: i64,
@@ -90,8 +91,8 @@ impl KeyInfo {
         limit: u32,
     ) -> Result<Vec<Self>> {
         let select = Statement::new(format!(
-            "SELECT id, tier, scopes, allow_from, k.created_at, revoked_at, \
-             number, s.created_at AS secret_created_at, expires_at, last_used_at \
+            "SELECT id, tier, scopes, allow_from, k.expires_at AS ends_at, k.created_at, revoked_at, \
+             number, s.created_at AS secret_created_at, s.expires_at, last_used_at \
              FROM (SELECT * FROM {{p}}keys WHERE id {comparison} ? ORDER BY id LIMIT {limit}) k \
              CROSS JOIN {{p}}secrets s WHERE key_id = id ORDER BY id, number"
         ));
@@ -110,7 +111,7 @@ impl KeyInfo {
         let key = &rows[0];
         Self {
             id: key.id.clone(),
-            grant: Grant::read(&key.tier, &key.scopes, &key.allow_from),
+            grant: Grant::read(&key.tier, &key.scopes, &key.allow_from, key.ends_at),
             created_at: system_time(key.created_at),
             revoked_at: key.revoked_at.map(system_time),
             secrets: rows.iter().map(secret).collect(),

@@ -25,6 +25,7 @@ row! {
         tier: Option<String>,
         scopes: String,
         allow_from: String,
+ ends_at: Option<i64>,
         number: i64,
         master_key: Option<Id>,
         sealed: Option<Bytes>,
@@ -40,8 +41,8 @@ impl Job for LoadKey {
 
     async fn run(wanted: &[Self], tx: &mut Transaction<'_>) -> Result<Vec<Self::Output>> {
         let select = Statement::new(
-            "SELECT id, tier, scopes, allow_from, number, master_key, sealed, expires_at \
-             FROM (SELECT DISTINCT wanted FROM input) i CROSS JOIN {p}keys CROSS JOIN {p}secrets \
+            "SELECT id, tier, scopes, allow_from, k.expires_at AS ends_at, number, master_key, sealed, s.expires_at \
+             FROM (SELECT DISTINCT wanted FROM input) i CROSS JOIN {p}keys k CROSS JOIN {p}secrets s \
              WHERE id = wanted AND key_id = id AND revoked_at IS NULL",
         );
         let ids = wanted.iter().map(|it| [(&*it.id).into()]);
@@ -63,11 +64,12 @@ impl LoadKey {
             let bytes =
                 self.masters.open((&self.id, row.number), row.master_key, row.sealed.as_ref())?;
             let secret = Secret::from_bytes(&*bytes)?.with_id(row.number.to_string());
-            Ok(row.expires_at.map(system_time).into_iter().fold(secret, Secret::with_expiry))
+            let end = row.expires_at.into_iter().chain(row.ends_at).min();
+            Ok(end.map(system_time).into_iter().fold(secret, Secret::with_expiry))
         });
         let key = Key::with_secrets(self.id.clone(), secrets.collect::<Result<_>>()?);
         let numbers = rows.iter().map(|row| row.number).collect();
-        let grant = Grant::read(&rows[0].tier, &rows[0].scopes, &rows[0].allow_from);
+        let grant = Grant::read(&rows[0].tier, &rows[0].scopes, &rows[0].allow_from, None);
         Ok(grant.apply_to(key.on_use(self.last_use.watch(&self.id, numbers)))?)
     }
 }

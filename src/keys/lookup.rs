@@ -29,7 +29,16 @@ pub(crate) trait IssuedSecrets: Send + Sync {
         &'a self,
         texts: &'a [String],
     ) -> BoxFuture<'a, Result<Vec<String>, BoxError>>;
+
+    /// A number that is another once any key has changed.
+    #[cfg(any(feature = "postgres", feature = "sqlite"))]
+    fn version(&self) -> BoxFuture<'_, u64>;
 }
+
+/// The extension of a stored request, with the id that was taken from its path when it arrived.
+#[derive(Clone)]
+#[cfg_attr(not(any(feature = "postgres", feature = "sqlite")), allow(dead_code))]
+pub(crate) struct ChosenKey(pub(crate) Option<String>);
 
 /// Fetches keys from anywhere, such as a database.
 ///
@@ -56,6 +65,8 @@ pub struct KeyLookup {
     cache: Option<Arc<Cache>>,
     scope: Option<Arc<Scope>>,
     unknown_limit: Arc<UnknownLimit>,
+    /// That limit was set on purpose, so it holds for webhooks too.
+    pub(crate) has_own_limit: bool,
     pub(crate) issued: Option<Arc<dyn IssuedSecrets>>,
 }
 
@@ -82,6 +93,7 @@ impl KeyLookup {
             cache: None,
             scope: None,
             unknown_limit,
+            has_own_limit: false,
             issued: None,
         }
     }
@@ -143,10 +155,11 @@ impl KeyLookup {
     /// Sets how often one client may make a cached lookup find nothing. All clients together may do
     /// so four times as often. The default is 50 a second, with a burst of 100.
     ///
-    /// Past that, the client gets 503 for any id that has never been found.
+    /// Past that, the client gets 503 for any id that has never been found. A webhook's layer has no
+    /// such limit unless you set one, because all its tenants' deliveries come from one sender.
     #[must_use]
     pub fn limit_unknown(self, rate: Rate) -> Self {
-        Self { unknown_limit: Arc::new(UnknownLimit::new(rate)), ..self }
+        Self { unknown_limit: Arc::new(UnknownLimit::new(rate)), has_own_limit: true, ..self }
     }
 
     /// Forgets every cached answer, so that a revoked or replaced key takes effect at once.
@@ -177,14 +190,24 @@ impl KeyLookup {
         Err(ConfigError::invalid("keys", fault))
     }
 
+    /// It is `None` unless this lookup takes the id from the path.
+    pub(super) fn chosen_id(&self, head: &Parts) -> Option<Result<Option<String>, String>> {
+        let choose = self.choose_id.as_ref()?;
+        Some(head.extensions.get().map_or_else(|| choose(head), |ChosenKey(id)| Ok(id.clone())))
+    }
+
+    /// A removed tenant's deliveries come from the same addresses as a live one's.
+    fn sheds(&self, context: LookupContext<'_>) -> bool {
+        self.has_own_limit || !context.is_for_webhooks
+    }
+
     /// An id that is turned away by the limit on unknown ones counts as unknown.
     pub(super) async fn find(
         &self,
         id: Option<&str>,
         context: LookupContext<'_>,
     ) -> Result<Option<Key>, Refusal> {
-        let chosen = self.choose_id.as_ref().map(|choose| choose(context.head)).transpose();
-        let chosen = chosen.map_err(|cause| {
+        let chosen = self.chosen_id(context.head).transpose().map_err(|cause| {
             let detail = "The server cannot tell whose key to look up. Tell its operator.";
             Reason::Misconfigured.because(detail).caused_by(cause)
         })?;
@@ -245,7 +268,7 @@ impl KeyLookup {
         let (is_new, limit) = (!cache.was_found_before(name), self.unknown_limit.clone());
         let _permit = if is_new { self.unknown_limit.permits.acquire().await.ok() } else { None };
         let (client, now) = (context.client(), context.clock.elapsed());
-        if is_new && under_way(now).is_none() && !limit.admits(client, now) {
+        if is_new && self.sheds(context) && under_way(now).is_none() && !limit.admits(client, now) {
             return Ok(None);
         }
         let (fetch, own_id, head) =
@@ -261,6 +284,7 @@ impl KeyLookup {
 
     pub(crate) fn is_shedding(&self, context: LookupContext<'_>) -> bool {
         self.cache.is_some()
+            && self.sheds(context)
             && self.unknown_limit.is_shedding(context.client(), context.clock.elapsed())
     }
 
@@ -279,6 +303,7 @@ pub(crate) struct LookupContext<'a> {
     pub(crate) clock: &'a dyn Clock,
     pub(crate) clients: &'a ClientResolver,
     pub(crate) timeout: Duration,
+    pub(crate) is_for_webhooks: bool,
 }
 
 impl LookupContext<'_> {

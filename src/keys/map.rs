@@ -1,6 +1,7 @@
 //! Keys in memory.
 
 use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use hashbrown::HashMap;
@@ -19,7 +20,7 @@ use super::key::Key;
 /// # Ok::<(), waxseal::ConfigError>(())
 /// ```
 #[derive(Clone, Default)]
-pub struct KeyMap(Arc<RwLock<HashMap<String, Key>>>);
+pub struct KeyMap(Arc<(RwLock<HashMap<String, Key>>, AtomicU64)>);
 
 impl KeyMap {
     /// An empty map.
@@ -31,6 +32,13 @@ impl KeyMap {
     pub fn insert(&self, key: Key) {
         // The old key is dropped after the lock is released, since it may hold the application's data.
         let _replaced = self.write().insert(key.id().to_owned(), key);
+        self.0.1.fetch_add(1, SeqCst);
+    }
+
+    /// How many keys have been inserted.
+    #[cfg(any(feature = "postgres", feature = "sqlite"))]
+    pub(super) fn version(&self) -> u64 {
+        self.0.1.load(SeqCst)
     }
 
     /// Revokes a key from the next request on, and says whether it was there.
@@ -52,11 +60,11 @@ impl KeyMap {
     }
 
     fn read(&self) -> RwLockReadGuard<'_, HashMap<String, Key>> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner)
+        self.0.0.read().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn write(&self) -> RwLockWriteGuard<'_, HashMap<String, Key>> {
-        self.0.write().unwrap_or_else(PoisonError::into_inner)
+        self.0.0.write().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

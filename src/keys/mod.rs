@@ -14,10 +14,14 @@ use std::sync::{Arc, OnceLock};
 
 pub use key::Key;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
+pub(crate) use lookup::ChosenKey;
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub(crate) use lookup::IssuedSecrets;
 pub use lookup::KeyLookup;
 pub(crate) use lookup::LookupContext;
 pub use map::KeyMap;
+#[cfg(all(feature = "axum", any(feature = "postgres", feature = "sqlite")))]
+pub(crate) use path_param::value_of as path_param;
 pub(crate) use prepared::PreparedSecret;
 pub(crate) use source::KeySource;
 #[cfg(any(feature = "console", feature = "published-keys"))]
@@ -76,6 +80,44 @@ impl Keys {
     /// Whether a key that was found may since have been revoked or changed.
     pub(crate) fn may_change(&self) -> bool {
         self.successor.get().is_some() || matches!(self.source, Source::Map(_) | Source::Lookup(_))
+    }
+
+    /// Whether requests may come under several keys of ours, as those of tenants do.
+    pub(crate) fn may_be_many(&self) -> bool {
+        matches!(self.source, Source::Map(_) | Source::Lookup(_))
+    }
+
+    /// A number that is another once a secret may have changed. Where nothing tells of that, it is
+    /// another each minute.
+    #[cfg(any(feature = "postgres", feature = "sqlite"))]
+    pub(crate) async fn version(&self, elapsed: std::time::Duration) -> u64 {
+        match &self.latest().source {
+            Source::Any(_) | Source::One(_) => 0,
+            Source::Map(map) => map.version(),
+            Source::Lookup(KeyLookup { issued: Some(issued), .. }) => issued.version().await,
+            Source::Lookup(_) | Source::Published(_) => elapsed.as_secs() / 60,
+        }
+    }
+
+    /// The id that a lookup takes from the request's path, if it takes one.
+    pub(crate) fn chosen_id(&self, head: &http::request::Parts) -> Option<String> {
+        self.lookup()?.chosen_id(head)?.ok()?
+    }
+
+    /// These keys, found by the id that `choose` takes from a request in place of its credentials'.
+    /// Those of a map are taken as they are now.
+    #[cfg(all(feature = "axum", any(feature = "postgres", feature = "sqlite")))]
+    pub(crate) fn by(
+        self,
+        choose: impl Fn(&http::request::Parts) -> Result<Option<String>, String> + Send + Sync + 'static,
+    ) -> Self {
+        let lookup = self.lookup().cloned().unwrap_or_else(|| {
+            let known: KeyMap = self.known().into_iter().collect();
+            KeyLookup::new(move |id| {
+                std::future::ready(Ok::<_, std::convert::Infallible>(known.find(Some(&id))))
+            })
+        });
+        lookup.by(choose).into()
     }
 
     pub(crate) fn may_be_unknown(&self) -> bool {

@@ -38,7 +38,7 @@ impl KeyLookup {
 
 /// It gives `None` for a value that cannot be any key's id, and an error if the route has no such
 /// parameter.
-fn value_of(name: &str, head: &Parts) -> Result<Option<String>, String> {
+pub(crate) fn value_of(name: &str, head: &Parts) -> Result<Option<String>, String> {
     // The extractor only reads the head's extensions, so it is ready at once.
     let params = match RawPathParams::from_request_parts(&mut head.clone(), &()).now_or_never() {
         Some(Err(RawPathParamsRejection::InvalidUtf8InPathParam(_))) => return Ok(None),

@@ -201,6 +201,22 @@ impl Activity {
         }
     }
 
+    #[cfg(any(feature = "postgres", feature = "sqlite"))]
+    pub(super) fn erase_requests(&self) {
+        for incident in &mut lock(&self.state).incidents {
+            let Incident { number, at, refusal, target, client, .. } = &**incident;
+            let (refusal, target, client) = (refusal.clone(), target.clone(), client.clone());
+            *incident = Arc::new(Incident {
+                number: *number,
+                at: *at,
+                refusal,
+                target,
+                client,
+                request: None,
+            });
+        }
+    }
+
     /// Each bar's start and its counts, oldest first.
     pub(crate) fn bars(&self, span: Span, now: i64) -> Vec<(i64, Counts)> {
         let (state, last) = (lock(&self.state), now / span.bar_millis());

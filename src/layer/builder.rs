@@ -131,7 +131,7 @@ impl VerifyLayerBuilder {
         let policy = Policy::new(settings)?;
         let body_limits = BodyLimits::new(limits, &policy)?;
         let warnings = warnings(&policy, body_limits.max_body);
-        for warning in &warnings {
+        for warning in warnings.iter().filter(|_| !policy.options.checks_the_past) {
             tracing::warn!(setting = warning.setting(), "{warning}");
         }
         let schemes = policy.schemes.iter().map(|accepted| accepted.definition());

@@ -141,7 +141,8 @@ async fn run_stages(
     // 2. Find the key. An unknown key is not refused yet, so that it looks like a wrong signature.
     let looked_up = verify::find_key(head, body.bytes(), inspected).await?;
     let mut read = BodyRead { looked_up, signed_head: None, is_crowded: false };
-    if verify::signs_digest_only(head, &read.looked_up) {
+    // An inbox needs the body of a request that it refuses too.
+    if verify::signs_digest_only(head, &read.looked_up) && policy.intake.is_none() {
         let is_long = is_long(&[], &read.looked_up);
         let stage = move |request: &Incoming<'_>| {
             read.signed_head = Some(verify::authenticate_head(request, &read.looked_up)?);

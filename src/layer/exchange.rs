@@ -23,12 +23,13 @@ use super::proof::Unverified;
 use super::shared::Shared;
 use super::telemetry::{self, Passed};
 use super::{diagnosis, lease, revocation};
+use crate::crypto::Id;
 use crate::error::BoxError;
 use crate::rate::RateFields;
 use crate::verify::{
-    self, Admission, Admitted, BodyRead, Decided, HandshakeResponse, Incoming, RouteRules,
+    self, Admission, Admitted, BodyRead, Decided, HandshakeResponse, Incoming, Mismatch, RouteRules,
 };
-use crate::{Refusal, Verified};
+use crate::{Reason, Refusal, Verified};
 
 /// Starts the exchange. Nothing happens until the future is polled.
 pub(super) fn start<F, R, E>(
@@ -144,10 +145,12 @@ fn report(
     Arrived { shared, route, span, mut head, .. }: Arrived,
     scheme: Option<usize>,
     mut body: Buffered,
-    outcome: Result<Outcome, Refusal>,
+    mut outcome: Result<Outcome, Refusal>,
 ) -> Result<(Passing, Request<Body>), Box<Response<Body>>> {
     let (telemetry, is_refused) = (&shared.telemetry, outcome.is_err());
-    if let Err(refusal) = &outcome {
+    if let Err(refusal) = &mut outcome {
+        refusal.set_tenant(shared.policy.keys.chosen_id(&head));
+        put_aside(&shared, scheme, &head, &body, refusal);
         body = diagnosis::look_into(&shared, &head, body, refusal);
         shared.policy.failures.iter().for_each(|budget| budget.count(&head, refusal));
     }
@@ -183,6 +186,50 @@ fn report(
     let mut request = Request::from_parts(head, body.into_body());
     raise_axums_limit(&shared, &route, &mut request);
     Ok((Passing { shared, route, admitted, rate_fields, is_refused }, request))
+}
+
+/// Offers an inbox a request that may have been refused only because our own secret is wrong.
+fn put_aside(
+    shared: &Shared,
+    scheme: Option<usize>,
+    head: &Parts,
+    body: &Buffered,
+    refusal: &Refusal,
+) {
+    let policy = &shared.policy;
+    if let Some(intake) = &policy.intake
+        && matches!(refusal.reason(), Reason::BadSignature | Reason::KeyExpired)
+        && let Some((scheme, body)) = scheme.zip(body.if_complete())
+    {
+        intake.put_aside(Mismatch {
+            head,
+            body: &body,
+            scheme: policy.schemes[scheme].definition(),
+            client: policy.clients.identify("", head).unwrap_or(Id::from_bytes([0; 16])),
+            key_id: refusal.tenant().map(str::to_owned),
+            received_at: policy.now(),
+        });
+    }
+}
+
+/// Takes a request through all stages, with no log line, count or handler. It says whether that was
+/// admitted, and not only answered as a handshake.
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+pub(crate) async fn admit_quietly(
+    shared: Arc<Shared>,
+    route: RouteRules,
+    request: Request<Bytes>,
+) -> Result<bool, Refusal> {
+    let ((head, body), span) = (request.into_parts(), tracing::Span::none());
+
+    let arrived = Arc::new(Arrived { shared, route, span, head, parsed: Default::default() });
+    let Checked { body, next, .. } = check(&arrived, body.into()).await;
+    let outcome = match next? {
+        Next::Admit(admission) => admit(&arrived, admission, body.bytes()).await?,
+        Next::Register(read) => register_and_admit(&arrived, read, body.bytes()).await?,
+        Next::Unsigned | Next::Handshake(_) => return Ok(false),
+    };
+    Ok(matches!(outcome, Outcome::Admitted(_)))
 }
 
 /// Records the request and charges for it, in one step of the store. An inbox keeps the delivery in

@@ -28,6 +28,8 @@ mod verify_layer;
 
 pub use self::body::buffer_limit::BufferLimit;
 pub use self::builder::VerifyLayerBuilder;
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+pub(crate) use self::exchange::admit_quietly;
 #[cfg(feature = "axum")]
 pub use self::extract::{ClientAddress, WithEventType};
 pub use self::future::ResponseFuture;

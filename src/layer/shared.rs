@@ -73,6 +73,13 @@ impl Shared {
         }
     }
 
+    /// Drops the requests of the refusals that are kept for the console.
+    #[cfg(any(feature = "postgres", feature = "sqlite"))]
+    pub(crate) fn erase_refusals(&self) {
+        #[cfg(feature = "console")]
+        self.activity.get().inspect(|activity| activity.erase_requests());
+    }
+
     /// A place among the refusals whose bodies are still being read for the console.
     pub(super) fn wait_for_body(&self) -> Option<OwnedSemaphorePermit> {
         #[cfg(feature = "console")]

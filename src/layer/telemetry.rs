@@ -124,12 +124,23 @@ impl Telemetry {
         let (scheme, detail, cause) =
             (&self.schemes[index], refusal.detail(), refusal.cause().map(tracing::field::debug));
         let (delivery, key_id) = (refusal.delivery(), refusal.key_id());
+        let tenant = refusal.tenant();
         if refusal.status().is_success() {
             tracing::info!(scheme, outcome, enforced, key_id, delivery, "duplicate");
         } else if refusal.status().is_server_error() {
-            tracing::warn!(scheme, outcome, enforced, ?detail, cause, key_id, delivery, "refused");
+            tracing::warn!(
+                scheme,
+                outcome,
+                enforced,
+                ?detail,
+                cause,
+                key_id,
+                tenant,
+                delivery,
+                "refused"
+            );
         } else {
-            tracing::info!(scheme, outcome, enforced, ?detail, cause, key_id, "refused");
+            tracing::info!(scheme, outcome, enforced, ?detail, cause, key_id, tenant, "refused");
         }
         self.count(index, PASSED.len() + refusal.reason() as usize, outcome, enforced);
     }

@@ -10,12 +10,12 @@
 // Rustdoc copies no images, so `links.md` replaces each by an empty one.
 // `.ci/check_links.py` checks both forms.
 //
-// A chapter exists with any features, so that links to it resolve. `needs` names the feature
+// A chapter exists with any features, so that links to it resolve. `needs` names the features
 // without which its samples are not run as doctests.
 macro_rules! chapters {
-    ($($module:ident $file:literal $(needs $feature:literal)?,)*) => {
+    ($($module:ident $file:literal $(needs $($feature:literal)+)?,)*) => {
         $(
-            $(#[cfg(any(not(doctest), feature = $feature))])?
+            $(#[cfg(any(not(doctest), all($(feature = $feature),+)))])?
             #[doc = concat!(include_str!("links.md"), "\n", include_str!(concat!("../../docs/", $file)))]
             pub mod $module {}
         )*
@@ -36,6 +36,7 @@ chapters! {
     own_scheme "own-scheme.md",
     partners "partners.md",
     published_keys "published-keys.md" needs "published-keys",
+    recovery "recovery.md" needs "postgres",
     refusals "refusals.md",
     replicas "replicas.md" needs "redis",
     scheme_format "scheme-format.md",
@@ -43,6 +44,7 @@ chapters! {
     signing "signing.md" needs "reqwest",
     sql "sql.md" needs "postgres",
     swagger "swagger.md" needs "swagger-ui",
+    testing "testing.md" needs "testing" "sqlite",
     threat_model "threat-model.md",
     tiers "tiers.md" needs "axum",
     verifier "verifier.md",

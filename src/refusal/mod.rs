@@ -39,6 +39,7 @@ struct Inner {
     code: &'static str,
     status: StatusCode,
     key_id: Option<String>,
+    tenant: Option<String>,
     detail: String,
     cause: Option<String>,
     delivery: Option<String>,
@@ -56,6 +57,7 @@ impl Reason {
             code: self.code(),
             status: self.status(),
             key_id: None,
+            tenant: None,
             detail: detail.into(),
             cause: None,
             delivery: None,
@@ -89,6 +91,10 @@ impl Refusal {
     pub(crate) fn of_key(mut self, id: &str) -> Self {
         self.0.key_id = Some(id.to_owned());
         self
+    }
+
+    pub(crate) fn set_tenant(&mut self, tenant: Option<String>) {
+        self.0.tenant = tenant;
     }
 
     pub(crate) fn caused_by(mut self, cause: impl fmt::Display) -> Self {
@@ -144,6 +150,12 @@ impl Refusal {
     /// The id of the key, if the signature was right and the request was refused for another reason.
     pub fn key_id(&self) -> Option<&str> {
         self.0.key_id.as_deref()
+    }
+
+    /// The parameter of the path by which [the key is looked up](crate::KeyLookup::by_path_param).
+    /// Nothing has proved it, and there may be no such tenant.
+    pub fn tenant(&self) -> Option<&str> {
+        self.0.tenant.as_deref()
     }
 
     /// For a verified delivery, such as a copy or one that the store had no room for, the text of its

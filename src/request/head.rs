@@ -22,6 +22,16 @@ pub(crate) fn write(method: &Method, uri: &Uri, version: Version, headers: &Head
     head.into()
 }
 
+/// Reads a request that came from this peer, whose address goes in its extensions with port 0.
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+pub(crate) fn read_from(peer: Option<&str>, head: &[u8], body: Bytes) -> Option<Request<Bytes>> {
+    let mut request = read(head, body)?;
+    if let Some(peer) = peer.and_then(|peer| peer.parse().ok()) {
+        request.extensions_mut().insert(std::net::SocketAddr::new(peer, 0));
+    }
+    Some(request)
+}
+
 /// It gives `None` only for a head that `write` did not make.
 pub(crate) fn read(head: &[u8], body: Bytes) -> Option<Request<Bytes>> {
     let mut lines = head.split(|byte| *byte == b'\n').filter_map(|line| line.strip_suffix(b"\r"));

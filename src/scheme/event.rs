@@ -22,6 +22,11 @@ pub(crate) struct EventType {
 }
 
 impl EventType {
+    #[cfg(any(feature = "postgres", feature = "sqlite"))]
+    pub(super) fn is_given(&self) -> bool {
+        !self.forms.is_empty()
+    }
+
     pub(crate) fn read(&self, request: &Request<Bytes>) -> Option<String> {
         let view = RequestView::of(request);
         let mut walk = Walk::new(view.body);

@@ -132,6 +132,11 @@ impl Scheme {
         self.0.event.is_signed
     }
 
+    #[cfg(any(feature = "postgres", feature = "sqlite"))]
+    pub(crate) fn has_event_type(&self) -> bool {
+        self.0.event.is_given()
+    }
+
     /// Reports which parts of a request the scheme signs, and which it does not.
     pub fn coverage(&self) -> Coverage {
         Coverage::of(self.0.clone())

@@ -19,6 +19,7 @@ pub(crate) use self::admission::{Admission, Admitted, Delivery};
 pub(crate) use self::decide::{BodyRead, Decided, decide};
 pub(crate) use self::policy::Policy;
 pub(crate) use self::policy::accepted::LeaseLengths;
+pub(crate) use self::policy::intake::Mismatch;
 #[allow(unused_imports, reason = "only the inbox uses them, and that is behind features")]
 pub(crate) use self::policy::intake::{Arrival, Intake, Received};
 pub use self::policy::registration::RegisterError;

@@ -79,6 +79,14 @@ impl Verified {
         Self { claims, ..self }
     }
 
+    #[cfg(feature = "testing")]
+    pub(crate) fn made_up(key: Key, scheme: &crate::Scheme) -> Self {
+        let label = Label::of(scheme.name(), &scheme.0.event);
+        let id = Id::of(&[&crate::store::random().to_be_bytes()]);
+        let verified = Self::new(key, Caller { secret: 0, address: None }, label, None);
+        Self { delivery_id: scheme.is_webhook().then_some(id), ..verified }
+    }
+
     pub(super) fn set_claims(&mut self, claims: Option<Arc<str>>) {
         self.claims = claims;
     }

@@ -41,6 +41,32 @@ impl PostgresServer {
         url(self.port)
     }
 
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// Starts a streaming standby of this server, with the same options.
+    pub fn standby(&self) -> Self {
+        let (directory, options) = (private_directory(), &self.options);
+        let mut copy = command(&program("pg_basebackup"), &directory);
+        let copied =
+            copy.args(["-D", "data", "-R", "-N", "-c", "fast", "-d", &self.url()]).output();
+        assert!(copied.as_ref().is_ok_and(|it| it.status.success()), "pg_basebackup: {copied:?}");
+        let (process, port) = on_a_free_port(&directory, |port| launch(&directory, port, options));
+        Self { process, options: options.clone(), port, directory }
+    }
+
+    /// What the server has logged since it was last started.
+    pub fn log(&self) -> String {
+        log(&self.directory)
+    }
+
+    /// Makes a standby the primary.
+    pub fn promote(&self) {
+        let mut promote = command(&program("pg_ctl"), &self.directory);
+        assert!(promote.args(["promote", "-D", "data"]).output().unwrap().status.success());
+    }
+
     /// Stops the server with no checkpoint, as a crash would. The next start recovers from its log.
     pub fn crash(&mut self) {
         if self.process.try_wait().unwrap().is_none() {
@@ -146,7 +172,7 @@ fn on_a_free_port(directory: &TempDir, launch: impl Fn(u16) -> Option<Child>) ->
 fn launch(directory: &TempDir, port: u16, options: &str) -> Option<Child> {
     let options = format!("-D data -h 127.0.0.1 -p {port} -c unix_socket_directories= {options}");
     let mut postgres = command(&program("postgres"), directory);
-    start(postgres.args(options.split_whitespace()), directory, "is ready to accept connections")
+    start(postgres.args(options.split_whitespace()), directory, "is ready to accept")
 }
 
 /// Starts the process and waits until its log says that it is ready. Probing the port would not

@@ -62,6 +62,16 @@ impl Hook {
         until(&format!("the states are {states:?}"), has_them).await;
     }
 
+    pub async fn until_counted(&self, state: State, count: u64) {
+        let filter = Filter::default().state(state);
+        let has_them = async || self.inbox.count(&filter).await.is_ok_and(|it| it.total() == count);
+        until(&format!("{count} are {state}"), has_them).await;
+    }
+
+    pub async fn events(&self, ids: std::ops::Range<usize>) {
+        futures_util::future::join_all(ids.map(|id| self.event(id))).await;
+    }
+
     /// Waits until the oldest delivery's attempt of this number has failed and was recorded.
     pub async fn until_failed(&self, attempt: u64) -> Entry {
         until("the failure is recorded", async || {

@@ -26,12 +26,18 @@ macro_rules! on_both {
 
 mod crashes;
 mod database;
+mod events;
+mod failovers;
+mod files;
+mod filters;
 mod handling;
 mod hook;
 mod issued;
 mod losses;
+mod neighbours;
 mod operating;
 mod ordering;
+mod own_transactions;
 mod privacy;
 mod processes;
 mod receiving;
@@ -39,3 +45,10 @@ mod restores;
 mod setup;
 mod size;
 mod store;
+mod switch;
+mod tenants;
+#[cfg(feature = "testing")]
+mod test_inbox;
+#[cfg(feature = "opentelemetry")]
+mod traces;
+mod wrong_secrets;

@@ -92,7 +92,8 @@ async fn dead_and_done_deliveries_run_again_with_their_history(db: Db) {
     handler.next().await.succeed();
     hook.until_states(&[Done]).await;
     assert!(hook.inbox.replay(&id).await.unwrap());
-    assert_eq!(handler.next().await.delivery.attempt(), 7);
+    let running = handler.next().await;
+    assert_eq!(running.delivery.attempt(), 7);
     assert_eq!(hook.inbox.show(&id).await.unwrap().unwrap().attempts.len(), 6);
     for unknown in ["", "evt_1", &"0".repeat(32)] {
         assert!(hook.inbox.show(unknown).await.unwrap().is_none());

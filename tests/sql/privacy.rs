@@ -105,9 +105,10 @@ async fn default_privileges_open_no_table_and_rights_that_were_granted_stay() {
         let restore = format!(
             "{dump:?} --clean -t 'waxseal_*' \"$0\" > \"$1\" && {psql:?} -q -f \"$1\" \"$0\""
         );
+        let tables = pool.count("pg_tables WHERE tablename LIKE 'waxseal%'").await - 1;
         let file = tempfile::NamedTempFile::new().unwrap();
         Command::new("sh").args(["-c", &restore, &db.url]).arg(file.path()).output().unwrap();
-        assert_eq!(open_to(&pool, "anon").await, 17);
+        assert_eq!(open_to(&pool, "anon").await, tables);
         connect(&pool).await.unwrap();
         assert_eq!(open_to(&pool, "anon").await, 0);
     }

@@ -65,6 +65,13 @@ pub(crate) struct Dialect {
     pub(super) find_reopened: Option<&'static str>,
     /// Lifts the limits on how long the statements of a transaction may take.
     pub(super) take_time: &'static str,
+    /// What goes around a subquery that depends on an outer row, to look each of its values up.
+    pub(crate) is_among: [&'static str; 2],
+    /// The function that gives the place, from 1, of some bytes in a body. Its `?` is those bytes.
+    pub(crate) place_in_body: &'static str,
+    /// The operator that matches a text with a pattern, and the pattern for a text in which each `*`
+    /// stands for anything.
+    pub(crate) wildcard: (&'static str, fn(&str) -> String),
     /// A transaction that writes keeps every other writer out, and not only those of its rows.
     pub(crate) has_one_writer: bool,
     /// The codes of the errors for releasing a savepoint whose transaction has ended.

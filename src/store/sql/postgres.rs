@@ -55,6 +55,7 @@ impl Backend for PgConnection {
                 "SELECT setval(pg_get_serial_sequence('{p}receipts', 'seq'), max(seq)) FROM {p}queue;",
             ),
             ("{empty_table}", "TRUNCATE"),
+            ("{mark_function}", include_str!("migrations/mark_function.sql")),
             ("{share_new_tables}", include_str!("migrations/share_new_tables.sql")),
         ],
         find_table: "SELECT relname::text AS name FROM pg_class \
@@ -69,6 +70,11 @@ impl Backend for PgConnection {
         take_time: "SET LOCAL statement_timeout = 0; SET LOCAL lock_timeout = 0; \
             SET LOCAL enable_seqscan = on; SET LOCAL enable_hashjoin = on; \
             SET LOCAL enable_mergejoin = on",
+        is_among: ["= ANY (ARRAY(", "))"],
+        place_in_body: "position(? IN body)",
+        wildcard: ("LIKE", |text| {
+            text.replace('\\', r"\\").replace('%', r"\%").replace('_', r"\_").replace('*', "%")
+        }),
         has_one_writer: false,
         no_savepoint: &["25P01", "3B001"],
         conflicts: &["40001", "40P01"],

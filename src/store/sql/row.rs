@@ -46,7 +46,7 @@ macro_rules! row {
 
             fn read(
                 values: &mut impl Iterator<Item = $crate::store::sql::Value>,
-            ) -> $crate::store::sql::Result<Self> {
+            ) -> std::result::Result<Self, $crate::error::BoxError> {
                 Ok(Self { $($field: values.next().and_then($crate::store::sql::Column::read).ok_or(
                     concat!("the column `", stringify!($field), "` does not hold a ", stringify!($kind)),
                 )?),* })

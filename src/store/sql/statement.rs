@@ -102,6 +102,12 @@ impl Statement {
         Self { sql: format!("{} {more}", self.sql), ..self }
     }
 
+    /// Puts another statement's text and parameters at the end.
+    pub(crate) fn then(mut self, more: Self) -> Self {
+        self.parameters.extend(more.parameters);
+        self.and(&more.sql)
+    }
+
     pub(crate) fn bind(mut self, value: impl Into<Value>) -> Self {
         self.parameters.push(value.into());
         self

@@ -44,7 +44,7 @@ pub(crate) trait Sweep: Send + Sync + 'static {
 
 /// Its task ends when this is dropped.
 pub(crate) struct Sweeper<S> {
-    sweep: S,
+    pub(crate) sweep: S,
     is_running: AtomicBool,
     /// Something was written since the last sweep.
     was_used: AtomicBool,

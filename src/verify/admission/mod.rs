@@ -303,7 +303,9 @@ impl Admission {
         // The calendar is read again before a jump is believed, because this thread may have been
         // paused between the two readings above.
         let reread = || policy.now().min(freshness.until);
-        if !policy.clock_jumps.record_would_be_live(claim.partition, *until, now, reread) {
+        if !policy.clock_jumps.record_would_be_live(claim.partition, *until, now, reread)
+            && !policy.options.checks_the_past
+        {
             let detail = "The server's clock was set back, so it cannot tell whether it saw this request before.";
             return Err(Reason::ClockMovedBack.because(detail).retry_in(Duration::from_secs(60)));
         }

@@ -15,6 +15,7 @@ use crate::{Clock, Reason, Refusal};
 pub(crate) struct FailureBudget {
     tier: NamedRate,
     clients: ClientResolver,
+    is_for_webhooks: bool,
     /// Always in this process, so that turning a flood away costs no round trip to a store.
     /// It is made on first use, because even an empty one outweighs the rest of a layer.
     store: LazyLock<MemoryStore, Box<dyn FnOnce() -> MemoryStore + Send>>,
@@ -25,8 +26,14 @@ impl FailureBudget {
         tier: NamedRate,
         clients: ClientResolver,
         clock: Option<Arc<dyn Clock>>,
+        is_for_webhooks: bool,
     ) -> Self {
-        Self { tier, clients, store: LazyLock::new(Box::new(|| MemoryStore::build(0, clock))) }
+        Self {
+            tier,
+            clients,
+            is_for_webhooks,
+            store: LazyLock::new(Box::new(|| MemoryStore::build(0, clock))),
+        }
     }
 
     fn charge_of(&self, head: &Parts) -> Result<Charge, Refusal> {
@@ -44,10 +51,14 @@ impl FailureBudget {
         }
     }
 
-    /// Charges the client for a refusal, if the refusal is the client's fault.
+    /// Charges the client for a refusal, if the refusal is the client's fault. One that concerns a
+    /// tenant is not: its sender delivers for all others from the same addresses.
     pub(crate) fn count(&self, head: &Parts, refusal: &Refusal) {
         if refusal.status().is_client_error()
             && !refusal.reason().is_limit()
+            && !(self.is_for_webhooks
+                && refusal.tenant().is_some()
+                && refusal.reason() == Reason::BadSignature)
             && let Ok(charge) = self.charge_of(head)
         {
             // The memory store answers at once. If the budget is spent by now, the client's next

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use http::request::Parts;
 
+use crate::crypto::Id;
 use crate::request::RequestView;
 use crate::scheme::Definition;
 use crate::store::{Answer, Charge, Claim, Decision};
@@ -15,6 +16,21 @@ pub(crate) trait Intake: Send + Sync {
         &'a self,
         arrival: Arrival<'_>,
     ) -> Box<dyn Fn() -> Answer<'a, Received> + Send + Sync + 'a>;
+
+    /// Keeps a request that may pass under another secret, if there is room. It never waits.
+    fn put_aside(&self, refused: Mismatch<'_>);
+}
+
+/// A request that was well formed and in time, and whose signature did not match.
+pub(crate) struct Mismatch<'a> {
+    pub(crate) head: &'a Parts,
+    pub(crate) body: &'a [u8],
+    pub(crate) scheme: &'a Definition,
+    pub(crate) client: Id,
+    /// The id that a lookup took from its path.
+    pub(crate) key_id: Option<String>,
+    /// In Unix milliseconds.
+    pub(crate) received_at: i64,
 }
 
 /// An authorized delivery.

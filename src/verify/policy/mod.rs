@@ -55,6 +55,7 @@ pub(crate) struct Policy {
     /// The store may hold records from an earlier release.
     pub(super) store_outlives_releases: bool,
     pub(super) has_system_clock: bool,
+    is_for_webhooks: bool,
 }
 
 pub(super) struct UnsignedRates {
@@ -84,6 +85,7 @@ impl Policy {
             (0..settings.schemes.len()).map(|index| AcceptedScheme::new(index, &settings));
         let schemes = schemes.collect::<Result<_, _>>()?;
         let registration = Registration::new(&settings, &keys);
+        let is_for_webhooks = settings.schemes.iter().all(crate::Scheme::is_webhook);
         let Settings {
             clock: injected_clock,
             store,
@@ -100,14 +102,16 @@ impl Policy {
         Ok(Self {
             schemes,
             registration,
+            is_for_webhooks,
             store_outlives_releases: store.is_some() && clock_jumps.is_none(),
             has_system_clock: injected_clock.is_none(),
             keys,
             store: store.unwrap_or_else(|| Arc::new(own_store())),
             intake,
             public_url,
-            failures: failures
-                .map(|tier| FailureBudget::new(tier, clients.clone(), injected_clock.clone())),
+            failures: failures.map(|tier| {
+                FailureBudget::new(tier, clients.clone(), injected_clock.clone(), is_for_webhooks)
+            }),
             tiers,
             clients,
             unsigned: each_client.map(|each_client| UnsignedRates { each_client, all_together }),
@@ -173,6 +177,12 @@ impl Policy {
 
     pub(super) fn lookup_context<'a>(&'a self, head: &'a Parts) -> LookupContext<'a> {
         let (clock, timeout) = (&*self.clock, self.options.lookup_timeout);
-        LookupContext { head, clock, clients: &self.clients, timeout }
+        LookupContext {
+            head,
+            clock,
+            clients: &self.clients,
+            timeout,
+            is_for_webhooks: self.is_for_webhooks,
+        }
     }
 }

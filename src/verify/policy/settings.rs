@@ -49,6 +49,8 @@ pub(crate) struct Options {
     pub(crate) shares_endpoint: bool,
     pub(crate) retention: Option<Duration>,
     pub(crate) keeps_records: bool,
+    /// Its clock is set to when each request arrived, for an inbox that checks it again.
+    pub(crate) checks_the_past: bool,
     pub(crate) drops_equal_events: bool,
     pub(crate) answers_handshakes: bool,
     pub(crate) on_offered_secret: Option<Arc<OnOfferedSecret>>,
@@ -68,6 +70,7 @@ impl Default for Options {
             shares_endpoint: false,
             retention: None,
             keeps_records: true,
+            checks_the_past: false,
             drops_equal_events: false,
             answers_handshakes: false,
             on_offered_secret: None,

@@ -27,6 +27,15 @@ pub(crate) struct Tiers {
 }
 
 impl Tiers {
+    /// The name of a setting that limits verified callers, if any does.
+    pub(super) fn first_setting(&self) -> Option<&'static str> {
+        let settings = [
+            ("signed_rate", self.default_rate.is_some()),
+            ("signed_quota", self.default_quota.is_some()),
+        ];
+        settings.into_iter().find_map(|(name, is_set)| is_set.then_some(name))
+    }
+
     pub(super) fn new(settings: &Settings) -> Result<Self, ConfigError> {
         let rates = settings.tiers.iter().map(|(name, it)| NamedRate::new("tier", name, *it));
         let quotas =

@@ -80,6 +80,29 @@ fn about_sender(policy: &Policy, scheme: &AcceptedScheme, max_body: usize) -> Ve
             "the window is under a second, which the network or a clock can use up".into(),
         );
     }
+    if sender.never_retries() {
+        let limits = [
+            policy.tiers.first_setting(),
+            policy
+                .keys
+                .some_known(1000)
+                .iter()
+                .any(|key| policy.tiers.of(key).is_ok_and(|it| !it.are_none()))
+                .then_some("keys")
+                .filter(|_| policy.tiers.first_setting().is_none()),
+            policy.failures.as_ref().map(|_| "failure_budget"),
+            policy.keys.lookup().filter(|it| it.has_own_limit).map(|_| "limit_unknown"),
+        ];
+        for setting in limits.into_iter().flatten() {
+            warn(
+                setting,
+                format!(
+                    "{name} never retries, so each delivery that the limit of `{setting}` turns away is lost: take them \
+                 all, and let an inbox's `rate` set the pace"
+                ),
+            );
+        }
+    }
     let Some(period) = sender.retry_period() else { return found };
     let retries = format!("{name} retries for {}", Seconds(clock::millis(period)));
     let is_shorter = |length: Duration| length < period;

@@ -11,10 +11,10 @@ use crate::support::upstream::{HOLD, OK};
 use crate::support::wire::with_headers;
 use crate::support::{Folder, Run, SECRET, TEST_TIMEOUT, finish, github_header};
 
-const GITHUB: &str =
+pub const GITHUB: &str =
     "[[route]]\npath = '/github'\nscheme = 'github'\nkeys = [{ secret_env = 'SECRET' }]\n";
 
-fn github(body: &str, headers: &[&str]) -> String {
+pub fn github(body: &str, headers: &[&str]) -> String {
     let (signature, length) = (github_header(body), body.len());
     let request = format!(
         "POST /github?a=1 HTTP/1.1\r\nHost: shop\r\n{signature}\r\nContent-Length: {length}\r\n\r\n{body}"
@@ -22,18 +22,18 @@ fn github(body: &str, headers: &[&str]) -> String {
     with_headers(&request, headers)
 }
 
-fn answer(status: &str) -> String {
+pub fn answer(status: &str) -> String {
     format!("HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: 0\r\n\r\n")
 }
 
 /// The commands run without the route's secret.
-fn inbox(gateway: &Gateway, words: &str) -> Run {
+pub fn inbox(gateway: &Gateway, words: &str) -> Run {
     let mut command = gateway.folder.waxseal(&format!("inbox {words} --config etc/gateway.toml"));
     finish(command.env_remove("SECRET"), b"")
 }
 
 /// Waits until this many deliveries are in the state, and gives them.
-fn listed(gateway: &Gateway, state: &str, count: usize) -> Vec<Value> {
+pub fn listed(gateway: &Gateway, state: &str, count: usize) -> Vec<Value> {
     let give_up = Instant::now() + TEST_TIMEOUT;
     loop {
         let lines = inbox(gateway, &format!("list --json --state {state}")).says(0, "").out;

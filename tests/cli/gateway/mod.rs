@@ -1,6 +1,7 @@
 //! `waxseal serve`.
 
 mod backup;
+mod bad_week;
 mod config;
 mod connections;
 mod cors;
@@ -16,6 +17,7 @@ mod paths;
 mod privacy;
 mod published;
 mod real_servers;
+mod recovery;
 mod released;
 mod restarts;
 mod revocation;
@@ -24,6 +26,7 @@ mod secret_files;
 mod shutdown_notice;
 mod signals;
 mod steering;
+mod tenants;
 mod tls;
 mod warnings;
 mod webhooks;

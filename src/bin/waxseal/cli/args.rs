@@ -99,10 +99,10 @@ pub enum Command {
         #[arg(long, value_name = "IP:PORT")]
         admin: Option<SocketAddr>,
     },
-    /// List, show, retry or delete the deliveries in a gateway's inbox
+    /// List, export, retry, replay or delete the deliveries in an inbox, or pause a route
     #[command(after_help = inbox::args::EXAMPLES)]
     Inbox(inbox::args::InboxArgs),
-    /// Create, rotate, change, revoke or list the keys in a gateway's database
+    /// Create, import, rotate, change, revoke or list the keys in a database
     #[command(after_help = keys::args::EXAMPLES)]
     Keys(keys::args::KeysArgs),
     /// Copy an SQLite database to a new file, also while it is in use

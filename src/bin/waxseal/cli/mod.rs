@@ -4,6 +4,7 @@ pub mod args;
 pub mod backup;
 mod capture;
 mod credentials;
+mod database;
 pub mod inbox;
 pub mod keys;
 mod raw_output;

@@ -34,3 +34,16 @@ pub fn print_table<const N: usize>(
     });
     terminal::print(lines.collect::<String>().as_bytes())
 }
+
+/// Prints what a command has done, as a sentence or as JSON.
+pub fn print_outcome(
+    sentence: &str,
+    report: serde_json::Value,
+    as_json: bool,
+) -> Result<(), Failure> {
+    if as_json {
+        terminal::print_json(&report)
+    } else {
+        terminal::print((one_line(sentence) + "\n").as_bytes())
+    }
+}

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinSet;
-use waxseal::inbox::{Endpoint, Filter, Inbox, State};
+use waxseal::inbox::{Delivery, Filter, Inbox, State};
 use waxseal::internal::{self, lock};
 
 use super::config::{Config, Database};
 use super::database_thread::DatabaseThread;
 use super::proxy::redeliver::redeliver;
-use super::proxy::route::Route;
+use super::proxy::route::{Route, RouteInbox};
 use super::registration;
 use super::stranded::{self, Owner};
 use crate::failure::Failure;
@@ -68,8 +68,7 @@ impl InboxWorkers {
                     let stopped = async {
                         tokio::select! { _ = stopped => {}, () = emptied => {} }
                     };
-                    self.tasks
-                        .spawn_on(work(inbox.endpoint.clone(), route.clone(), stopped), &thread);
+                    self.tasks.spawn_on(work(inbox.clone(), route.clone(), stopped), &thread);
                     Running { _stop, route, retire: Some(retire) }
                 }
             };
@@ -102,14 +101,23 @@ impl InboxWorkers {
     }
 }
 
-async fn work(endpoint: Endpoint, route: Arc<Mutex<Arc<Route>>>, stop: impl Future<Output = ()>) {
+async fn work(
+    inbox: Arc<RouteInbox>,
+    route: Arc<Mutex<Arc<Route>>>,
+    stop: impl Future<Output = ()>,
+) {
     let mut stop = std::pin::pin!(stop);
     // Until then, the endpoint's deliveries may be another service's.
     tokio::select! {
         () = registration::wait(|| lock(&route).clone()) => {}
         () = &mut stop => return,
     }
-    match endpoint.start_workers(move |delivery| redeliver(delivery, lock(&route).clone())) {
+    let handlers =
+        inbox.handlers(move |delivery: Delivery| redeliver(delivery, lock(&route).clone()));
+    let workers = inbox.endpoint.start_handlers(handlers);
+    // Its receiver has the secrets as they were, which a reload may replace.
+    drop(inbox);
+    match workers {
         Ok(workers) => {
             stop.await;
             workers.shutdown().await;

@@ -139,6 +139,10 @@ async fn stop(gateway: &Gateway, inbox: InboxWorkers, signals: &mut Signals) {
     let all_done = async {
         tokio::join!(gateway.connection_limit.emptied(), inbox.shutdown());
         gateway.drain().await;
+        // The workers have stopped, and this writes what is still to be put aside.
+        if let Some(database) = &gateway.config().store().database {
+            database.inbox.shutdown(Duration::from_secs(2)).await;
+        }
     };
     let is_done = tokio::select! {
         () = all_done => true,

@@ -8,7 +8,10 @@ ALTER TABLE {p}deliveries ADD COLUMN event {ordered_text};
 ALTER TABLE {p}deliveries ADD COLUMN scopes TEXT;
 -- What finds the key again, if it has data for the handler.
 ALTER TABLE {p}deliveries ADD COLUMN key_lookup TEXT;
-ALTER TABLE {p}attempts ADD COLUMN status {int};
+-- The span of its request, as a `traceparent`.
+ALTER TABLE {p}deliveries ADD COLUMN trace TEXT;
+ALTER TABLE {p}keys ADD COLUMN expires_at {int};
+ALTER TABLE {p}endpoints ADD COLUMN done_size {int} NOT NULL DEFAULT 0;
 ALTER TABLE {p}attempts ADD COLUMN answer TEXT;
 ALTER TABLE {p}endpoints ADD COLUMN dead_size {int} NOT NULL DEFAULT 0;
 ALTER TABLE {p}endpoints ADD COLUMN copies_size {int} NOT NULL DEFAULT 0;
@@ -38,13 +41,16 @@ CREATE TABLE {p}finished (
     attempts {int} NOT NULL,
     replays {int} NOT NULL,
     ended_at {int} NOT NULL,
-    delete_at {int} NOT NULL
+    delete_at {int} NOT NULL,
+    unhandled {int} NOT NULL
 );
 INSERT INTO {p}finished
 SELECT q.seq, endpoint, key_id, NULL, ordering_key, size, attempts, 0, received_at,
-    CASE WHEN state = 3 THEN due ELSE due + 604800000000000 END
+    CASE WHEN state = 3 THEN due ELSE due + 604800000000000 END, 0
 FROM {p}queue q JOIN {p}deliveries d ON d.seq = q.seq WHERE state = 3 OR committed = 1;
-CREATE INDEX {p}finished_delete_at ON {p}finished (endpoint, delete_at, seq);
+CREATE INDEX {p}finished_delete_at ON {p}finished (delete_at);
+CREATE INDEX {p}finished_endpoint ON {p}finished (endpoint, seq);
+CREATE INDEX {p}finished_unhandled ON {p}finished (seq) WHERE unhandled = 1;
 CREATE INDEX {p}finished_key_id ON {p}finished (key_id, seq);
 CREATE INDEX {p}finished_event ON {p}finished (event, seq) WHERE event IS NOT NULL;
 
@@ -76,10 +82,24 @@ INSERT INTO {p}queue (seq, endpoint, ordering_key, size, due, attempts, failures
 SELECT * FROM {p}unfinished;
 DROP TABLE {p}unfinished;
 CREATE INDEX {p}queue_due ON {p}queue (endpoint, state, due, seq);
+CREATE INDEX {p}queue_key_id ON {p}queue (endpoint, state, key_id, due, seq);
 CREATE INDEX {p}queue_ordering_key ON {p}queue (ordering_key, state, seq) WHERE ordering_key IS NOT NULL;
 -- The workers put those that must still wait back.
 UPDATE {p}queue SET state = 1 WHERE state = 2;
+
+CREATE TABLE {p}key_sizes (
+    endpoint TEXT NOT NULL,
+    key_id TEXT NOT NULL,
+    pending_size {int} NOT NULL,
+    done_size {int} NOT NULL,
+    PRIMARY KEY (endpoint, key_id)
+){clustered};
+INSERT INTO {p}key_sizes SELECT endpoint, key_id, sum(pending), sum(done) FROM (
+    SELECT endpoint, key_id, size AS pending, 0 AS done FROM {p}queue WHERE state < 3
+    UNION ALL SELECT endpoint, key_id, 0, size FROM {p}finished
+) kept GROUP BY endpoint, key_id;
 UPDATE {p}endpoints SET
+    done_size = (SELECT coalesce(sum(done_size), 0) FROM {p}key_sizes WHERE endpoint = name),
     dead_size = (SELECT coalesce(sum(size), 0) FROM {p}queue WHERE endpoint = name AND state = 4),
     copies_size = (SELECT coalesce(sum(size), 0) FROM {p}queue WHERE endpoint = name AND is_copy = 1);
 
@@ -88,6 +108,7 @@ CREATE TABLE {p}marks (
     replays {int} NOT NULL,
     PRIMARY KEY (seq, replays)
 ){clustered};
+{mark_function}
 
 CREATE TABLE {p}workers (
     id {int} PRIMARY KEY,
@@ -98,8 +119,11 @@ CREATE TABLE {p}workers (
 CREATE TABLE {p}size_changes (
     endpoint TEXT NOT NULL,
     size {int} NOT NULL,
+    done_size {int} NOT NULL,
     dead_size {int} NOT NULL,
-    copies_size {int} NOT NULL
+    copies_size {int} NOT NULL,
+    -- The changes to `key_sizes`, as a JSON object.
+    by_key TEXT NOT NULL
 );
 
 CREATE TABLE {p}controls (
@@ -113,14 +137,26 @@ CREATE TABLE {p}refused (
     id {bytes} PRIMARY KEY,
     endpoint TEXT NOT NULL,
     key_id TEXT,
-    client TEXT,
+    sender_id TEXT,
+    client {bytes} NOT NULL,
     peer TEXT,
     received_at {int} NOT NULL,
     size {int} NOT NULL,
     head {bytes} NOT NULL,
     body {bytes} NOT NULL
 );
-CREATE INDEX {p}refused_received_at ON {p}refused (endpoint, received_at);
+CREATE INDEX {p}refused_received_at ON {p}refused (received_at, endpoint, client, size, id);
+
+-- What operators have done, for the log of every replica.
+CREATE TABLE {p}actions (
+    made_at {int} NOT NULL,
+    id {int} NOT NULL,
+    actor TEXT,
+    action TEXT NOT NULL,
+    deliveries {int} NOT NULL,
+    selection TEXT NOT NULL,
+    PRIMARY KEY (made_at, id)
+){clustered};
 
 {share_new_tables}
 {close_tables}

@@ -23,7 +23,8 @@ BEGIN
         WHERE c.oid IN (
             SELECT to_regclass('{p}' || name) FROM unnest(ARRAY['migrations', 'records', 'shares',
                 'endpoints', 'deliveries', 'queue', 'attempts', 'keys', 'secrets', 'master_keys',
-                'receipts', 'finished', 'marks', 'workers', 'size_changes', 'controls', 'refused']) name
+                'receipts', 'finished', 'marks', 'workers', 'size_changes', 'controls', 'refused',
+                'key_sizes', 'actions']) name
         ) AND held.rights <@ by_default.rights
     LOOP
         IF NOT given.is_anyone THEN

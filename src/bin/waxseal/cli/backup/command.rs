@@ -1,13 +1,13 @@
 //! Runs `backup` or `restore`, and says what was done.
 
-use super::args::{BackupArgs, RestoreArgs, WhichDatabase};
+use super::args::{BackupArgs, RestoreArgs};
 use super::restore::Restored;
 use crate::failure::Failure;
-use crate::gateway::{self, Database};
+use crate::gateway;
 use crate::terminal;
 
 pub fn back_up(BackupArgs { database, target }: &BackupArgs) -> Result<(), Failure> {
-    let database = find(database)?;
+    let database = database.open()?;
     if target.as_os_str() == "-" {
         return Err("a backup cannot go to standard output: give the name of a new file".into());
     }
@@ -16,7 +16,7 @@ pub fn back_up(BackupArgs { database, target }: &BackupArgs) -> Result<(), Failu
 }
 
 pub fn restore(RestoreArgs { database, source }: &RestoreArgs) -> Result<(), Failure> {
-    let database = find(database)?;
+    let database = database.open()?;
     let file = database.file.as_ref();
     let file = file.ok_or("the database is PostgreSQL: restore it with `pg_restore`")?;
     let Restored { kept, ended_keys } =
@@ -39,13 +39,6 @@ pub fn restore(RestoreArgs { database, source }: &RestoreArgs) -> Result<(), Fai
             ));
             Ok(())
         }
-    }
-}
-
-fn find(which: &WhichDatabase) -> Result<Database, Failure> {
-    match (&which.config, &which.url) {
-        (Some(config), _) => gateway::database(config),
-        (None, url) => Database::from_url(url.as_deref().unwrap_or_default()),
     }
 }
 

@@ -33,10 +33,13 @@ impl EndedKeys {
         let replaced = sql(
             "SELECT key_id, created_at, expires_at FROM {p}secrets WHERE expires_at IS NOT NULL",
         );
-        Ok(Self {
-            revoked: sqlx::query_as(revoked).fetch_all(&mut *old).await?,
-            replaced: sqlx::query_as(replaced).fetch_all(old).await?,
-        })
+        let mut replaced: Vec<_> = sqlx::query_as(replaced).fetch_all(&mut *old).await?;
+        // Earlier tables have no such column, and so no key that has expired.
+        let expired = sql(
+            "SELECT id, expires_at, expires_at FROM {p}keys WHERE expires_at / 1000000000 <= unixepoch()",
+        );
+        replaced.extend(sqlx::query_as(expired).fetch_all(&mut *old).await.unwrap_or_default());
+        Ok(Self { revoked: sqlx::query_as(revoked).fetch_all(old).await?, replaced })
     }
 
     /// Returns the ids of the keys that it has changed.

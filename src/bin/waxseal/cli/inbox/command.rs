@@ -1,165 +1,193 @@
 //! Runs one `inbox` command.
 
-use waxseal::inbox::{Details, Entry, Filter, Inbox, State};
+use serde_json::json;
+use waxseal::inbox::{Changes, Entry, Filter, Inbox, State};
 
-use super::args::{InboxAction, InboxArgs, Selection, StateName};
+use super::args::{Confirmed, InboxAction, InboxArgs, Selection};
 use super::output;
+use super::selection::{Selected, by_id, check_route};
+use crate::cli::table;
 use crate::failure::Failure;
 use crate::{gateway, terminal};
 
-const PAGE: u32 = 1000;
+#[derive(Clone, Copy, PartialEq)]
+enum Change {
+    Retry,
+    Replay,
+    Delete,
+}
 
 /// Returns whether every delivery that was named is in the inbox.
 pub fn run(args: &InboxArgs) -> Result<bool, Failure> {
-    let database = gateway::database(args.config.as_deref().ok_or("give --config FILE")?)?;
+    let database = args.database.open()?;
     if let Some(file) = database.file.as_ref().filter(|file| !file.exists()) {
+        if args.database.config.is_none() {
+            return Err(format!("there is no {}", file.display()).into());
+        }
         terminal::warn(&format!("there is no {} yet: the gateway makes it", file.display()));
-        return Ok(matches!(args.action, InboxAction::List { .. }));
+        return Ok(matches!(args.action, InboxAction::List { .. } | InboxAction::Export { .. }));
     }
-    gateway::runtime()?.block_on(act(&database.inbox, &args.action))
+    let user =
+        ["SUDO_USER", "USER", "USERNAME"].into_iter().find_map(|name| std::env::var(name).ok());
+    let actor = format!("{} on the command line", user.as_deref().unwrap_or("someone"));
+    gateway::runtime()?.block_on(act(&database.inbox.acting_as(&actor), &args.action, args.json))
 }
 
-async fn act(inbox: &Inbox, action: &InboxAction) -> Result<bool, Failure> {
+async fn act(inbox: &Inbox, action: &InboxAction, as_json: bool) -> Result<bool, Failure> {
     match action {
-        InboxAction::List { state, route, limit, json } => {
-            let filter = filter(inbox, *state, route.as_deref()).await?;
-            let print = async |page: &[Entry], is_first| output::list(page, is_first, *json);
-            each_page(inbox, filter, limit.unwrap_or(u32::MAX), print).await?;
+        InboxAction::List { selection, limit } => {
+            let Some(selected) = selection.resolve(inbox).await? else { return Ok(false) };
+            let print = async |page: &[Entry], is_first| output::list(page, is_first, as_json);
+            selected.each_page(inbox, limit.unwrap_or(u32::MAX), print).await?;
         }
-        InboxAction::Show { id, show_secrets, json } => match find(inbox, id).await? {
-            Some(details) => output::show(&details, *show_secrets, *json)?,
-            None => return Ok(false),
-        },
-        InboxAction::Retry(Selection {
-            state: Some(StateName::Pending | StateName::Done), ..
-        }) => {
-            return Err("`retry` takes ids, or `--state dead`".into());
-        }
-        InboxAction::Delete(Selection { state: Some(StateName::Done), .. }) => {
-            return Err("`delete` takes ids, `--state dead` or `--state pending`".into());
-        }
-        InboxAction::Retry(Selection { state: Some(_), route, .. }) => {
-            check_route(inbox, route.as_deref()).await?;
-            output::count("Retrying", inbox.retry_dead(route.as_deref()).await?)?;
-            let dead = route.iter().fold(Filter::default(), Filter::endpoint).state(State::Dead);
-            inbox.list(&dead).await?.iter().filter(|it| it.is_overtaken).for_each(warn_if_left);
-        }
-        InboxAction::Delete(Selection { state: state @ Some(_), route, .. }) => {
-            let mut count = 0;
-            let delete = async |page: &[Entry], _| {
+        InboxAction::Export { selection, show_secrets } => {
+            let Some(selected) = selection.resolve(inbox).await? else { return Ok(false) };
+            let mut has_hidden = false;
+            let print = async |page: &[Entry], _| {
                 for entry in page {
-                    count += u64::from(inbox.delete(&entry.id).await?);
+                    // It may have been deleted meanwhile.
+                    let Some(details) = inbox.show(&entry.id).await? else { continue };
+                    has_hidden |= output::show(&details, *show_secrets, true)?;
                 }
                 Ok(())
             };
-            let chosen = filter(inbox, *state, route.as_deref()).await?;
-            each_page(inbox, chosen, u32::MAX, delete).await?;
-            output::count("Deleted", count)?;
+            selected.each_page(inbox, u32::MAX, print).await?;
+            output::note_if_hidden(has_hidden);
         }
-        InboxAction::Retry(Selection { ids, .. }) | InboxAction::Replay { ids } => {
-            let Some(entries) = find_all(inbox, ids).await? else { return Ok(false) };
-            let (is_forced, mut count) = (matches!(action, InboxAction::Replay { .. }), 0);
-            for entry in &entries {
-                let is_in_hand = entry.state == State::Pending && entry.next_attempt.is_none();
-                let runs = !is_in_hand
-                    && if is_forced {
-                        inbox.replay(&entry.id).await?
-                    } else {
-                        inbox.retry(&entry.id).await?
-                    };
-                count += u64::from(runs);
-                if !runs {
-                    warn_if_left(entry);
-                }
-            }
-            output::count(if is_forced { "Replaying" } else { "Retrying" }, count)?;
+        InboxAction::Show { id, show_secrets } => {
+            let Some((_, entries)) = by_id(inbox, &Filter::default(), id).await? else {
+                return Ok(false);
+            };
+            let [entry] = &entries[..] else {
+                return Err(format!("several deliveries have the id {id:?}, or begin so: `inbox list` gives their own").into());
+            };
+            let Some(details) = inbox.show(&entry.id).await? else { return Ok(false) };
+            output::note_if_hidden(output::show(&details, *show_secrets, as_json)?);
         }
-        InboxAction::Delete(Selection { ids, .. }) => {
-            let Some(entries) = find_all(inbox, ids).await? else { return Ok(false) };
-            // The newest goes first, or deleting one would start the next with its ordering key.
-            for entry in entries.iter().rev() {
-                inbox.delete(&entry.id).await.map_err(|error| format!("{}: {error}", entry.id))?;
+        InboxAction::Retry(selection) => {
+            return change(inbox, Change::Retry, selection, true, as_json).await;
+        }
+        InboxAction::Replay(Confirmed { selection, yes }) => {
+            return change(inbox, Change::Replay, selection, *yes, as_json).await;
+        }
+        InboxAction::Delete(Confirmed { selection, yes }) => {
+            return change(inbox, Change::Delete, selection, *yes, as_json).await;
+        }
+        InboxAction::Pause { route } | InboxAction::Resume { route } => {
+            let (route, is_paused) = (route.trim(), matches!(action, InboxAction::Pause { .. }));
+            check_route(inbox, route).await?;
+            if is_paused {
+                inbox.pause(route).await?
+            } else {
+                inbox.resume(route).await?
             }
-            output::count("Deleted", entries.len() as u64)?;
+            let sentence =
+                format!("The route {route:?} is {}.", if is_paused { "paused" } else { "resumed" });
+            table::print_outcome(
+                &sentence,
+                json!({ "route": route, "paused": is_paused }),
+                as_json,
+            )?;
         }
     }
     Ok(true)
 }
 
-/// Says why `retry` does not run this delivery, if it does not.
-fn warn_if_left(Entry { id, state, is_overtaken, next_attempt, .. }: &Entry) {
-    let why = match state {
-        State::Done => "is done: `waxseal inbox replay` runs it a second time",
-        State::Dead if *is_overtaken => {
-            "was overtaken by a later delivery with its ordering key: `waxseal inbox replay` forces it"
+async fn change(
+    inbox: &Inbox,
+    change: Change,
+    selection: &Selection,
+    is_confirmed: bool,
+    as_json: bool,
+) -> Result<bool, Failure> {
+    if selection.is_empty() {
+        return Err("say which deliveries: give ids, or options such as `--state dead`".into());
+    }
+    let Some(mut selected) = selection.resolve(inbox).await? else { return Ok(false) };
+    if !is_confirmed && !selected.is_exact {
+        confirm(inbox, change, &selected, !selection.ids.is_empty()).await?;
+    }
+    if change == Change::Delete {
+        // The newest goes first, or deleting one would start the next with its ordering key.
+        selected.filters.reverse();
+    }
+    let (mut changed, mut left) = (0, 0);
+    for filter in &selected.filters {
+        let changes: Changes = match change {
+            Change::Retry => inbox.retry_all(filter).await?,
+            Change::Replay => inbox.replay_all(filter).await?,
+            Change::Delete => inbox.delete_all(filter).await?,
+        };
+        (changed, left) = (changed + changes.changed, left + changes.left);
+        if changes.left > 0 && change != Change::Delete {
+            inbox
+                .list(&filter.clone().limit(10))
+                .await?
+                .iter()
+                .for_each(|it| warn_if_left(it, change));
         }
-        State::Pending if next_attempt.is_none() => {
-            "is running, held or behind another: it is left"
-        }
+    }
+    let verb = ["Retrying", "Replaying", "Deleted"][change as usize];
+    let sentence = format!("{verb} {}.", output::deliveries(changed));
+    table::print_outcome(&sentence, json!({ "changed": changed, "left": left }), as_json)?;
+    if change == Change::Delete && left > 0 {
+        return Err(format!(
+            "{} being handled: delete again when that has ended",
+            output::are(left)
+        )
+        .into());
+    } else if left > 0 {
+        terminal::note(&format!("{} left as before", output::are(left)));
+    }
+    Ok(true)
+}
+
+/// Asks before deliveries that are done are changed by a filter, or several by the start of an id.
+async fn confirm(
+    inbox: &Inbox,
+    change: Change,
+    selected: &Selected,
+    has_ids: bool,
+) -> Result<(), Failure> {
+    let (mut all, mut finished) = (0, 0);
+    for filter in &selected.filters {
+        let counts = inbox.count(filter).await?;
+        (all, finished) = (all + counts.total(), finished + counts.done);
+        finished += if change == Change::Delete { counts.unhandled } else { 0 };
+    }
+    if finished == 0 && !has_ids {
+        return Ok(());
+    }
+    let (verb, fate) = if change == Change::Delete {
+        ("Delete", "cannot be replayed afterwards")
+    } else {
+        ("Replay", "will be handled a second time")
+    };
+    terminal::note(&format!(
+        "{verb} {}? {finished} of them are finished, and {fate}. Type `yes` to go on.",
+        output::deliveries(all)
+    ));
+    let mut answer = String::new();
+    std::io::stdin().read_line(&mut answer)?;
+    if ["y", "yes"].contains(&&*answer.trim().to_lowercase()) {
+        Ok(())
+    } else {
+        Err("nothing was changed: `--yes` goes on without asking".into())
+    }
+}
+
+/// Says why the delivery was not run, if it was not.
+fn warn_if_left(
+    Entry { id, state, is_overtaken, next_attempt, waits_for, .. }: &Entry,
+    change: Change,
+) {
+    let why = match (state, waits_for) {
+        (State::Pending, Some(cause)) if next_attempt.is_none() => format!("waits for {cause}"),
+        _ if change == Change::Replay => return,
+        (State::Done, _) => "is done: `waxseal inbox replay` runs it a second time".into(),
+        (State::Unhandled, _) => "is unhandled: `waxseal inbox replay` runs it".into(),
+        _ if *is_overtaken => "was overtaken by a later delivery with its ordering key: `waxseal inbox replay` forces it".into(),
         _ => return,
     };
     terminal::warn(&format!("{id} {why}"));
-}
-
-async fn filter(
-    inbox: &Inbox,
-    state: Option<StateName>,
-    route: Option<&str>,
-) -> Result<Filter, Failure> {
-    check_route(inbox, route).await?;
-    let filter = route.into_iter().fold(Filter::default(), Filter::endpoint);
-    Ok(match state {
-        None => filter,
-        Some(StateName::Pending) => filter.state(State::Pending),
-        Some(StateName::Done) => filter.state(State::Done),
-        Some(StateName::Dead) => filter.state(State::Dead),
-    })
-}
-
-/// A misspelt route would otherwise look like one with nothing wrong.
-async fn check_route(inbox: &Inbox, route: Option<&str>) -> Result<(), Failure> {
-    let Some(route) = route else { return Ok(()) };
-    let known: Vec<_> = inbox.backlogs().await?.into_iter().map(|it| it.endpoint).collect();
-    if !known.iter().any(|name| name == route) {
-        terminal::warn(&format!("no delivery has come for {route:?}, only for {known:?}"));
-    }
-    Ok(())
-}
-
-/// Calls `take` with each page of up to `most` entries, and tells it whether that is the first.
-async fn each_page(
-    inbox: &Inbox,
-    mut filter: Filter,
-    most: u32,
-    mut take: impl AsyncFnMut(&[Entry], bool) -> Result<(), Failure>,
-) -> Result<(), Failure> {
-    let mut left = most;
-    loop {
-        let page = inbox.list(&filter.clone().limit(left.min(PAGE))).await?;
-        let Some(last) = page.last() else { return Ok(()) };
-        take(&page, left == most).await?;
-        (filter, left) = (filter.before(last), left - page.len() as u32);
-    }
-}
-
-async fn find(inbox: &Inbox, id: &str) -> Result<Option<Details>, Failure> {
-    let details = inbox.show(id).await?;
-    if details.is_none() {
-        terminal::error(&format!(
-            "no delivery has the id {id:?}: `waxseal inbox list` gives the ids"
-        ));
-    }
-    Ok(details)
-}
-
-/// The deliveries in the order received, unless one is missing. Then nothing is to be changed.
-async fn find_all(inbox: &Inbox, ids: &[String]) -> Result<Option<Vec<Entry>>, Failure> {
-    let mut entries = Vec::new();
-    for id in ids {
-        entries.extend(find(inbox, id).await?.map(|details| details.entry));
-    }
-    let has_all = entries.len() == ids.len();
-    entries.sort_by_key(|entry| entry.received_at);
-    entries.dedup_by(|a, b| a.id == b.id);
-    Ok(has_all.then_some(entries))
 }

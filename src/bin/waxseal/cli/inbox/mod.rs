@@ -3,5 +3,6 @@
 pub mod args;
 mod command;
 mod output;
+mod selection;
 
 pub use self::command::run;

@@ -24,7 +24,11 @@ fn entry_as_json(entry: &Entry) -> Value {
         "sender_id": entry.sender_id,
         "received_at": time(entry.received_at),
         "next_attempt": entry.next_attempt.map(time),
-        "last_error": entry.last_error,
+        "event": entry.event_type,
+    "replays": entry.replays,
+    "waits_for": entry.waits_for.as_ref().map(ToString::to_string),
+    "last_error": entry.last_error,
+    "last_answer": entry.last_answer,
         "overtaken": entry.is_overtaken,
     })
 }
@@ -40,39 +44,72 @@ pub fn list(entries: &[Entry], is_first_page: bool, as_json: bool) -> Result<(),
             entry.state.to_string(),
             entry.attempts.to_string(),
             entry.endpoint.clone(),
+            entry.key_id.clone(),
+            entry.event_type.clone().unwrap_or("-".into()),
             entry.sender_id.clone().unwrap_or("-".into()),
-            entry.last_error.clone().unwrap_or_default(),
+            entry
+                .last_error
+                .clone()
+                .or(entry.waits_for.as_ref().map(|it| format!("waits for {it}")))
+                .unwrap_or_default(),
         ]
     });
-    let names = ["ID", "RECEIVED", "STATE", "ATTEMPTS", "ROUTE", "SENDER'S ID", "LAST ERROR"];
+    let names = [
+        "ID",
+        "RECEIVED",
+        "STATE",
+        "ATTEMPTS",
+        "ROUTE",
+        "KEY",
+        "EVENT",
+        "SENDER'S ID",
+        "LAST ERROR",
+    ];
     print_table(names, is_first_page, rows)
 }
 
-/// The request goes to standard output alone, so that it can be piped to `waxseal verify`.
-pub fn show(details: &Details, shows_secrets: bool, as_json: bool) -> Result<(), Failure> {
+/// The request goes to standard output alone, so that it can be piped to `waxseal verify`. It says
+/// whether anything was hidden.
+pub fn show(details: &Details, shows_secrets: bool, as_json: bool) -> Result<bool, Failure> {
     let Details { entry, attempts, .. } = details;
-    let whole = raw_request(details.request.clone());
-    let raw = if shows_secrets { whole.clone() } else { raw_request(details.redacted_request()) };
-    if raw != whole {
+    let request = if shows_secrets { details.request.clone() } else { details.redacted_request() };
+    let raw = raw_request(request.clone());
+    let has_hidden = raw != raw_request(details.request.clone());
+    if as_json {
+        let history = attempts.iter().map(|Attempt { number, ended_at, error, answer, .. }| {
+            json!({ "attempt": number, "ended_at": time(*ended_at), "error": error, "answer": answer })
+        });
+        let headers = request
+            .headers()
+            .iter()
+            .map(|(name, value)| json!([name.as_str(), String::from_utf8_lossy(value.as_bytes())]));
+        let mut report = entry_as_json(entry);
+        report["history"] = history.collect();
+        report["request"] = json!({
+            "method": request.method().as_str(),
+            "target": request.uri().to_string(),
+            "headers": headers.collect::<Value>(),
+            "body": str::from_utf8(request.body()).ok(),
+        });
+        report["request_b64"] = BASE64_STANDARD.encode(raw).into();
+        return terminal::print_json(&report).map(|()| has_hidden);
+    }
+    terminal::note(&format!("{}, received {}", entry.state, time(entry.received_at)));
+    for Attempt { number, ended_at, error, answer, .. } in attempts {
+        let outcome = error.as_deref().map_or("succeeded".into(), one_line);
+        let answer = answer.as_deref().map(|it| format!(": {}", one_line(it))).unwrap_or_default();
+        terminal::note(&format!("attempt {number}, {}: {outcome}{answer}", time(*ended_at)));
+    }
+    entry.waits_for.iter().for_each(|cause| terminal::note(&format!("it waits for {cause}")));
+    raw_output::print(&raw).map(|()| has_hidden)
+}
+
+pub fn note_if_hidden(has_hidden: bool) {
+    if has_hidden {
         terminal::note(
             "credentials are hidden, so it may not verify: `--show-secrets` prints them",
         );
     }
-    if as_json {
-        let history = attempts.iter().map(|Attempt { number, ended_at, error, .. }| {
-            json!({ "attempt": number, "ended_at": time(*ended_at), "error": error })
-        });
-        let mut report = entry_as_json(entry);
-        report["history"] = history.collect();
-        report["request_b64"] = BASE64_STANDARD.encode(raw).into();
-        return terminal::print_json(&report);
-    }
-    terminal::note(&format!("{}, received {}", entry.state, time(entry.received_at)));
-    for Attempt { number, ended_at, error, .. } in attempts {
-        let outcome = error.as_deref().map_or("succeeded".into(), one_line);
-        terminal::note(&format!("attempt {number}, {}: {outcome}", time(*ended_at)));
-    }
-    raw_output::print(&raw)
 }
 
 fn raw_request(mut request: Request<Bytes>) -> Zeroizing<Vec<u8>> {
@@ -85,7 +122,10 @@ fn raw_request(mut request: Request<Bytes>) -> Zeroizing<Vec<u8>> {
     raw_output::raw(&request, &request.uri().to_string())
 }
 
-pub fn count(verb: &str, count: u64) -> Result<(), Failure> {
-    let noun = if count == 1 { "delivery" } else { "deliveries" };
-    terminal::print(format!("{verb} {count} {noun}.\n").as_bytes())
+pub fn deliveries(count: u64) -> String {
+    format!("{count} {}", if count == 1 { "delivery" } else { "deliveries" })
+}
+
+pub fn are(count: u64) -> String {
+    format!("{} {}", deliveries(count), if count == 1 { "is" } else { "are" })
 }

@@ -1,10 +1,11 @@
 //! The `keys` commands and their options.
 
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use clap::{Args, Subcommand};
 
+use crate::cli::database::{DatabaseArgs, future_time};
 use crate::gateway;
 
 pub const EXAMPLES: &str = "\
@@ -19,9 +20,11 @@ Examples:
 pub struct KeysArgs {
     #[command(subcommand)]
     pub action: Action,
-    /// The gateway's settings. Required
-    #[arg(long, value_name = "FILE", global = true)]
-    pub config: Option<PathBuf>,
+    #[command(flatten)]
+    pub database: DatabaseArgs,
+    /// With --database, the variable that holds the master key. Repeat it during a change of keys
+    #[arg(long, value_name = "VAR", global = true, default_value = "WAXSEAL_MASTER_KEY")]
+    pub master_key_env: Vec<String>,
     /// Print JSON, with one object a line
     #[arg(long, global = true)]
     pub json: bool,
@@ -36,6 +39,23 @@ pub enum Action {
         #[command(flatten)]
         grant: GrantArgs,
     },
+    /// Create a key with a secret that a sender or a partner already has
+    #[command(group(clap::ArgGroup::new("secret").required(true)))]
+    Import {
+        /// The id that its requests will name, or its tenant in the path
+        id: String,
+        /// The environment variable that holds the secret
+        #[arg(long, value_name = "VAR", group = "secret")]
+        secret_env: Option<String>,
+        /// The file that holds the secret
+        #[arg(long, value_name = "FILE", group = "secret")]
+        secret_file: Option<PathBuf>,
+        /// Give the secret to a key that is there. Its older ones go on working for this long, or 0
+        #[arg(long, value_name = "TIME", value_parser = overlap, conflicts_with_all = ["tier", "scopes", "allow_from", "expires"])]
+        overlap: Option<Duration>,
+        #[command(flatten)]
+        grant: GrantArgs,
+    },
     /// Give a key a new secret, and print it this once
     Rotate {
         /// The key's id
@@ -44,7 +64,7 @@ pub enum Action {
         #[arg(long, value_name = "TIME", default_value = "24h", value_parser = overlap)]
         overlap: Duration,
     },
-    /// Change a key's tier, scopes or addresses. What is not given stays, and '' clears it
+    /// Change a key's tier, scopes, addresses or end. What is not given stays, and '' clears a list
     Update {
         /// The key's id
         id: String,
@@ -73,6 +93,20 @@ pub struct GrantArgs {
     /// An address or range that may use the key. Repeat it, or separate several with commas
     #[arg(long, value_name = "RANGE", value_delimiter = ',')]
     pub allow_from: Option<Vec<String>>,
+    /// When the key stops working: a time in RFC 3339, a length such as 90d, or never
+    #[arg(long, value_name = "TIME", value_parser = end)]
+    pub expires: Option<End>,
+}
+
+#[derive(Clone, Copy)]
+pub struct End(pub Option<SystemTime>);
+
+fn end(text: &str) -> Result<End, &'static str> {
+    if text.trim().eq_ignore_ascii_case("never") {
+        Ok(End(None))
+    } else {
+        future_time(text).map(|time| End(Some(time)))
+    }
 }
 
 fn overlap(text: &str) -> Result<Duration, &'static str> {

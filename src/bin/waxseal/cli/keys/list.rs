@@ -38,8 +38,12 @@ pub async fn list(access: &KeyAccess, as_json: bool) -> Result<(), Failure> {
 
 fn warn_of_unknown_tier(access: &KeyAccess, key: &KeyInfo) {
     let is_unknown = |tier: &&String| !access.tiers.iter().any(|(name, _)| name == *tier);
-    if let Some(tier) =
-        key.grant.tier.as_ref().filter(is_unknown).filter(|_| key.revoked_at.is_none())
+    if let Some(tier) = key
+        .grant
+        .tier
+        .as_ref()
+        .filter(is_unknown)
+        .filter(|_| key.revoked_at.is_none() && access.store.is_some())
     {
         terminal::warn(&format!(
             "the key {} gets 500, since the file has no tier {tier:?}",
@@ -50,18 +54,17 @@ fn warn_of_unknown_tier(access: &KeyAccess, key: &KeyInfo) {
 
 /// Asks a layer with the gateway's store, in which each key has the quota of its tier.
 async fn usages(access: &KeyAccess, page: &[KeyInfo]) -> Result<Vec<Option<Usage>>, Failure> {
+    let Some(store) = &access.store else { return Ok(vec![None; page.len()]) };
     let unused = Secret::new("no request is verified here")?;
     let with_quota = |key: &KeyInfo| {
         let (tier, quota) =
             access.tiers.iter().find(|(name, _)| key.grant.tier.as_ref() == Some(name))?;
-        let quota = quota.filter(|_| !access.store.is_in_memory())?;
+        let quota = quota.filter(|_| !store.is_in_memory())?;
         Some(Key::new(&key.id, unused.clone()).with_tier(tier).with_quota(quota))
     };
     let keys: KeyMap = page.iter().filter_map(with_quota).collect();
-    let layer = access
-        .store
-        .add_to(VerifyLayer::builder(schemes::recommended()).keys(keys), false)
-        .build()?;
+    let layer =
+        store.add_to(VerifyLayer::builder(schemes::recommended()).keys(keys), false).build()?;
     Ok(try_join_all(page.iter().map(|key| layer.usage(&key.id))).await?)
 }
 
@@ -74,6 +77,7 @@ fn old_secrets(key: &KeyInfo) -> impl Iterator<Item = &SecretInfo> {
 fn state(key: &KeyInfo) -> &'static str {
     match (key.revoked_at, old_secrets(key).next()) {
         (Some(_), _) => "revoked",
+        _ if key.grant.expires_at.is_some_and(|end| end <= SystemTime::now()) => "expired",
         (None, Some(_)) => "rotating",
         (None, None) => "active",
     }
@@ -97,7 +101,8 @@ fn as_object(key: &KeyInfo, usage: Option<Usage>) -> Value {
         "allow_from": key.grant.allow_from,
         "quota": usage.map(quota),
         "created_at": time(key.created_at),
-        "revoked_at": key.revoked_at.map(time),
+        "expires_at": key.grant.expires_at.map(time),
+    "revoked_at": key.revoked_at.map(time),
         "last_used_at": key.last_used_at().map(time),
         "secrets": secrets.collect::<Vec<_>>(),
     })
@@ -111,7 +116,10 @@ fn as_row(key: &KeyInfo, usage: Option<Usage>) -> [String; 8] {
     });
     let cells = [
         key.id.clone(),
-        state(key).into(),
+        key.grant
+            .expires_at
+            .filter(|_| state(key) == "active")
+            .map_or(state(key).into(), |end| format!("active until {}", time(end))),
         key.grant.tier.clone().unwrap_or_default(),
         usage.map(|it| format!("{}/{}", it.used(), it.limit())).unwrap_or_default(),
         key.grant.scopes.join(","),

@@ -68,12 +68,12 @@ impl Database {
     }
 
     /// The database that a command names by its URL, with no gateway's file.
-    pub fn from_url(url: &str) -> std::result::Result<Self, Failure> {
+    pub fn from_url(url: &str, prefix: Option<String>) -> std::result::Result<Self, Failure> {
         let secret_files = &SecretFiles::default();
         let environment = Environment { folder: Path::new(""), has_secrets: true, secret_files };
         Self::at(
-            url.trim().trim_matches(['"', '\'']),
-            &DatabaseTable::default(),
+            &environment.url(url.trim().trim_matches(['"', '\'']), DEFAULT_URL)?,
+            &DatabaseTable { prefix, ..DatabaseTable::default() },
             false,
             environment,
         )

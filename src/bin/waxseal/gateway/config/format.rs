@@ -170,6 +170,7 @@ pub struct RouteTable {
     pub scheme: Vec<Shorthand<SchemeTable>>,
     pub params: Params,
     pub keys: Option<Spanned<KeysField>>,
+    pub key_param: Option<Spanned<String>>,
     pub cost: Option<Spanned<Number<u32, 1, 100_000>>>,
     pub scopes: Vec<Scope>,
     pub public_url: Option<String>,
@@ -241,6 +242,7 @@ impl RouteTable {
 #[serde(deny_unknown_fields)]
 pub struct InboxTable {
     enabled: Option<bool>,
+    pub events: Option<Vec<String>>,
     pub retry: Option<Vec<Time>>,
     pub concurrency: Option<Number<usize, 1, 1024>>,
     pub rate: Option<RateField>,

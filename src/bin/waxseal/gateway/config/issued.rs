@@ -47,11 +47,25 @@ impl Issued {
 pub struct KeyAccess {
     pub keys: IssuedKeys,
     pub database: Database,
-    pub store: Store,
+    /// It is `None` for an application's database, whose tiers are not known here.
+    pub store: Option<Store>,
     pub tiers: Vec<(String, Option<Quota>)>,
 }
 
 impl KeyAccess {
+    pub fn of_application(
+        database: Database,
+        variables: &[String],
+    ) -> std::result::Result<Self, Failure> {
+        if let Some(file) = database.file.as_ref().filter(|file| !file.exists()) {
+            return Err(format!("there is no {}", file.display()).into());
+        }
+        let masters = variables.iter().map(|name| crate::load::secret_from_env(name));
+        let keys =
+            IssuedKeys::new(&database.store, masters.collect::<std::result::Result<Vec<_>, _>>()?)?;
+        Ok(Self { keys, database, store: None, tiers: Vec::new() })
+    }
+
     pub fn load(path: &Path) -> std::result::Result<Self, Failure> {
         let (access, _warnings) =
             read(path, Needs::AllButRoutes, |file, root, environment, errors| {
@@ -66,7 +80,7 @@ impl KeyAccess {
                 let tiers = file.tiers.get().into_iter().flatten();
                 let tiers = tiers
                     .map(|(name, tier)| (name.clone(), tier.get().and_then(|it| it.0.quota())));
-                Some(Self { keys, database, store, tiers: tiers.collect() })
+                Some(Self { keys, database, store: Some(store), tiers: tiers.collect() })
             })?;
         Ok(access)
     }

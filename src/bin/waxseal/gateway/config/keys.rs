@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 
 use toml::Spanned;
-use waxseal::internal::has_key_id;
+use waxseal::internal::{has_key_id, keys_by_segment};
 use waxseal::issued::NewSecret;
 use waxseal::{Key, KeyLookup, KeyMap, Keys, Scheme, Secret, Signer, VerifyLayerBuilder};
 
@@ -28,6 +28,8 @@ pub struct RouteKeys {
     matches_any_id: bool,
     /// Keys that are issued or published. If this is set, there are no others.
     elsewhere: Option<Keys>,
+    /// The place among the path's segments of the one that is the key's id.
+    segment: Option<usize>,
     pub fingerprint: Fingerprint,
 }
 
@@ -39,17 +41,23 @@ impl RouteKeys {
         globals: &Globals<'_>,
     ) -> Result<Self> {
         let list = table.keys.as_ref().ok_or_else(|| route.error("this `route` needs `keys`"))?;
+        let segment = table.key_param.as_ref().map(|name| segment_of(name, table)).transpose()?;
+        let names_keys = segment.is_some() || schemes.iter().all(has_key_id);
         if let Some(entries) = table.published_keys() {
             let (keys, fingerprint) = published::build(entries, globals)?;
             return Ok(Self {
                 keys: Vec::new(),
                 matches_any_id: false,
                 elsewhere: Some(keys),
+                segment,
                 fingerprint,
             });
         }
         let KeysField::List(entries) = list.get_ref() else {
-            return Self::issued(list, schemes, globals);
+            if !names_keys {
+                return Err(list.error("the scheme's requests name no key, so its keys cannot be issued unless `key_param` takes the id from the path"));
+            }
+            return Self::issued(list, schemes, segment, globals);
         };
         let mut by_id = BTreeMap::<Option<&str>, (&Entry, Vec<&Entry>, Inputs)>::new();
         let nodes = route.field("keys").map(Node::elements).unwrap_or_default();
@@ -65,8 +73,11 @@ impl RouteKeys {
         let has_no_id = by_id.contains_key(&None);
         match by_id.len() {
             0 => return Err(list.error("`keys` is empty, so no request could be verified")),
+            _ if has_no_id && segment.is_some() => {
+                return Err(list.error("with `key_param`, give every key an `id`"));
+            }
             1 => {}
-            _ if !schemes.iter().all(has_key_id) => {
+            _ if !names_keys => {
                 return Err(list.error(
                     "the scheme's requests name no key, so its entries must have one `id` or none",
                 ));
@@ -85,19 +96,15 @@ impl RouteKeys {
         // No one stand-in suits every scheme, so the layer is checked with keys that it cannot see.
         let unseen = || KeyLookup::with_head(async |_, _| Ok::<_, Infallible>(None)).into();
         let elsewhere = (!globals.environment.has_secrets).then(unseen);
-        Ok(Self { keys, matches_any_id, elsewhere, fingerprint: all_inputs.fingerprint() })
+        Ok(Self { keys, matches_any_id, elsewhere, segment, fingerprint: all_inputs.fingerprint() })
     }
 
     fn issued(
         field: &Spanned<KeysField>,
         schemes: &[Scheme],
+        segment: Option<usize>,
         globals: &Globals<'_>,
     ) -> Result<Self> {
-        if !schemes.iter().all(has_key_id) {
-            return Err(
-                field.error("the scheme's requests name no key, so its keys cannot be issued")
-            );
-        }
         for scheme in schemes {
             let like_issued = Key::new(
                 "id",
@@ -113,7 +120,7 @@ impl RouteKeys {
         // They are missing only if the database or the master key has an error of its own.
         let elsewhere = globals.lasting.issued.as_ref().map(|issued| issued.keys.clone().into());
         let fingerprint = Inputs::default().fingerprint();
-        Ok(Self { keys: Vec::new(), matches_any_id: false, elsewhere, fingerprint })
+        Ok(Self { keys: Vec::new(), matches_any_id: false, elsewhere, segment, fingerprint })
     }
 
     pub fn find(&self, id: &str) -> Option<&Spanned<Key>> {
@@ -126,12 +133,29 @@ impl RouteKeys {
 
     pub fn add_to(&self, builder: VerifyLayerBuilder) -> VerifyLayerBuilder {
         match &self.keys[..] {
+            _ if let Some(segment) = self.segment => builder.keys(keys_by_segment(
+                self.elsewhere.clone().unwrap_or_else(|| self.to_map().into()),
+                segment,
+            )),
             _ if let Some(keys) = &self.elsewhere => builder.keys(keys.clone()),
             [key] if self.matches_any_id => builder.keys(Keys::for_any_id(key.get_ref().clone())),
             [key] => builder.keys(key.get_ref().clone()),
             _ => builder.keys(self.to_map()),
         }
     }
+}
+
+fn segment_of(name: &Spanned<String>, table: &RouteTable) -> Result<usize> {
+    if table.published_keys().is_some() {
+        return Err(name.error("`key_param` must be left out where the sender publishes the keys"));
+    }
+    let wanted = format!(":{}", name.get_ref().trim().trim_start_matches(':'));
+    let path =
+        table.path.as_ref().filter(|_| !table.literal_path).map_or("", |path| path.get_ref());
+    let place = path.split('/').position(|segment| segment == wanted);
+    place.ok_or_else(|| {
+        name.error(format!("`key_param` needs a whole segment {wanted:?} in the route's `path`"))
+    })
 }
 
 fn key(id: &str, first: &Entry, rest: &[&Entry], environment: Environment<'_>) -> Result<Key> {

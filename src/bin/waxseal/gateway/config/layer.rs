@@ -62,15 +62,8 @@ pub fn build(
             builder.set(destination.map(Origin::name), |it, to: String| it.destination(to));
         let builder = builder
             .enable(table.share_endpoint || !has_shared_store, VerifyLayerBuilder::share_endpoint);
-        guard(
-            keys.add_to(builder),
-            table,
-            node,
-            path,
-            schemes.iter().any(Scheme::is_webhook),
-            globals,
-        )
-        .map_err(|it| locate(&it, node, &keys))
+        guard(keys.add_to(builder), table, node, path, &schemes, globals)
+            .map_err(|it| locate(&it, node, &keys))
     })?;
     guard.layer.warnings().iter().for_each(|it| globals.errors.warn(locate(it, node, &keys)));
     if let Some(url) = &table.public_url {
@@ -84,13 +77,13 @@ fn guard(
     table: &RouteTable,
     node: Node<'_>,
     path: &str,
-    is_webhook: bool,
+    schemes: &[Scheme],
     globals: &Globals<'_>,
 ) -> std::result::Result<Guard, ConfigError> {
     let store = &globals.lasting.store;
     // A route with an inbox lacks the database only if that has an error of its own.
     let Some((settings, database)) = table.inbox().zip(store.database.as_ref()) else {
-        let layer = store.add_to(builder, is_webhook).build()?;
+        let layer = store.add_to(builder, schemes.iter().any(Scheme::is_webhook)).build()?;
         let layer = table.scopes.iter().fold(layer, |layer, scope| layer.with_scopes([&scope.0]));
         let layer =
             table.cost.iter().try_fold(layer, |layer, cost| layer.with_cost(cost.get_ref().0))?;
@@ -98,14 +91,16 @@ fn guard(
     };
     let name = table.endpoint.as_deref().unwrap_or(path).to_owned();
     let endpoint = inbox::endpoint(&database.inbox, &name, settings);
-    let receiver = endpoint.receiver(builder)?;
+    let (receiver, events) =
+        (endpoint.receiver(builder)?, settings.events.clone().unwrap_or(vec!["*".into()]));
     let mut inputs = Inputs::default();
     let settings =
         node.field("inbox").into_iter().fold(&mut inputs, Inputs::add_node).fingerprint();
     let layer = receiver.layer().clone();
     let upstream = table.upstream.as_ref().map(|field| &field.get_ref().0.url);
     let destination = upstream.or(globals.upstream_url).map(Origin::name).unwrap_or_default();
-    let inbox = RouteInbox { name, receiver, endpoint, settings, destination };
+    let inbox = RouteInbox { name, receiver, endpoint, events, settings, destination };
+    waxseal::internal::inbox::check_handlers(&inbox.handlers(async || Ok(())), schemes)?;
     Ok(Guard { layer, inbox: Some(Arc::new(inbox)) })
 }
 

@@ -186,12 +186,13 @@ impl RequestLog {
         let in_name = || Some(delivery?.parse::<DeliveryName>().ok()?.id().to_string());
         let delivery_id = caller.and_then(Verified::delivery_id).or_else(in_name);
         let key_id = caller.map(Verified::key_id).or(refusal.and_then(Refusal::key_id));
-        let secret_id = caller.and_then(Verified::secret_id);
+        let (secret_id, tenant) =
+            (caller.and_then(Verified::secret_id), refusal.and_then(Refusal::tenant));
         macro_rules! line {
             ($level:ident, $target:expr) => {
                 tracing::$level!(
                     target: $target, %peer, %client, method, path, route, status, ms, key_id,
-                    secret_id, code, detail, cause, delivery, delivery_id, "{}", outcome.name()
+                    tenant, secret_id, code, detail, cause, delivery, delivery_id, "{}", outcome.name()
                 )
             };
         }

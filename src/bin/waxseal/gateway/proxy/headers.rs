@@ -27,10 +27,16 @@ const REFUSAL: HeaderName = HeaderName::from_static("waxseal-refusal");
 const COPY_OF: HeaderName = HeaderName::from_static("waxseal-copy-of");
 const DELIVERY_ID: HeaderName = HeaderName::from_static("waxseal-delivery-id");
 const ATTEMPT: HeaderName = HeaderName::from_static("waxseal-attempt");
+const REPLAY: HeaderName = HeaderName::from_static("waxseal-replay");
+const EVENT: HeaderName = HeaderName::from_static("waxseal-event");
 
-/// A request extension with the number of the attempt at a delivery from the inbox.
-#[derive(Clone, Copy)]
-pub struct Attempt(pub u64);
+/// The extension of a request that comes from the inbox.
+#[derive(Clone)]
+pub struct Attempt {
+    pub number: u64,
+    pub replays: u64,
+    pub event: Option<String>,
+}
 
 /// Returns the comma-separated items of all lines of the header `list`.
 fn list_items(headers: &HeaderMap, list: HeaderName) -> impl Iterator<Item = &[u8]> {
@@ -189,7 +195,9 @@ fn set_target_and_host(head: &mut Parts, route: &Route) {
 /// Adds the `Waxseal-*` headers, which tell the upstream the result of the verification.
 fn add_verdict(head: &mut Parts, route: &Route) {
     let verified = head.extensions.get::<Verified>();
-    let attempt = head.extensions.get::<Attempt>().map(|attempt| attempt.0.to_string());
+    let from_inbox = head.extensions.get::<Attempt>();
+    let attempt = from_inbox.map(|it| it.number.to_string());
+    let replay = from_inbox.filter(|it| it.replays > 0).map(|it| it.replays.to_string());
     let delivery_id = verified.and_then(Verified::delivery_id);
     let copy_of = verified.and_then(Verified::copy_of);
     let scopes = verified.map(|it| it.scopes().join(" ")).filter(|scopes| !scopes.is_empty());
@@ -202,6 +210,8 @@ fn add_verdict(head: &mut Parts, route: &Route) {
         (DELIVERY_ID, delivery_id.as_deref()),
         (COPY_OF, copy_of.as_deref()),
         (ATTEMPT, attempt.as_deref()),
+        (REPLAY, replay.as_deref()),
+        (EVENT, from_inbox.and_then(|it| it.event.as_deref())),
         (KEY_ID, verified.map(Verified::key_id)),
         (TIER, verified.and_then(Verified::tier)),
         (SCHEME, verified.filter(|_| route.has_several_schemes).map(Verified::scheme)),

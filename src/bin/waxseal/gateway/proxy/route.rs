@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use waxseal::VerifyLayer;
-use waxseal::inbox::{Endpoint, Receiver};
+use waxseal::inbox::{Endpoint, Handler, Handlers, Receiver};
 
 use super::cors::Cors;
 use super::new_path::NewPath;
@@ -34,12 +34,20 @@ pub struct Guard {
     pub inbox: Option<Arc<RouteInbox>>,
 }
 
+impl RouteInbox {
+    pub fn handlers<T>(&self, handler: impl Handler<T, ()>) -> Handlers {
+        self.events.iter().fold(Handlers::new(), |all, event| all.on(event, handler.clone()))
+    }
+}
+
 pub struct RouteInbox {
     /// The route's `endpoint`, or its path.
     pub name: String,
     /// It has the route's layer inside.
     pub receiver: Receiver,
     pub endpoint: Endpoint,
+    /// The patterns of the events that are forwarded.
+    pub events: Vec<String>,
     /// Stands for the route's `inbox` field. The workers are restarted only if that changes.
     pub settings: [u8; 20],
     /// The upstream's address.
