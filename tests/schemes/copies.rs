@@ -110,6 +110,17 @@ async fn a_mercado_pago_signature_does_not_come_back_with_another_body() {
 }
 
 #[tokio::test]
+async fn a_token_for_no_body_does_not_come_back_with_another_query() {
+    let rig = Rig::new(schemes::vonage());
+    let app = echo(rig.builder().allow(Allow::UnsignedQuery));
+    let delivery = rig.sign("POST", "/?status=failed", "");
+    assert_eq!([fate(&app, &delivery).await, fate(&app, &delivery).await], [New, Duplicate]);
+    for target in ["/", "/?", "/?status=delivered"] {
+        assert_eq!(code(&app, &with_target(delivery.clone(), target)).await, "replayed");
+    }
+}
+
+#[tokio::test]
 async fn a_form_with_new_credentials_and_a_new_boundary_is_the_same_mail() {
     let rig = Rig::new(schemes::mailgun());
     let app = echo(rig.builder().allow(Allow::UnsignedBody));

@@ -124,7 +124,10 @@ pub(super) fn identify(
     };
 
     // A scheme of the user's own, or a digest of sorted JSON, may sign what a body means.
-    let fixes_body = signs_body && !scheme.is_custom() && !extras.digests_sorted_json;
+    // With no body the name rests on the query, whose spelling no signature need fix.
+    let is_by_query = basis == Basis::Body && view.body.is_empty();
+    let fixes_body =
+        signs_body && !scheme.is_custom() && !extras.digests_sorted_json && !is_by_query;
     let is_by_nonce = by_nonce == Some(id);
     let needs_guard = is_per_request
         && !is_by_nonce
@@ -132,7 +135,7 @@ pub(super) fn identify(
     let guard = needs_guard.then(|| {
         Ok(Guard {
             signature: by_signature()?,
-            body: digest_of_body(&view)?,
+            body: if is_by_query { name_by_body(&view, owner) } else { digest_of_body(&view)? },
             is_unique: is_signed_afresh,
         })
     });
