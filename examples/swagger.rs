@@ -45,6 +45,7 @@ pub(crate) fn scheme(name: &str) -> Result<Scheme, ConfigError> {
     }
     match schemes::by_name(name)? {
         scheme if scheme.name() == "aws-sigv4" => schemes::aws_sigv4("us-east-1", "execute-api"),
+        scheme if scheme.name() == "tiktok-shop" => scheme.with_param("app_key", "app-1"),
         scheme => Ok(scheme),
     }
 }

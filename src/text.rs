@@ -93,6 +93,46 @@ pub fn unknown<'a>(what: &str, name: &str, known: impl IntoIterator<Item = &'a s
     format!("unknown {what} {}{hint}", quoted(name))
 }
 
+/// The known name of which `name` is a slip of the hand. Names with other digits are other things,
+/// unless the name was only cut short.
+pub(crate) fn mistyped<'a>(
+    name: &str,
+    known: impl IntoIterator<Item = &'a str>,
+) -> Option<&'a str> {
+    let typed: String = name.chars().take(60).collect::<String>().to_lowercase();
+    let digits = |text: &str| {
+        let mut digits: Vec<u8> = text.bytes().filter(u8::is_ascii_digit).collect();
+        digits.sort_unstable();
+        digits
+    };
+    let slips = if typed.len() < 9 { 1 } else { 2 };
+    let is_alike = |other: &&str| digits(other) == digits(&typed) || other.starts_with(&typed);
+    let alike = known.into_iter().filter(is_alike);
+    let distances = alike.map(|other| (strsim::damerau_levenshtein(&typed, other), other));
+    distances.filter(|(distance, _)| *distance <= slips).min().map(|(_, other)| other)
+}
+
+/// Adds the way out to a message about what a scheme file cannot say.
+pub(crate) fn beyond_the_format(message: &str) -> String {
+    format!(
+        "{message}. What the format cannot describe can be written in Rust, with the trait `CustomScheme` or `PublicKeyScheme`"
+    )
+}
+
+/// As [`unknown`], for a name that may well be a real thing which scheme files do not have.
+pub(crate) fn unsupported<'a>(
+    what: &str,
+    name: &str,
+    known: impl IntoIterator<Item = &'a str>,
+) -> String {
+    let (known, start): (Vec<_>, _) =
+        (known.into_iter().collect(), format!("unknown {what} {}", quoted(name)));
+    match mistyped(name, known.iter().copied()) {
+        Some(near) => format!("{start}; did you mean `{near}`?"),
+        None => beyond_the_format(&format!("{start}; expected one of: {}", known.join(", "))),
+    }
+}
+
 /// Looks `name` up in a table. The error is the message of [`unknown`].
 pub(crate) fn choose<T: Clone>(what: &str, name: &str, table: &[(&str, T)]) -> Result<T, String> {
     let found = table.iter().find(|(known, _)| *known == name);

@@ -39,8 +39,11 @@ pub(crate) enum Asymmetric {
     Ed25519,
     P256,
     P256Der,
+    P256DerSha1,
     P384,
+    P521,
     RsaPss,
+    RsaPssSha256,
     RsaPkcs1,
     RsaPkcs1Sha1,
     RsaPkcs1Sha512,
@@ -73,6 +76,9 @@ const NAMES: &[(&str, Option<Method>)] = {
         ("ecdsa-p256-sha256", asymmetric!(P256)),
         ("ecdsa-p256-sha256-der", asymmetric!(P256Der)),
         ("ecdsa-p384-sha384", asymmetric!(P384)),
+        ("ecdsa-p521-sha512", asymmetric!(P521)),
+        ("ecdsa-p256-sha1-der", asymmetric!(P256DerSha1)),
+        ("rsa-pss-sha256", asymmetric!(RsaPssSha256)),
         ("rsa-pss-sha512", asymmetric!(RsaPss)),
         ("rsa-v1_5-sha256", asymmetric!(RsaPkcs1)),
         ("rsa-v1_5-sha512", asymmetric!(RsaPkcs1Sha512)),
@@ -92,6 +98,8 @@ const JOSE_NAMES: &[(&str, &str)] = &[
     ("PS512", "rsa-pss-sha512"),
     ("ES256", "ecdsa-p256-sha256"),
     ("ES384", "ecdsa-p384-sha384"),
+    ("ES512", "ecdsa-p521-sha512"),
+    ("PS256", "rsa-pss-sha256"),
     ("EdDSA", "ed25519"),
     ("Ed25519", "ed25519"),
 ];
@@ -107,12 +115,22 @@ impl Method {
     }
 
     pub(crate) fn from_name(name: &str) -> Result<Self, String> {
-        text::choose("algorithm", name, NAMES)?
+        let unknown = |_| text::unsupported("algorithm", name, NAMES.iter().map(|(name, _)| *name));
+        text::choose("algorithm", name, NAMES)
+            .map_err(unknown)?
             .ok_or_else(|| format!("the algorithm {name} needs waxseal's `public-key` feature"))
     }
 
     pub(crate) fn is_asymmetric(self) -> bool {
         !matches!(self, Self::Hmac(_) | Self::Hash(_) | Self::Token)
+    }
+
+    /// Whether one check takes several times as long as those that `ring` makes.
+    pub(crate) fn is_slow(self) -> bool {
+        #[cfg(feature = "public-key")]
+        return matches!(self, Self::Asymmetric(Asymmetric::P521 | Asymmetric::P256DerSha1));
+        #[cfg(not(feature = "public-key"))]
+        false
     }
 
     /// The length of a signature in bytes, if the algorithm has a fixed one.

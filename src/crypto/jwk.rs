@@ -20,7 +20,9 @@ const MAX_KEYS: usize = 64;
 pub(super) fn keys(text: &[u8]) -> Result<Vec<FoundKey>, String> {
     let json: Value =
         serde_json::from_slice(text).map_err(|error| format!("the JWKS is not JSON: {error}"))?;
-    let all = json["keys"].as_array().map_or(std::slice::from_ref(&json), Vec::as_slice);
+    // An API may wrap its one key in an answer.
+    let only = json.get("key").filter(|key| key.is_object()).unwrap_or(&json);
+    let all = json["keys"].as_array().map_or(std::slice::from_ref(only), Vec::as_slice);
     match all.len() > MAX_KEYS {
         true => Err(format!("the JWKS has over {MAX_KEYS} keys")),
         false => Ok(all.iter().filter_map(key).collect()),
@@ -39,7 +41,12 @@ fn key(json: &Value) -> Option<FoundKey> {
             (RSA, numbers.to_der().ok()?, &["e", "kty", "n"])
         }
         AlgorithmParameters::EllipticCurve(key) => {
-            (EC, [&[4][..], &*bytes(&key.x)?, &bytes(&key.y)?].concat(), &["crv", "kty", "x", "y"])
+            // Half of P-521's coordinates begin with a zero byte, which some publishers drop.
+            let width = if key.curve == EllipticCurve::P521 { 66_usize } else { 0 };
+            let padded = |text| {
+                bytes(text).map(|it| [&vec![0; width.saturating_sub(it.len())], &*it].concat())
+            };
+            (EC, [vec![4], padded(&key.x)?, padded(&key.y)?].concat(), &["crv", "kty", "x", "y"])
         }
         AlgorithmParameters::OctetKeyPair(key) if key.curve == EllipticCurve::Ed25519 => {
             (ED25519, bytes(&key.x)?.to_vec(), &["crv", "kty", "x"])

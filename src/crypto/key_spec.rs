@@ -18,6 +18,8 @@ pub(crate) struct KeySpec {
     /// This prefix is stripped from a secret that starts with it.
     pub(crate) prefix: Option<Box<str>>,
     pub(crate) filter: Option<KeyFilter>,
+    /// The key may also be the secret's whole text. A verifier tries both, and a signer takes the text.
+    pub(crate) may_be_text: bool,
     pub(crate) role: KeyRole,
 }
 
@@ -32,7 +34,15 @@ pub(crate) enum KeyFilter {
 impl KeySpec {
     pub(crate) fn new(method: Method) -> Self {
         let (other_methods, encoding, prefix, filter) = Default::default();
-        Self { method, other_methods, encoding, prefix, filter, role: KeyRole::Signs }
+        Self {
+            method,
+            other_methods,
+            encoding,
+            prefix,
+            filter,
+            may_be_text: false,
+            role: KeyRole::Signs,
+        }
     }
 
     pub(crate) fn methods(&self) -> impl Iterator<Item = Method> + Clone {
@@ -44,7 +54,21 @@ impl KeySpec {
         Self { method, other_methods: Vec::new(), ..self.clone() }
     }
 
+    /// The key that a signer uses.
     pub(crate) fn decode(&self, secret: &[u8]) -> Result<Zeroizing<Vec<u8>>, String> {
+        self.as_text().as_ref().unwrap_or(self).decode_as_encoded(secret)
+    }
+
+    fn as_text(&self) -> Option<Self> {
+        let is_possible = self.may_be_text && !self.method.is_asymmetric();
+        is_possible.then(|| Self {
+            encoding: Some(SecretEncoding::Utf8),
+            prefix: None,
+            ..self.clone()
+        })
+    }
+
+    fn decode_as_encoded(&self, secret: &[u8]) -> Result<Zeroizing<Vec<u8>>, String> {
         let asymmetric = self.method.is_asymmetric();
         if self.role == KeyRole::Opaque {
             return Ok(secret.to_vec().into());
@@ -110,7 +134,12 @@ impl KeySpec {
                 return super::jwk::keys(unquoted(secret).unwrap_or(secret));
             }
         }
-        Ok(vec![(self.decode(secret)?, None)])
+        let mut keys = vec![(self.decode(secret)?, None)];
+        if self.may_be_text {
+            let decoded = self.decode_as_encoded(secret).ok().filter(|key| *key != keys[0].0);
+            keys.extend(decoded.map(|key| (key, None)));
+        }
+        Ok(keys)
     }
 
     /// The texts that a secret may stand for. Quotes around plain text are usually left over from
@@ -120,10 +149,11 @@ impl KeySpec {
         secret: &'a [u8],
     ) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         let is_text = !self.method.is_asymmetric()
-            && matches!(
-                self.encoding,
-                None | Some(SecretEncoding::Utf8 | SecretEncoding::HtmlEscaped)
-            );
+            && (self.may_be_text
+                || matches!(
+                    self.encoding,
+                    None | Some(SecretEncoding::Utf8 | SecretEncoding::HtmlEscaped)
+                ));
         let inside = unquoted(secret).filter(|inside| is_text && !inside.is_empty());
         std::iter::once(secret).chain(inside)
     }

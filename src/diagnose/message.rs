@@ -2,7 +2,7 @@
 
 use super::attempt::{Attempt, Candidates, set};
 use crate::scheme::{Definition, Unit};
-use crate::text::quoted;
+use crate::text::{self, quoted};
 
 const SEPARATORS: [&str; 9] = [".", ":", ",", ";", "|", "\n", " ", "&", "\r\n"];
 
@@ -36,6 +36,19 @@ pub(super) fn add(
             Some(())
         },
     );
+    for (name, value) in scheme.params.iter().filter(|(_, value)| !value.trim().is_empty()).take(8)
+    {
+        let (stand_in, value) = (name.to_ascii_uppercase(), value.trim().to_owned());
+        let sentence = format!(
+            "The signature is over the text `{stand_in}` in place of your `{name}`, as a sender's simulator makes it. Real deliveries have your own value. To check this one, set `{name}` to `{stand_in}`."
+        );
+        candidates.edit_message("simulator", sentence, move |pieces| {
+            for (_, bytes) in pieces.iter_mut().filter(|(label, _)| label.is_empty()) {
+                *bytes = text::replace(bytes, value.as_bytes(), stand_in.as_bytes()).into_owned();
+            }
+            Some(())
+        });
+    }
     let view = baseline.draft.view();
     if let Some(timestamp) =
         scheme.engine.read(&view).ok().and_then(|credentials| credentials.timestamp)

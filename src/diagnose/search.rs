@@ -271,9 +271,11 @@ impl<'a> Search<'a> {
             method: attempt.key_spec.method,
             key_use: attempt.key_use,
             matches_digests: credentials.digests_match(&view),
-            key: engine
-                .derive_key(&input)
-                .map_or_else(|| key.clone(), |derived| derived.bytes().to_vec().into()),
+            key: match (engine.derive_key(&input), attempt.key_spec.method) {
+                (Some(derived), _) => derived.bytes().to_vec().into(),
+                (None, Method::Hmac(hash)) => engine.templated_key(hash, &input).ok()?,
+                _ => key.clone(),
+            },
             message,
         })
     }

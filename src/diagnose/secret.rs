@@ -43,6 +43,16 @@ pub(super) fn add(candidates: &mut Candidates, baseline: &Attempt) {
             },
         );
     }
+    candidates.edit_request(
+        "secret-in-base64",
+        "The verifier's secret is still in base64, as in a Kubernetes manifest. Decode it where it is stored.",
+        |attempt| {
+            // Random bytes would be a key that the sender decoded, and not a secret's own text.
+            let decoded = SecretEncoding::Base64.decode(&attempt.secret)?;
+            let text = Some(decoded.trim_ascii()).filter(|it| it.iter().all(u8::is_ascii_graphic))?;
+            set(&mut attempt.secret, text.to_vec())
+        },
+    );
     prefixes(candidates, baseline);
     encodings(candidates, baseline);
     let key_uses: &[_] = match method {

@@ -15,6 +15,7 @@ pub(super) fn add(candidates: &mut Candidates, baseline: &Attempt) {
     );
     if baseline.draft.view().has_query() {
         query(candidates);
+        candidates.add_unlikely(|candidates| other_orders(candidates, &baseline.draft));
     } else {
         candidates.edit_request(
             "separator",
@@ -269,4 +270,24 @@ fn query(candidates: &mut Candidates) {
             Some(())
         },
     );
+}
+
+/// Some senders sort a URL's parameters after they have signed it.
+fn other_orders(candidates: &mut Candidates, draft: &DraftRequest) {
+    const MOST: usize = 5;
+    let sent: Vec<&str> = draft.query.as_deref().unwrap_or_default().split('&').collect();
+    if sent.len() > MOST {
+        return;
+    }
+    let orders = sent.iter().fold(vec![Vec::new()], |orders: Vec<Vec<&str>>, pair| {
+        let places = orders.iter().flat_map(|order| (0..=order.len()).map(|at| order.split_at(at)));
+        places.map(|(before, after)| [before, &[*pair], after].concat()).collect()
+    });
+    for query in orders.iter().filter(|order| **order != sent).map(|order| order.join("&")) {
+        candidates.edit_request(
+            "query-reordered",
+            "The signature is over the query's parameters in another order, so the sender or a proxy reordered them after signing. Give the sender a URL whose parameters are already in the order in which they arrive.",
+            move |attempt| set(&mut attempt.draft.query, query.clone()),
+        );
+    }
 }

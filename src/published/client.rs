@@ -1,4 +1,4 @@
-//! The HTTP client, and the limits on one exchange. It follows no redirect and uses no proxy.
+//! The HTTP client, and the limits on one exchange. It follows no redirect.
 
 use std::error::Error;
 use std::net::SocketAddr;
@@ -9,11 +9,13 @@ use axum_core::body::Body;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::header::USER_AGENT;
-use http::{HeaderValue, Request, Response, StatusCode};
+use http::{HeaderValue, Request, Response, StatusCode, Uri};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper_rustls::{ConfigBuilderExt, HttpsConnectorBuilder};
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::client::legacy::connect::dns::Name;
+use hyper_util::client::legacy::connect::proxy::Tunnel;
+use hyper_util::client::proxy::matcher::Matcher;
 use hyper_util::rt::TokioExecutor;
 use tower::{Service, ServiceExt};
 
@@ -116,14 +118,8 @@ async fn connect_and_send(
     chooser: Chooser,
 ) -> Result<Response<Body>, BoxError> {
     let resolve = tower::service_fn(move |name: Name| async move {
-        let addresses: Vec<SocketAddr> =
-            tokio::net::lookup_host((name.as_str(), 0)).await?.collect();
-        match addresses.iter().find(|it| chooser == Chooser::Request && !is_public(it.ip())) {
-            Some(address) => {
-                Err(BoxError::from(format!("{} is not a public address", address.ip())))
-            }
-            None => Ok(addresses.into_iter()),
-        }
+        let addresses = tokio::net::lookup_host((name.as_str(), 0)).await?.collect();
+        check_addresses(addresses, chooser).map(Vec::into_iter)
     });
     let mut tcp = HttpConnector::new_with_resolver(resolve);
     tcp.enforce_http(false);
@@ -143,9 +139,49 @@ async fn connect_and_send(
         })
     });
     let connector = HttpsConnectorBuilder::new().with_tls_config(tls.await??.with_no_client_auth());
-    let connector = connector.https_or_http().enable_http1().wrap_connector(tcp);
-    let client = hyper_util::client::legacy::Client::builder(TokioExecutor::new()).build(connector);
-    Ok(client.request(request).await?.map(Body::new))
+    let connector = connector.https_or_http().enable_http1();
+    let client = hyper_util::client::legacy::Client::builder(TokioExecutor::new());
+    let Some(tunnel) = tunnel_to(request.uri())? else {
+        return Ok(client
+            .build(connector.wrap_connector(tcp))
+            .request(request)
+            .await?
+            .map(Body::new));
+    };
+    // The proxy resolves the name. Where this machine can too, a private address is still refused.
+    if chooser == Chooser::Request
+        && let Ok(addresses) =
+            tokio::net::lookup_host((request.uri().host().unwrap_or_default(), 0)).await
+    {
+        check_addresses(addresses.collect(), chooser)?;
+    }
+    Ok(client.build(connector.wrap_connector(tunnel)).request(request).await?.map(Body::new))
+}
+
+fn check_addresses(
+    addresses: Vec<SocketAddr>,
+    chooser: Chooser,
+) -> Result<Vec<SocketAddr>, BoxError> {
+    match addresses.iter().find(|it| chooser == Chooser::Request && !is_public(it.ip())) {
+        Some(address) => Err(format!("{} is not a public address", address.ip()).into()),
+        None => Ok(addresses),
+    }
+}
+
+/// The way through the proxy that `HTTPS_PROXY` names, unless `NO_PROXY` or loopback excuses the URL.
+fn tunnel_to(url: &Uri) -> Result<Option<Tunnel<HttpConnector>>, BoxError> {
+    let variable = |name: &str| {
+        let values = [name.to_owned(), name.to_lowercase()].map(std::env::var);
+        values.into_iter().flatten().find(|value| !value.is_empty()).unwrap_or_default()
+    };
+    let direct = format!("localhost,127.0.0.0/8,::1,{}", variable("NO_PROXY"));
+    let matcher = Matcher::builder().https(variable("HTTPS_PROXY")).no(direct).build();
+    let Some(proxy) = matcher.intercept(url) else { return Ok(None) };
+    if proxy.uri().scheme_str() != Some("http") {
+        return Err("HTTPS_PROXY must name a proxy whose own URL begins with http://".into());
+    }
+    let tunnel = Tunnel::new(proxy.uri().clone(), HttpConnector::new());
+    Ok(Some(proxy.basic_auth().cloned().into_iter().fold(tunnel, Tunnel::with_auth)))
 }
 
 fn with_causes(error: &(dyn Error + 'static)) -> String {

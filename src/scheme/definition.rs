@@ -9,9 +9,9 @@ use super::event::EventType;
 use super::plan::{Handshake, Publication};
 use super::sender::Sender;
 use super::time::Window;
-use crate::crypto::{Encoding, Feed, Hash, KeyMaterial, KeySpec, Tag};
+use crate::crypto::{Encoding, Feed, Hash, KeyMaterial, KeySpec, Method, Tag};
 use crate::request::{RequestView, json};
-use crate::{ConfigError, Refusal};
+use crate::{ConfigError, Reason, Refusal};
 
 /// A compiled scheme: its engine, and the facts that the verifier acts on.
 pub(crate) struct Definition {
@@ -52,6 +52,12 @@ pub(crate) struct Definition {
     /// The body is signed as sent, and the timestamp or nonce only as a piece of something else,
     /// such as a list of headers. So the signed bytes cannot be written without them.
     pub(crate) signs_attempt_indirectly: bool,
+    /// The HMAC's key is made from a template for each request.
+    pub(crate) has_templated_key: bool,
+    /// The case of a second message that the sender may have signed.
+    pub(crate) other_case: Option<usize>,
+    /// The body is one token, whose claims stand for it wherever a delivery is named.
+    pub(crate) body_is_token: bool,
     /// The body holds events that are signed one by one.
     pub(crate) signs_items: bool,
     pub(crate) window: Window,
@@ -130,6 +136,9 @@ impl Definition {
             certificate: None,
             publication: None,
             is_reusable: false,
+            has_templated_key: false,
+            other_case: None,
+            body_is_token: false,
             signs_items: false,
             signs_attempt_indirectly: false,
             names_no_receiver: false,
@@ -162,7 +171,7 @@ impl Definition {
 
     /// Whether requests carry the secret itself, and no signature.
     pub(crate) fn sends_secret(&self) -> bool {
-        !self.is_custom() && self.key_spec.method == crate::crypto::Method::Token
+        !self.is_custom() && self.key_spec.method == Method::Token
     }
 
     pub(crate) fn needs_certificate(&self) -> bool {
@@ -181,6 +190,15 @@ impl Definition {
         let write = |mut feed: &mut dyn Feed| self.engine.write(input, &mut feed);
         match self.engine.derive_key(input) {
             Some(derived) => Hash::Sha256.keyed(derived.bytes()).run(write),
+            None if self.has_templated_key
+                && let Method::Hmac(hash) = key.method =>
+            {
+                hash.keyed(&self.engine.templated_key(hash, input)?).run(write)
+            }
+            // The message may not hold the secret, so only an HMAC could depend on it.
+            None if self.has_templated_key => Err(Reason::Misconfigured.because(
+                "The scheme derives the key of an HMAC, and this key has another algorithm.",
+            )),
             None => key.start.run(write),
         }
     }
@@ -192,7 +210,13 @@ impl Definition {
         credentials: &Credentials<'_>,
     ) -> Result<Tag, Refusal> {
         let mut hasher = Hash::Sha256.plain();
-        self.engine.write(&MessageInput::redacted(view, credentials), &mut hasher)?;
+        let input = MessageInput::redacted(view, credentials);
+        // The timestamp or nonce may be signed through the key alone.
+        if self.has_templated_key {
+            hasher
+                .update(Hash::Sha256.of(&self.engine.templated_key(Hash::Sha256, &input)?).bytes());
+        }
+        self.engine.write(&input, &mut hasher)?;
         Ok(hasher.finish())
     }
 

@@ -20,6 +20,8 @@ pub(crate) struct DeliveryId {
     pub(super) variants_before: Option<String>,
     /// Members that change with each attempt. If there are any, all the rest of the body counts.
     pub(super) attempt: Vec<Member>,
+    /// An unsigned member in which one message differs for each subscription that gets it.
+    pub(super) subscription: Option<Member>,
 }
 
 pub(super) enum Member {
@@ -60,6 +62,13 @@ impl DeliveryId {
             Member::Json(path) => Some(path),
             Member::Parameter(_) => None,
         })
+    }
+
+    /// A digest of the body without its subscription, and one of that, if the scheme has such a member.
+    pub(crate) fn split_subscription(&self, view: &RequestView<'_>, owner: Id) -> Option<(Id, Id)> {
+        let member = self.subscription.as_ref()?;
+        let own = member.find_in(view.body, &mut Walk::new(view.body), None);
+        Some((name_without(view, std::slice::from_ref(member), owner), Id::of(&own)))
     }
 
     /// Names this verified delivery, unless a required member is missing or empty.

@@ -78,6 +78,15 @@ pub(crate) trait Engine: Send + Sync {
         None
     }
 
+    /// The HMAC key for this request, in a definition that has a template for it.
+    fn templated_key(
+        &self,
+        _: Hash,
+        input: &MessageInput<'_>,
+    ) -> Result<Zeroizing<Vec<u8>>, Refusal> {
+        Ok(input.secret.to_vec().into())
+    }
+
     /// What the passphrase credential must be, where the scheme has one.
     fn passphrase(&self, _input: &MessageInput<'_>) -> Result<Option<Zeroizing<Vec<u8>>>, Refusal> {
         Ok(None)

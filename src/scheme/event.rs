@@ -7,8 +7,8 @@ use bytes::Bytes;
 use http::Request;
 
 use super::plan::{Pick, Place, Source};
-use crate::request::RequestView;
 use crate::request::json::{self, Path, Walk};
+use crate::request::{RequestView, urlencoded};
 
 /// A longer type is cut, since it goes into tables, headers and logs.
 const MAX_BYTES: usize = 200;
@@ -17,8 +17,15 @@ const MAX_BYTES: usize = 200;
 #[derive(Clone, Default, PartialEq)]
 pub(crate) struct EventType {
     /// The first form of which a delivery has every piece gives its type.
-    pub(super) forms: Vec<Vec<Source>>,
+    pub(super) forms: Vec<Form>,
     pub(super) is_signed: bool,
+}
+
+#[derive(Clone, PartialEq)]
+pub(super) struct Form {
+    pub(super) pieces: Vec<Source>,
+    /// The text of the pieces is JSON, and the type is at this path in it.
+    pub(super) inner: Option<Path>,
 }
 
 impl EventType {
@@ -30,9 +37,13 @@ impl EventType {
     pub(crate) fn read(&self, request: &Request<Bytes>) -> Option<String> {
         let view = RequestView::of(request);
         let mut walk = Walk::new(view.body);
-        let mut text = self.forms.iter().find_map(|pieces| {
+        let mut text = self.forms.iter().find_map(|Form { pieces, inner }| {
             let pieces = pieces.iter().map(|source| piece(source, &view, &mut walk));
-            Some(pieces.collect::<Option<Vec<_>>>()?.join("."))
+            let text = pieces.collect::<Option<Vec<_>>>()?.join(".");
+            let Some(path) = inner else { return Some(text) };
+            in_json(&mut Walk::new(text.as_bytes()), path)
+                .filter(|it| !it.is_empty())
+                .map(Cow::into_owned)
         })?;
         text.truncate(text.floor_char_boundary(MAX_BYTES));
         (!text.contains(char::is_control)).then_some(text)
@@ -44,10 +55,18 @@ fn piece<'a>(source: &Source, view: &RequestView<'a>, walk: &mut Walk<'a>) -> Op
         (Pick::Whole, [Place::Json(path)]) => in_json(walk, path)?,
         // The content type is seldom signed, so it must not make a JSON string into a form.
         (_, [Place::Form(_)]) if view.body.trim_ascii_start().starts_with(b"{") => return None,
-        (_, [place @ Place::Form(_)]) => place.read(view).ok()??,
+        (Pick::Whole, [Place::Form(name)]) => in_form(view.body, name)?,
         _ => source.one(view).ok()??.0,
     };
     (!text.is_empty()).then_some(text)
+}
+
+/// Here a `+` is a space, unlike in a credential. A repeated field gives nothing.
+fn in_form<'a>(body: &[u8], name: &str) -> Option<Cow<'a, str>> {
+    let mut named =
+        urlencoded::pairs(body).ok()?.filter(|(sent, _)| urlencoded::spells(sent, name));
+    let (_, value) = named.next().filter(|_| named.next().is_none())?;
+    String::from_utf8(urlencoded::form_decode(value).into_owned()).ok().map(Cow::Owned)
 }
 
 /// A batch has a type only if all its events have the same one.
@@ -71,7 +90,10 @@ impl fmt::Display for EventType {
             (Pick::Whole, [Place::Form(name)]) => format!("field `{name}`"),
             _ => source.to_string(),
         };
-        let form = |pieces: &Vec<Source>| pieces.iter().map(name).collect::<Vec<_>>().join(" + ");
+        let form = |Form { pieces, inner }: &Form| {
+            let pieces = pieces.iter().map(name).collect::<Vec<_>>().join(" + ");
+            inner.as_ref().map_or(pieces.clone(), |path| format!("`{path}` in {pieces}"))
+        };
         f.write_str(&self.forms.iter().map(form).collect::<Vec<_>>().join(", or else "))
     }
 }

@@ -74,7 +74,9 @@ pub(super) fn settings(scheme: &Definition) -> Result<Settings<'_>, ConfigError>
 fn hash(scheme: &Definition) -> Result<&'static str, String> {
     let method = scheme.key_spec.method;
     Err(match method {
-        _ if scheme.key_spec.filter.is_some() => "its key is derived from the secret".into(),
+        _ if scheme.key_spec.filter.is_some() || scheme.has_templated_key => {
+            "its key is derived from the secret".into()
+        }
         Method::Token if scheme.sends_secret() => "it sends the secret itself, as a token".into(),
         Method::Token => "it is written in Rust, and verifies only".into(),
         Method::Hmac(Hash::Sha1) => return Ok("SHA-1"),

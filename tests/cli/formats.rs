@@ -205,3 +205,33 @@ fn a_format_that_cannot_be_read_is_named_with_what_to_do() {
         verify(file).says(2, advice);
     }
 }
+
+#[test]
+fn a_load_balancers_event_keeps_its_query_as_it_was_sent() {
+    let folder = Folder::new();
+    let options = "--scheme twilio --secret-env SECRET --public-url https://shop.example";
+    let event = |target: &str, query: serde_json::Value| {
+        let signed = folder
+            .run(&format!("sign {options} --json GET https://shop.example{target}"), "")
+            .json();
+        let context = serde_json::json!({ "elb": {} });
+        let event = serde_json::json!({ "requestContext": context, "httpMethod": "GET", "path": "/sms",
+            "queryStringParameters": query, "headers": signed["headers"], "body": "" });
+        folder.run(&format!("verify {options} -"), event.to_string())
+    };
+    event("/sms?To=%2B1+2", serde_json::json!({ "To": "%2B1+2" })).says(0, "accepted");
+    event("/sms?b=1&a=2", serde_json::json!({ "a": "2", "b": "1" })).says(2, "has lost the order");
+}
+
+#[test]
+fn an_export_whose_body_was_parsed_is_blamed_for_a_mismatch() {
+    let signature = github_header(r#"{"amount":1.10}"#);
+    let (name, value) = signature.split_once(": ").unwrap();
+    let export = |amount| {
+        format!(r#"{{"data":{{"headers":{{"{name}":"{value}"}},"body":{{"amount": {amount}}}}}}}"#)
+    };
+    let verify =
+        |amount| Folder::new().run("verify --scheme github --secret-env SECRET -", export(amount));
+    verify("1.10").says(0, "accepted");
+    verify("1.1").says(2, "the file has the body as parsed JSON");
+}

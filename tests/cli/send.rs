@@ -91,3 +91,27 @@ fn the_exit_status_tells_a_refusal_from_no_answer() {
     send(&folder, &address, "--scheme stripe --sample paid").says(2, "invoice.paid, ");
     send(&folder, &address, "--scheme zoom --sample paid").says(2, "zoom has no samples");
 }
+
+/// Published keys are fetched by the same client.
+#[test]
+fn an_https_url_is_reached_through_the_proxy_and_a_plain_one_is_not() {
+    let proxy = TcpListener::bind("127.0.0.1:0").unwrap();
+    let setting = format!("http://ann:pass@{}", proxy.local_addr().unwrap());
+    let asked = std::thread::spawn(move || {
+        let mut wire = Wire::new(proxy.accept().unwrap().0);
+        let head = wire.head().unwrap();
+        wire.send("HTTP/1.1 403 Forbidden\r\n\r\n");
+        head
+    });
+    let (folder, upstream) = (Folder::new(), Upstream::start());
+    let run = |url: &str| {
+        let words = format!("send --scheme github --secret-env SECRET --sample ping {url}");
+        finish(folder.waxseal(&words).env("HTTPS_PROXY", &setting), b"")
+    };
+    run(&format!("http://{}/", upstream.address)).says(0, "200 OK");
+    let refused = run("https://shop.invalid/").says(2, "tunnel");
+    assert!(!refused.err.contains("pass"), "{refused:?}");
+    let head = asked.join().unwrap();
+    assert_eq!(head.line, "CONNECT shop.invalid:443 HTTP/1.1");
+    assert_eq!(head.header("proxy-authorization").unwrap(), "Basic YW5uOnBhc3M=");
+}

@@ -4,5 +4,6 @@
 mod support;
 
 mod mistakes;
+mod receivers;
 mod sender;
 mod server;

@@ -21,6 +21,7 @@ const ORIGIN: &str = "https://a.example";
 pub fn scheme(number: u8) -> &'static Scheme {
     static ALL: LazyLock<Vec<Scheme>> = LazyLock::new(|| {
         let aws = |service| schemes::aws_sigv4("r", service).unwrap();
+        let example = |file: &str| Scheme::from_toml(file).unwrap();
         // Those with public keys have targets of their own.
         let plain = schemes::names().map(configured::scheme).filter(|it| layer(it).is_some());
         plain
@@ -29,6 +30,10 @@ pub fn scheme(number: u8) -> &'static Scheme {
                 schemes::recommended(),
                 schemes::cavage_kong(),
                 schemes::cavage_apisix(),
+                example(include_str!("../../examples/schemes/tencent-tc3.toml")),
+                example(include_str!("../../examples/schemes/upbit.toml")),
+                // Its public key is replaced, so that its list of entries is read here too.
+                example(&include_str!("../../examples/schemes/mastercard.toml").replace("rsa-v1_5", "hmac")),
             ])
             .collect()
     });

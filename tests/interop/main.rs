@@ -82,8 +82,13 @@ async fn ccxt_calls_the_built_in_exchanges() {
 async fn ccxt_calls_exchanges_that_are_described_in_files() {
     let files: Vec<_> = std::fs::read_dir("examples/schemes").unwrap().collect();
     assert!(files.len() >= 5);
-    for file in files {
-        let scheme = Scheme::from_file(file.unwrap().path()).unwrap();
+    // These have known answers in `tests/schemes/examples.rs`.
+    let others = ["backpack", "mastercard", "tencent-tc3", "truelayer", "upbit"];
+    for path in files.into_iter().map(|file| file.unwrap().path()) {
+        if others.iter().any(|name| path.file_stem().unwrap() == *name) {
+            continue;
+        }
+        let scheme = Scheme::from_file(path).unwrap();
         check_client(scheme.clone(), |origin, secret| {
             python("exchanges.py", &[origin, secret, scheme.name()])
         })

@@ -52,7 +52,7 @@ fn no_scheme_is_warned_about_with_its_defaults_unless_it_needs_an_opt_in() {
         let built = builder.public_url("https://shop.example").build();
         built.is_ok_and(|layer| !layer.warnings().is_empty())
     });
-    assert_eq!(warned.collect::<Vec<_>>(), ["adyen", "mailgun", "mercadopago", "midtrans"]);
+    assert_eq!(warned.collect::<Vec<_>>(), ["adyen", "mailgun", "mercadopago", "midtrans", "usps"]);
 }
 
 #[tokio::test]

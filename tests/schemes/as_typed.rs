@@ -10,7 +10,8 @@ fn a_senders_name_leads_to_its_scheme() {
     for (typed, name) in [
         ("clerk", "svix"),
         ("Resend", "svix"),
-        ("supabase", "standard-webhooks"),
+        ("openai", "standard-webhooks"),
+        ("incident.io", "svix"),
         ("facebook", "meta"),
         ("WhatsApp", "meta"),
         ("GitHub", "github"),

@@ -53,6 +53,7 @@ fn the_first_form_that_is_there_counts() {
     for (body, expected) in [
         (r#"{"type":"event_callback","event":{"type":"app_mention"}}"#, Some("app_mention")),
         (r#"{"type":"app_rate_limited"}"#, Some("app_rate_limited")),
+        ("payload=%7B%22type%22%3A+%22block_actions%22%7D", Some("block_actions")),
         ("team_id=T1&command=%2Fdeploy", Some("/deploy")),
         (r#"{"text":"&command=/deploy&"}"#, None),
     ] {

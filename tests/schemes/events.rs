@@ -68,6 +68,13 @@ pub fn delivery(scheme: &str, event: usize, attempt: usize) -> Request<Bytes> {
         "pagerduty" => r#"{"event":{"id":"@"}}"#,
         "sendgrid" => r#"[{"sg_event_id":"same","email":"@"}]"#,
         "stripe" => r#"{"id":"evt_@","api_version":"A","pending_webhooks":#}"#,
+        "ebay" => r#"{"notification":{"notificationId":"@","publishAttemptCount":#}}"#,
+        "fireblocks-legacy" => r#"{"type":"TRANSACTION_CREATED","timestamp":@}"#,
+        "okta" | "tally" => r#"{"eventId":"@"}"#,
+        "revenuecat" => r#"{"event":{"id":"@"}}"#,
+        "tiktok-shop" => r#"{"tts_notification_id":"@"}"#,
+        "usps" => r#"{"timestamp":"2023","payload":"@"}"#,
+        "wix" => r#"{"data":"@","iat":#}"#,
         "zoom" => r#"{"event":"meeting.started","event_ts":1,"payload":{"id":@}}"#,
         _ => r#"{"id":"@"}"#,
     };

@@ -8,11 +8,14 @@ mod as_typed;
 #[cfg(feature = "public-key")]
 mod certificates;
 mod challenges;
+mod composing;
 mod copies;
 mod custom;
 mod delivery_ids;
 mod event_types;
 mod events;
+#[cfg(feature = "public-key")]
+mod examples;
 mod format;
 mod handshakes;
 mod lossy_filters;

@@ -47,7 +47,10 @@ fn no_public_key_scheme_builds_with_no_receiver_unless_each_receiver_has_its_own
             built.push(name.to_owned());
         }
     }
-    assert_eq!(built, ["discord", "sendgrid", "standard-webhooks-ed25519", "telnyx", "wechatpay"]);
+    assert_eq!(
+        built,
+        ["discord", "sendgrid", "standard-webhooks-ed25519", "telnyx", "wechatpay", "wix"]
+    );
 }
 
 #[tokio::test]

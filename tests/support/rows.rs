@@ -80,6 +80,14 @@ impl Row {
     pub async fn fault(&self) -> Option<String> {
         let request = self.request();
         let reply = super::send(&super::echo(self.builder()), &request).await;
+        if let Some(expected) = self.0["event_type"].as_str() {
+            assert_eq!(
+                self.scheme().event_type(&request).as_deref(),
+                Some(expected),
+                "{}",
+                self.0["id"]
+            );
+        }
         let is_right = match self.text("expect") {
             "accept" => reply.code() == "ok" && reply.body == request.body(),
             // These must be stopped by a guard, since their signatures are right.

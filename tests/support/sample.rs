@@ -39,6 +39,7 @@ pub fn body(scheme: &str) -> (&'static str, String) {
         "adyen" => r#"{"notificationItems":[{"NotificationRequestItem":{"success":"true"}}]}"#,
         "alipay" | "binance" | "kraken" | "mandrill" | "plivo" | "twilio" => "to=ann&amount=10",
         "apple-app-store" => &pki::unsigned_notification(&pki::APPLE[..2], &json!({"to": "ann"})),
+        "usps" => r#"{"timestamp":"2023","payload":"ann"}"#,
         "braintree" => "bt_payload=annPG5v",
         _ => r#"{"to":"ann","amount":10}"#,
     };

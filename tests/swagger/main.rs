@@ -41,12 +41,13 @@ fn hmac_schemes() -> Vec<Scheme> {
     let is_hmac = |name: &&str| {
         schemes::by_name(name).unwrap().coverage().to_string().contains("algorithm: hmac-sha")
     };
-    // The first needs parameters, and the others' keys are derived from their secrets.
-    let is_plain = |name: &&str| !["aws-sigv4", "braintree"].contains(name);
+    // Braintree's key is derived from its secret, and the others need parameters.
+    let is_plain = |name: &&str| !["aws-sigv4", "braintree", "tiktok-shop"].contains(name);
     let names = schemes::names().filter(is_hmac).filter(is_plain);
     let others = [
         schemes::aws_sigv4("eu-west-1", "execute-api").unwrap(),
         schemes::aws_sigv4("eu-west-1", "s3").unwrap(),
+        schemes::by_name("tiktok-shop").unwrap().with_param("app_key", "app-1").unwrap(),
         schemes::cavage_kong(),
         schemes::cavage_apisix(),
         schemes::recommended(),

@@ -23,6 +23,15 @@ impl Path {
         Ok(Self(steps))
     }
 
+    /// The path with no steps. As a place, it is all of the body, which need not be JSON.
+    pub(crate) fn whole() -> Self {
+        Self(Vec::new())
+    }
+
+    pub(crate) fn is_whole(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// The member's name, if this is a member of the object at `parent`, or of the outermost one.
     pub(crate) fn name_within(&self, parent: Option<&Self>) -> Option<&str> {
         let (name, above) = self.0.split_last()?;

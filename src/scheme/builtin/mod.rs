@@ -29,7 +29,7 @@ pub fn names() -> impl Iterator<Item = &'static str> {
 /// Case and the marks between words are ignored.
 ///
 /// # Errors
-/// Fails if the name is unknown, and suggests the nearest one. It also fails if the scheme needs
+/// Fails if the name is unknown, and suggests one if it seems mistyped. It also fails if the scheme needs
 /// the `public-key` feature and that is off.
 pub fn by_name(name: &str) -> Result<Scheme, ConfigError> {
     let own = NAMES_WITH_ALL_FEATURES.iter().map(|name| (*name, *name));
@@ -39,7 +39,22 @@ pub fn by_name(name: &str) -> Result<Scheme, ConfigError> {
             Some((_, scheme)) => return Ok(scheme()),
             None => format!("the scheme {name} needs waxseal's `public-key` feature"),
         },
-        None => text::unknown("scheme", name, known.map(|(known, _)| known)),
+        None => unknown(name, known.map(|(known, _)| known)),
     };
     Err(ConfigError::invalid("scheme", message))
+}
+
+/// A name that is merely like this one is another vendor's, so only a slip of the hand gets a guess.
+fn unknown<'a>(name: &str, known: impl Iterator<Item = &'a str> + Clone) -> String {
+    let lower = name.to_ascii_lowercase();
+    let stem =
+        ["webhooks", "webhook", "events", "api"].iter().find_map(|it| lower.strip_suffix(it));
+    let shorter = known.clone().find(|known| stem.is_some_and(|stem| same_name(known, stem)));
+    let hint = match shorter.or_else(|| text::mistyped(name, known)) {
+        Some(near) => format!("did you mean `{near}`?"),
+        None => "none of that name is built in. If the sender puts an HMAC of the body in a header, \
+                 take the scheme `hmac` with its parameters. Otherwise describe it in a TOML file of your own"
+            .into(),
+    };
+    format!("unknown scheme {}; {hint}", text::quoted(name))
 }

@@ -79,6 +79,14 @@ pub fn paypal(webhook_id: &str) -> Result<Scheme, ConfigError> {
     paypal_unscoped().with_param("webhook_id", webhook_id)
 }
 
+/// The scheme `tiktok-shop`, for the app with this key.
+///
+/// # Errors
+/// Fails if a value is empty or not valid.
+pub fn tiktok_shop(app_key: &str) -> Result<Scheme, ConfigError> {
+    tiktok_shop_unscoped().with_param("app_key", app_key)
+}
+
 /// The scheme `web-bot-auth`, for the crawlers with these origins, which have commas between.
 ///
 /// # Errors

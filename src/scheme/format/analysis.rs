@@ -3,7 +3,7 @@
 use super::losses::loses_bytes;
 use crate::scheme::Components;
 use crate::scheme::plan::{
-    Atom, Case, Condition, Fields, Filter, Node, Origin, Pairs, Place, Source, Value,
+    Atom, Case, Condition, Fields, Filter, Node, Origin, Pairs, Pick, Place, Source, Value,
 };
 
 /// Visits every value, including those nested in groups and in tables of pairs.
@@ -46,7 +46,22 @@ pub(super) fn walk_intact<'a>(
 
 /// The parts that the message reads, whether or not all their bytes reach it.
 pub(super) fn reads(message: &[Case]) -> Components {
-    values(message).iter().fold(Components::NONE, |all, value| all | covered_by_atom(&value.atom))
+    let may_list_host = Components::HOST.when(lists(message).next().is_some());
+    values(message).iter().fold(may_list_host, |all, value| all | covered_by_atom(&value.atom))
+}
+
+/// The values that list signed headers, each with what a signer puts there.
+pub(super) fn lists(message: &[Case]) -> impl Iterator<Item = (&Source, Option<&str>)> {
+    let tables = values(message).into_iter().filter_map(|value| match &value.atom {
+        Atom::Pairs(pairs) => Some(pairs),
+        _ => None,
+    });
+    tables.flat_map(|pairs| {
+        pairs.from.iter().filter_map(|origin| match origin {
+            Origin::ListedIn(list) => Some((&**list, pairs.usual_list.as_deref())),
+            _ => None,
+        })
+    })
 }
 
 pub(super) fn values(cases: &[Case]) -> Vec<&Value> {
@@ -60,6 +75,7 @@ pub(super) fn values(cases: &[Case]) -> Vec<&Value> {
 struct Signed<'a> {
     parts: Components,
     places: Vec<&'a Place>,
+    sources: Vec<&'a Source>,
     pair_lists: Vec<&'a Pairs>,
     has_token: bool,
 }
@@ -73,6 +89,7 @@ impl<'a> Signed<'a> {
                 signed.parts |= covered_by_atom(atom);
                 match atom {
                     Atom::Lookup(place) => signed.places.push(place),
+                    Atom::Source(source) => signed.sources.push(source),
                     Atom::Pairs(pairs) => signed.pair_lists.push(pairs),
                     Atom::Token => signed.has_token = true,
                     _ => {}
@@ -82,25 +99,30 @@ impl<'a> Signed<'a> {
         signed
     }
 
-    fn has(&self, source: &Source) -> bool {
+    fn has(&self, source: &Source, fields: &Fields) -> bool {
         let is_signed = |place| {
             self.places.contains(&place)
                 || self.pair_lists.iter().any(|it| includes_place(it, place))
         };
-        self.has_token && source.is_in_token() || source.places.iter().all(is_signed)
+        self.has_token && source.is_in_token()
+            || source.places.iter().all(is_signed)
+            || self.sources.contains(&source)
+            || source.shares_list_with(&fields.signature)
+                && self.pair_lists.iter().any(|pairs| includes_entry(pairs, source))
     }
 }
 
 pub(super) fn covers(nodes: &[Node], fields: &Fields) -> Components {
     let signed = Signed::by(nodes, fields);
     let credentials = fields.credentials().filter(|(field, _)| *field != Components::PASSPHRASE);
-    credentials.fold(signed.parts, |all, (field, source)| all | field.when(signed.has(source)))
+    credentials
+        .fold(signed.parts, |all, (field, source)| all | field.when(signed.has(source, fields)))
 }
 
 /// Whether the message signs this value, by itself or as a piece of the query or the body.
 pub(super) fn signs(nodes: &[Node], fields: &Fields, source: &Source) -> bool {
     let covers = with_carried(covers(nodes, fields), fields);
-    Signed::by(nodes, fields).has(source)
+    Signed::by(nodes, fields).has(source, fields)
         || source.places.iter().all(|place| covers.has_any(place.part()))
 }
 
@@ -110,6 +132,7 @@ pub(super) fn covered_by_atom(atom: &Atom) -> Components {
         (Components::PROTOCOL | Components::HOST, Components::PATH | Components::QUERY);
     match atom {
         Atom::Method => Components::METHOD,
+        Atom::Protocol => Components::PROTOCOL,
         Atom::Host | Atom::Hostname => Components::HOST,
         Atom::Origin => origin,
         Atom::Url => origin | target,
@@ -148,6 +171,12 @@ fn signs_values(pairs: &Pairs) -> bool {
     signs
 }
 
+fn includes_entry(pairs: &Pairs, source: &Source) -> bool {
+    let Pick::Entry { name: Some(name), .. } = &source.pick else { return false };
+    let has = |origin: &Origin| matches!(origin, Origin::Entries(start) if name.starts_with(start));
+    pairs.from.iter().any(has) && !pairs.except.contains(name)
+}
+
 fn includes_place(pairs: &Pairs, place: &Place) -> bool {
     let kept = |name: &str| !pairs.except.iter().any(|except| except == name);
     pairs.from.iter().any(|origin| match (origin, place) {
@@ -177,8 +206,12 @@ pub(super) fn with_carried(mut covers: Components, fields: &Fields) -> Component
 
 /// Whether this case can match only requests with no body, given the `earlier` cases.
 pub(super) fn has_no_body(case: &Case, earlier: &[Case]) -> bool {
-    case.when.iter().any(|condition| matches!(condition, Condition::HasBody(false)))
-        || earlier.iter().any(|case| matches!(case.when[..], [Condition::HasBody(true)]))
+    let has_body = Condition::HasBody(true);
+    let takes_those_with_body = |other: &Case| {
+        other.when.contains(&has_body)
+            && other.when.iter().all(|it| *it == has_body || case.when.contains(it))
+    };
+    case.when.contains(&Condition::HasBody(false)) || earlier.iter().any(takes_those_with_body)
 }
 
 /// Whether a filter, such as `lower`, can turn different nonces into the same signed bytes.

@@ -3,9 +3,9 @@
 use super::document::{Item, Result, Table, error_at};
 use super::file::check_size;
 use super::keys::set_key_param;
-use super::params::{KEY_PARAMS, invalid_param};
+use super::params::{KEY_PARAMS, Params, invalid_param};
 use super::top_level::{COMMON, DELIVERY_ID, STANDARD, TEMPLATED, WEBHOOK};
-use super::{event, fields, sender, templated};
+use super::{event, fields, sender, substitution, templated};
 use crate::scheme::Definition;
 use crate::scheme::standards::{self, Standard};
 use crate::{parse, text};
@@ -34,7 +34,11 @@ pub(crate) fn compile(saved: &str, params: Vec<(String, String)>) -> Result<Defi
     let is_webhook = root.required("kind")?.choice(&[("api", false), ("webhook", true)])?;
     let mut definition = match is_standard {
         true => standard(&root, &name, is_webhook, &params)?,
-        false => templated::compile(&root, &name, is_webhook, &params)?,
+        false => {
+            let declared = Params::read(&root, &params)?;
+            let filled = substitution::with_params(&document, &declared);
+            templated::compile(&Table::root(&file, &filled), &name, is_webhook, &params)?
+        }
     };
     if let Some(sender) = root.optional("sender", |item| sender::read(item, &definition))? {
         definition.retention = definition.retention.max(sender.retention());

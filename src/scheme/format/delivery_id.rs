@@ -12,6 +12,16 @@ pub(super) fn read(root: &Table<'_>, definition: &mut Definition, body_is_raw: b
     let Some(first) = DELIVERY_ID.iter().find_map(|name| root.get(name)) else { return Ok(()) };
     let (variant, attempt) = (root.get("delivery_variant"), root.get("delivery_attempt"));
     let signed = definition.always_signed;
+    if let Some(item) = root.get("delivery_subscription") {
+        if signed.has(Components::BODY)
+            || !signed.has(Components::NONCE)
+            || DELIVERY_ID.iter().filter(|name| root.get(name).is_some()).count() > 1
+        {
+            return Err(item.error("`delivery_subscription` is for a delivery that only its signed nonce names, and whose body is not wholly signed"));
+        }
+        definition.delivery_id.subscription = Some(Member::Json(item.parse(Path::parse)?));
+        return Ok(());
+    }
     // A nonce stays bound to its first body, so a replay cannot get a new name with another body.
     let binds_body = !signed.has(Components::BODY) && signed.has(Components::NONCE);
     // Whoever has a reusable signature can send any id. With the whole body in the name, that
@@ -46,6 +56,7 @@ pub(super) fn read(root: &Table<'_>, definition: &mut Definition, body_is_raw: b
             .optional("delivery_variant_before", |it| Ok(it.text()?.to_owned()))?,
         required: root.all("delivery_id", id_member)?,
         attempt: root.all("delivery_attempt", member)?,
+        subscription: None,
     };
     // Otherwise a replay could get a new name by moving a variant behind that member.
     if let Some(before) =

@@ -3,7 +3,7 @@
 use super::document::{Item, Result, Table};
 use super::{analysis, fields};
 use crate::request::json::Path;
-use crate::scheme::event::EventType;
+use crate::scheme::event::{EventType, Form};
 use crate::scheme::plan::{Atom, Origin, Place, Plan, Segment, Source};
 use crate::scheme::{Components, Definition};
 use crate::text;
@@ -20,17 +20,21 @@ pub(super) fn read(
     if let Some(item) = root.get("event").filter(|_| !definition.is_webhook) {
         return Err(item.error("[event] needs `kind = \"webhook\"`"));
     }
-    let forms = root.all("event", |item| form(item, plan))?;
+    let forms = match root.get("event") {
+        Some(item) if item.is_text() && item.text()?.is_empty() => Vec::new(),
+        Some(item) if item.is_text() => item.parse(at_place)?.forms,
+        _ => root.all("event", |item| form(item, plan))?,
+    };
     let is_signed = |source: &Source| {
         source.places.iter().all(|place| definition.always_signed.has_any(place.part()))
             || plan.is_some_and(|plan| signs_alone(plan, source))
     };
-    let is_signed = !forms.is_empty() && forms.iter().flatten().all(is_signed);
+    let is_signed = !forms.is_empty() && forms.iter().flat_map(|form| &form.pieces).all(is_signed);
     Ok(EventType { forms, is_signed })
 }
 
-fn form(item: &Item<'_>, plan: Option<&Plan>) -> Result<Vec<Source>> {
-    let (table, mut pieces) = (item.table(&[PLACES, &["claim"]])?, Vec::new());
+fn form(item: &Item<'_>, plan: Option<&Plan>) -> Result<Form> {
+    let (table, mut pieces) = (item.table(&[PLACES, &["claim", "inner_json"]])?, Vec::new());
     for kind in PLACES {
         let places =
             table.all(kind, |it| it.parse(|name| fields::place(kind, name).transpose()))?;
@@ -47,7 +51,7 @@ fn form(item: &Item<'_>, plan: Option<&Plan>) -> Result<Vec<Source>> {
             table.error("say where the type is, with `json`, `header`, `form`, `query` or `claim`")
         );
     }
-    Ok(pieces)
+    Ok(Form { pieces, inner: table.optional("inner_json", |it| it.parse(Path::parse))? })
 }
 
 /// Whether every case of the message signs this value, though not all of the body or query around it.
@@ -76,5 +80,8 @@ pub(crate) fn at_place(written: &str) -> std::result::Result<EventType, String> 
     let (kind, name) = written.split_once(':').unwrap_or((written, ""));
     let unknown = || Err(text::unknown("place of an event's type", kind, PLACES.iter().copied()));
     let place = fields::place(kind, name).unwrap_or_else(unknown)?;
-    Ok(EventType { forms: vec![vec![Source::whole(place)]], is_signed: false })
+    Ok(EventType {
+        forms: vec![Form { pieces: vec![Source::whole(place)], inner: None }],
+        is_signed: false,
+    })
 }

@@ -8,8 +8,8 @@ use crate::crypto::{Encoding, Hash};
 use crate::request::json;
 use crate::request::limits::{COMPONENTS, FIELD_BYTES};
 use crate::scheme::plan::{
-    BodyDigest, ClientWindow, Condition, Constant, Nonce, Pick, Place, Segment, Source,
-    TimestampField,
+    BodyDigest, ClientWindow, Codec, Condition, Constant, Decoding, Nonce, Pick, Place, Segment,
+    Source, TimestampField,
 };
 use crate::scheme::{Unit, Window};
 
@@ -24,6 +24,9 @@ pub(super) const SOURCE: &[&str] = &[
     "separator",
     "assign",
     "position",
+    "split",
+    "decode",
+    "decode_value",
     "base64_json",
     "quoted",
     "claim",
@@ -31,7 +34,7 @@ pub(super) const SOURCE: &[&str] = &[
 ];
 
 /// The fields of those that can say where a token is.
-pub(super) const TOKEN_PLACE: &[&str] = &["header", "query", "form", "json", "prefix"];
+pub(super) const TOKEN_PLACE: &[&str] = &["header", "query", "form", "json", "body", "prefix"];
 
 pub(super) fn place(kind: &str, name: &str) -> Option<std::result::Result<Place, String>> {
     Some(match kind {
@@ -61,6 +64,7 @@ fn optional_source(table: &Table<'_>) -> Result<Option<Source>> {
         }
         places.extend(found.into_iter().flatten());
     }
+    places.extend(table.flag("body")?.then(|| Place::Json(json::Path::whole())));
     if places.is_empty() {
         return Ok(None);
     }
@@ -69,7 +73,35 @@ fn optional_source(table: &Table<'_>) -> Result<Option<Source>> {
     if repeated && (pick == Pick::Whole || !prefix.is_empty()) {
         return Err(table.error("`repeated` needs `entry` or `position`, and no `prefix`"));
     }
-    Ok(Some(Source { places, numbered: false, separate, repeated, prefix, pick, quoted }))
+    let decoding = decoding(table)?;
+    Ok(Some(Source { places, numbered: false, separate, repeated, prefix, pick, decoding, quoted }))
+}
+
+fn decoding(table: &Table<'_>) -> Result<Option<Box<Decoding>>> {
+    let codec = |name| table.optional(name, |item| item.choice(Codec::NAMES));
+    let piece = match ["entry", "position", "split"].map(|name| table.get(name)) {
+        [Some(_), Some(position), Some(_)] => Some((mark(table, "split", "")?, index(&position)?)),
+        [Some(_), Some(position), None] => {
+            return Err(position.error("give only one of `entry` and `position`, or add `split` for a position within the entry"));
+        }
+        [_, _, Some(split)] => return Err(split.error("`split` needs `entry` and `position`")),
+        _ => None,
+    };
+    let decoding = Decoding { whole: codec("decode")?, piece, value: codec("decode_value")? };
+    Ok((decoding != Decoding::default()).then(|| decoding.into()))
+}
+
+fn mark(table: &Table<'_>, name: &str, default: &str) -> Result<String> {
+    match table.text_or(name, default)? {
+        mark if mark.is_empty() || !mark.is_ascii() => Err(table
+            .required(name)?
+            .error(format!("`{name}` must be one or more ASCII characters"))),
+        mark => Ok(mark),
+    }
+}
+
+fn index(position: &Item<'_>) -> Result<usize> {
+    Ok(position.number(1..=COMPONENTS as u64)? as usize - 1)
 }
 
 /// The source of a `claim` or a `token_header`, if the table has one.
@@ -105,12 +137,7 @@ pub(super) fn source(table: &Table<'_>) -> Result<Source> {
 }
 
 fn pick(table: &Table<'_>) -> Result<Pick> {
-    let mark = |name, default| match table.text_or(name, default)? {
-        mark if mark.is_empty() || !mark.is_ascii() => Err(table
-            .required(name)?
-            .error(format!("`{name}` must be one or more ASCII characters"))),
-        mark => Ok(mark),
-    };
+    let mark = |name, default| mark(table, name, default);
     match ["entry", "position", "base64_json"].map(|name| table.get(name)) {
         [None, None, None] => match table.get("separator").or(table.get("assign")) {
             Some(stray) => {
@@ -118,15 +145,14 @@ fn pick(table: &Table<'_>) -> Result<Pick> {
             }
             None => Ok(Pick::Whole),
         },
-        [Some(entry), None, None] => Ok(Pick::Entry {
+        [Some(entry), _, None] => Ok(Pick::Entry {
             name: Some(entry.text()?.to_owned()).filter(|name| name != "{key_id}"),
             separators: mark("separator", ",")?,
             assign: mark("assign", "=")?,
         }),
-        [None, Some(position), None] => Ok(Pick::Position {
-            index: position.number(1..=COMPONENTS as u64)? as usize - 1,
-            separator: mark("separator", ",")?,
-        }),
+        [None, Some(position), None] => {
+            Ok(Pick::Position { index: index(&position)?, separator: mark("separator", ",")? })
+        }
         [None, None, Some(path)] => path.parse(json::Path::parse).map(Pick::Base64Json),
         _ => Err(table.error("give only one of `entry`, `position` and `base64_json`")),
     }
@@ -229,26 +255,40 @@ pub(super) fn body_digest(item: &Item<'_>) -> Result<BodyDigest> {
     })
 }
 
-pub(super) fn constant(item: &Item<'_>, params: &Params<'_>) -> Result<Constant> {
-    let table = item.table(&[SOURCE, &["value", "param", "optional"]])?;
+/// It gives `None` for one whose value is a `text`, which is checked as a rule is.
+pub(super) fn constant(item: &Item<'_>, params: &Params<'_>) -> Result<Option<Constant>> {
+    let table = item.table(&[SOURCE, &["value", "param", "text", "optional"]])?;
+    if let Some(text) = table.get("text") {
+        let stray = table.get("value").or(table.get("param"));
+        return stray
+            .map_or(Ok(None), |_| Err(text.error("give only one of `value`, `param` and `text`")));
+    }
     let value = match (table.get("param"), table.get("value")) {
         (Some(name), None) => name.parse(|name| params.get(name))?.values.concat(),
         (Some(name), Some(_)) => return Err(name.error("give only one of `value` and `param`")),
         (None, _) => table.required("value")?.text()?.to_owned(),
     };
-    Ok(Constant { source: source(&table)?, value, optional: table.flag("optional")? })
+    Ok(Some(Constant { source: source(&table)?, value, optional: table.flag("optional")? }))
 }
 
 /// Reads a `when`, which is one table or an array of tables. All its conditions must hold.
 pub(super) fn conditions(item: &Item<'_>) -> Result<Vec<Condition>> {
     let mut all = Vec::new();
     for item in item.list() {
-        let table =
-            item.table(&[SOURCE, &["method", "content_type", "has_body", "equals", "present"]])?;
+        let table = item.table(&[
+            SOURCE,
+            &["method", "path", "content_type", "has_body", "equals", "present"],
+        ])?;
         if table.get("method").is_some() {
             all.push(Condition::Method(
                 table.all("method", |method| Ok(method.text()?.to_uppercase()))?,
             ));
+        }
+        if table.get("path").is_some() {
+            all.push(Condition::Path(table.all("path", |path| match path.text()? {
+                text if text.starts_with('/') => Ok(text.to_owned()),
+                _ => Err(path.error("a `path` begins with `/`")),
+            })?));
         }
         all.extend(
             table

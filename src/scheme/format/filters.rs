@@ -3,7 +3,7 @@
 use super::syntax::Call;
 use crate::crypto::{Encoding, Hash};
 use crate::request::urlencoded;
-use crate::scheme::plan::{Filter, Value};
+use crate::scheme::plan::{Atom, Filter, Value, date};
 use crate::text;
 
 const MAX_FILTERS: usize = 6;
@@ -28,6 +28,7 @@ const FILTERS: &[&str] = &[
     "replace",
     "field",
     "crc32",
+    "date",
     "sorted-json",
     "compact-json",
     "json-string",
@@ -44,6 +45,9 @@ pub(super) fn apply(mut value: Value, calls: &[Call<'_>], hash: Hash) -> Result<
         match (*name, arguments.as_slice()) {
             ("prefix", [text]) => value.prefix = (*text).to_owned(),
             ("suffix", [text]) => value.suffix = (*text).to_owned(),
+            ("date", _) if !matches!(value.atom, Atom::Timestamp) || !value.filters.is_empty() => {
+                return Err("`date` can only be the first filter of {timestamp}".into());
+            }
             _ if value.prefix.is_empty() && value.suffix.is_empty() => {
                 value.filters.push(filter(name, arguments, hash)?)
             }
@@ -90,6 +94,9 @@ fn filter(name: &str, arguments: &[&str], hash: Hash) -> Result<Filter, String> 
             Filter::Field((*separator).to_owned(), number - 1)
         }
         ("field", _) => return Err("write field(':', '2'), which counts from 1".into()),
+        ("date", []) => Filter::Date("%Y-%m-%d".into()),
+        ("date", [format]) if date(0, format).is_some() => Filter::Date((*format).to_owned()),
+        ("date", _) => return Err("write date('%Y%m%d'), with a format as for strftime".into()),
         ("crc32", []) => Filter::Crc32,
         ("compact-json", [] | [_]) => Filter::CompactJson(first),
         ("sorted-json", []) => Filter::SortedJson,
@@ -97,6 +104,6 @@ fn filter(name: &str, arguments: &[&str], hash: Hash) -> Result<Filter, String> 
         _ if FILTERS.contains(&name) => {
             return Err(format!("the filter `{name}` has too many arguments"));
         }
-        _ => return Err(text::unknown("filter", name, FILTERS.iter().copied())),
+        _ => return Err(text::unsupported("filter", name, FILTERS.iter().copied())),
     })
 }

@@ -81,6 +81,7 @@ fn adjacent_text(own: &str, neighbour: Option<&Node>) -> Option<String> {
 fn can_exclude(value: &Value, separator: &str) -> bool {
     let usual = match &value.atom {
         Atom::Method => String::new(),
+        Atom::Source(_) => "-_./=+;,".into(),
         Atom::KeyId | Atom::Nonce => "-_".into(),
         Atom::Path => "/.-_".into(),
         Atom::Query | Atom::Target => "/.-_?&=%".into(),
@@ -163,7 +164,7 @@ fn guard_pairs(pairs: &mut Pairs, label: &str, notes: &mut Vec<String>) {
     };
     let decoded = pairs.decode != Decode::None
         || pairs.join != "&"
-        || pairs.from.iter().any(|origin| matches!(origin, Origin::Json(_)));
+        || pairs.from.iter().any(|origin| matches!(origin, Origin::Json(_) | Origin::Entries(_)));
     match pairs.each.as_slice() {
         _ if pairs.from.iter().any(Origin::is_headers) => {}
         [Node::Value(_), Node::Text(assign), Node::Value(value)] if !pairs.join.is_empty() => {

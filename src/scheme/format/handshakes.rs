@@ -1,6 +1,6 @@
 //! Compiles the `[[handshake]]` tables.
 
-use super::analysis::values;
+use super::analysis::{values, walk};
 use super::document::{Item, Result, Table, header_name};
 use super::fields::{SOURCE, conditions, source, success_status};
 use super::templates::Templates;
@@ -46,11 +46,19 @@ pub(super) fn compile<'a>(item: &Item<'a>, templates: &Templates<'a>) -> Result<
     }
     let mut uses_key = token.is_some();
     let all = [&reply].into_iter().chain(&visit).chain(headers.iter().map(|(_, cases)| cases));
+    let mut hashed = Vec::new();
     for value in all.flat_map(|cases| values(cases)) {
-        uses_key |= matches!(value.atom, Atom::KeyId);
+        if let (Atom::Group(inner), Some(Filter::Hash(_))) = (&value.atom, value.filters.first()) {
+            walk(inner, &mut |inner| hashed.push(inner));
+        }
+        // A verify token may be answered with a digest. One that requests carry is a credential.
+        let is_verify_token = matches!(value.atom, Atom::Passphrase)
+            && table.top_level().get("passphrase").is_none()
+            && hashed.iter().any(|inner| std::ptr::eq(*inner, value));
+        uses_key |= matches!(value.atom, Atom::KeyId) || is_verify_token;
         let is_challenge = matches!((&value.atom, &challenge), (Atom::Lookup(place), Some(challenge))
             if challenge.source.places == [place.clone()]);
-        if matches!(value.atom, Atom::Secret | Atom::Passphrase) {
+        if matches!(value.atom, Atom::Secret | Atom::Passphrase) && !is_verify_token {
             return Err(
                 table.error("a handshake's reply must not hold the secret or the passphrase")
             );

@@ -20,7 +20,10 @@ pub(super) fn set_key_param(
     match name {
         "alg" => *key_spec = key_spec.narrowed_to(Method::from_name(value)?),
         "secret_encoding" => {
-            key_spec.encoding = Some(text::choose(name, value, SecretEncoding::NAMES)?)
+            let encoding = text::choose(name, value, SecretEncoding::NAMES)?;
+            // A prefix only marks off an encoded key. A sender that uses the text may keep it.
+            key_spec.may_be_text |= encoding == SecretEncoding::Utf8 && key_spec.prefix.is_some();
+            key_spec.encoding = Some(encoding);
         }
         _ => return Ok(false),
     }
@@ -37,11 +40,12 @@ pub(super) fn key_spec(root: &Table<'_>, params: &[(String, String)]) -> Result<
         return Err(field.error("several algorithms must all be for public keys"));
     }
     let mut key_spec = KeySpec { other_methods: others.to_vec(), ..KeySpec::new(*first) };
-    let fields: &[&str] = &["encoding", "prefix", "filter"];
+    let fields: &[&str] = &["encoding", "prefix", "filter", "key", "steps", "or_text"];
     if let Some(secret) = root.optional("secret", |item| item.table(&[fields]))? {
         key_spec.encoding =
             secret.optional("encoding", |item| item.choice(SecretEncoding::NAMES))?;
         key_spec.prefix = secret.optional("prefix", Item::text)?.map(Into::into);
+        key_spec.may_be_text = secret.flag("or_text")?;
         key_spec.filter = secret.optional("filter", |item| filter(item, *first))?;
     }
     for (name, value) in params {

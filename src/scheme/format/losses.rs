@@ -9,7 +9,7 @@ pub(super) fn loses_bytes(atom: &Atom, filters: &[&Filter], signature: &Source) 
         let earlier = &filters[..index];
         let is_digest = earlier.iter().any(|it| matches!(it, Filter::Hash(_) | Filter::Hmac(..)));
         match filter {
-            Filter::Field(..) | Filter::Crc32 => true,
+            Filter::Field(..) | Filter::Crc32 | Filter::Date(_) => true,
             Filter::CompactJson(Some(left_out)) => !signature.places.iter().any(
                 |place| matches!(place, Place::Json(path) if path.name_within(None) == Some(left_out)),
             ),

@@ -3,6 +3,7 @@
 mod analysis;
 mod compile;
 mod delivery_id;
+mod derived_key;
 mod document;
 mod event;
 mod fields;
@@ -18,6 +19,7 @@ mod publication;
 mod rules;
 mod safety;
 mod sender;
+mod substitution;
 mod syntax;
 mod templated;
 mod templates;

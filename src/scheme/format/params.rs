@@ -1,6 +1,7 @@
 //! Reads `[params]`: the values that differ between receivers, and that a user sets.
 
 use super::document::{Item, Result, Table};
+use crate::request::limits::FIELD_BYTES;
 use crate::scheme::definition::{Need, UnsetParam};
 use crate::{ConfigError, text};
 
@@ -17,6 +18,8 @@ pub(super) struct Param<'a> {
     pub(super) values: Vec<String>,
     pub(super) is_list: bool,
     pub(super) need: Need,
+    /// It keeps the spaces at its ends, and may be empty.
+    is_exact: bool,
     about: String,
     choices: Vec<&'a str>,
     prefix: String,
@@ -45,6 +48,10 @@ impl<'a> Params<'a> {
         self.0.iter().find(|param| param.name == name).ok_or_else(unknown)
     }
 
+    pub(super) fn all(&self) -> &[Param<'a>] {
+        &self.0
+    }
+
     pub(super) fn unset(&self) -> Vec<UnsetParam> {
         let unset = self.0.iter().filter(|param| param.values.is_empty());
         let describe = |it: &Param<'_>| UnsetParam {
@@ -70,14 +77,24 @@ fn declare(item: Item<'_>) -> Result<Param<'_>> {
             item.error(format!("`{}` is built in: give the parameter another name", item.name))
         );
     }
-    let (values, is_list, about, choices, prefix) = Default::default();
-    let mut param =
-        Param { name: item.name, values, is_list, need: Need::Required, about, choices, prefix };
+    let (values, is_list, is_exact, about, choices, prefix) = Default::default();
+    let mut param = Param {
+        name: item.name,
+        values,
+        is_list,
+        need: Need::Required,
+        is_exact,
+        about,
+        choices,
+        prefix,
+    };
     let mut default = Some(item);
     if !item.is_text() {
-        let table = item.table(&[&["about", "default", "need", "list", "choices", "prefix"]])?;
+        let table =
+            item.table(&[&["about", "default", "need", "list", "choices", "prefix", "exact"]])?;
         (param.about, param.is_list) = (table.text_or("about", "")?, table.flag("list")?);
         param.need = table.optional("need", |it| it.choice(NEEDS))?.unwrap_or(Need::Required);
+        param.is_exact = table.flag("exact")?;
         param.choices = table.all("choices", Item::text)?;
         param.prefix = table.text_or("prefix", "")?;
         default = table.get("default");
@@ -98,10 +115,10 @@ impl Param<'_> {
                 }
                 chosen => Ok(chosen.copied().unwrap_or(value).to_owned()),
             };
-        self.values = text::param_values(self.name, text, self.is_list)?
-            .into_iter()
-            .map(choose)
-            .collect::<std::result::Result<_, _>>()?;
+        let is_exact = self.is_exact && text.len() <= FIELD_BYTES;
+        let values =
+            if is_exact { vec![text] } else { text::param_values(self.name, text, self.is_list)? };
+        self.values = values.into_iter().map(choose).collect::<std::result::Result<_, _>>()?;
         Ok(())
     }
 }

@@ -3,9 +3,12 @@
 use super::analysis::{self, values};
 use super::document::{Item, Result, Table};
 use super::fields::{self, SOURCE};
+use super::guards;
 use super::templates::Templates;
 use crate::scheme::Components;
-use crate::scheme::plan::{Atom, Case, ClosedBody, Fields, KeyUrlField, Origin, Place, Rule};
+use crate::scheme::plan::{
+    Atom, Case, ClosedBody, Fields, KeyUrlField, Origin, Place, Rule, RuleKind,
+};
 
 /// It gives `None` for a rule whose parameter is optional, and is not set.
 pub(super) fn rule<'a>(
@@ -18,23 +21,64 @@ pub(super) fn rule<'a>(
     let (allowed, unset) = templates.noting_unset(|| {
         equals.list().iter().map(|item| templates.alternatives(item)).collect::<Result<Vec<_>>>()
     });
-    let allowed = allowed?.concat();
+    let mut allowed = allowed?.concat();
     if allowed.is_empty() {
         return Err(equals.error("`equals` is empty, so no request could pass"));
     }
-    allowed.iter().try_for_each(|cases| check_is_public(cases, &equals))?;
+    allowed.iter().try_for_each(|cases| refuse(cases, is_secret, &equals))?;
     if !message.iter().all(|case| analysis::signs(&case.nodes, fields, &source)) {
         return Err(table.error(format!("{source} is not signed, so a rule on it proves nothing")));
     }
     let (is_optional, in_array) = (table.flag("optional")?, table.flag("array")?);
-    Ok(unset.is_none().then_some(Rule { source, allowed, is_optional, in_array }))
+    let mut kind = RuleKind::Scope;
+    if allowed.iter().flat_map(|cases| values(cases)).any(|value| is_content(&value.atom)) {
+        let covers = |case: &mut Case| {
+            guards::derive(&mut case.nodes, &mut Vec::new());
+            analysis::covers(&case.nodes, fields)
+                & (Components::QUERY
+                    | Components::BODY
+                    | Components::METHOD
+                    | Components::HOST
+                    | Components::PATH)
+        };
+        kind = RuleKind::Content(
+            allowed.iter_mut().map(|cases| cases.iter_mut().map(covers).collect()).collect(),
+        );
+    }
+    Ok(unset.is_none().then_some(Rule { source, allowed, is_optional, in_array, kind }))
+}
+
+/// A `[[constant]]` whose value is a template. It gives `None` for any other.
+pub(super) fn constant<'a>(item: &Item<'a>, templates: &Templates<'a>) -> Result<Option<Rule>> {
+    let table = item.any_table()?;
+    let Some(text) = table.get("text") else { return Ok(None) };
+    let cases = templates.compile(&text)?;
+    check_is_public(&cases, &text)?;
+    let (source, is_optional) = (fields::source(&table)?, table.flag("optional")?);
+    Ok(Some(Rule {
+        source,
+        allowed: vec![cases],
+        is_optional,
+        in_array: false,
+        kind: RuleKind::Constant,
+    }))
+}
+
+fn is_secret(atom: &Atom) -> bool {
+    matches!(atom, Atom::Secret | Atom::Passphrase)
+}
+
+fn is_content(atom: &Atom) -> bool {
+    matches!(atom, Atom::Body | Atom::Pairs(_))
 }
 
 /// These templates are written before there is a key, and before the body has been read.
 fn check_is_public(cases: &[Case], at: &Item<'_>) -> Result<()> {
-    let is_late =
-        |atom: &Atom| matches!(atom, Atom::Secret | Atom::Passphrase | Atom::Body | Atom::Pairs(_));
-    match values(cases).into_iter().find(|value| is_late(&value.atom)) {
+    refuse(cases, |atom| is_secret(atom) || is_content(atom), at)
+}
+
+fn refuse(cases: &[Case], is_unusable: fn(&Atom) -> bool, at: &Item<'_>) -> Result<()> {
+    match values(cases).into_iter().find(|value| is_unusable(&value.atom)) {
         Some(value) => {
             Err(at.error(format!("{{{}}} cannot be used in `{}`", value.label, at.name)))
         }
@@ -48,8 +92,27 @@ pub(super) fn covered_by(rules: &[Rule], fields: &Fields) -> Components {
         let cases = rule.allowed.iter().flatten();
         cases.fold(Components::ALL, |all, case| all & analysis::covers(&case.nodes, fields))
     };
-    let required = rules.iter().filter(|rule| !rule.is_optional);
+    let required =
+        rules.iter().filter(|rule| !rule.is_optional && matches!(rule.kind, RuleKind::Scope));
     required.map(of_rule).fold(Components::NONE, |all, more| all | more)
+}
+
+/// What the rules on a request's content cover always, and at least sometimes. Each request's own
+/// coverage is found when it is read, so one that lacks an optional value has an unsigned body.
+pub(super) fn content_covered_by(rules: &[Rule]) -> (Components, Components) {
+    let (mut always, mut sometimes) = (Components::NONE, Components::NONE);
+    for rule in rules {
+        let RuleKind::Content(covers) = &rule.kind else { continue };
+        let mut in_all = Components::ALL;
+        for (cases, covers) in rule.allowed.iter().zip(covers) {
+            for (index, (case, covers)) in cases.iter().zip(covers).enumerate() {
+                let no_body = Components::BODY.when(analysis::has_no_body(case, &cases[..index]));
+                (in_all, sometimes) = (in_all & (*covers | no_body), sometimes | *covers);
+            }
+        }
+        always |= if rule.is_optional { in_all & Components::BODY } else { in_all };
+    }
+    (always, sometimes | always)
 }
 
 pub(super) fn key_url<'a>(item: &Item<'a>, templates: &Templates<'a>) -> Result<KeyUrlField> {

@@ -4,7 +4,7 @@ use super::analysis::{self, values};
 use super::document::{Item, Result, Table};
 use crate::crypto::{Hash, Method};
 use crate::scheme::Components;
-use crate::scheme::plan::{Atom, Case, Fields, Filter, Node, Place};
+use crate::scheme::plan::{Atom, Case, Fields, Filter, Node, Origin, Pick, Place};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Risk {
@@ -99,8 +99,22 @@ impl AcceptedRisks {
                     _ => matches!(place, Place::Json(_) | Place::FormData(_)),
                 }),
                 Atom::Lookup(place) => signature.contains(place),
+                Atom::Source(source) => {
+                    source.places == *signature
+                        && (source.pick == Pick::Whole || source.pick == fields.signature.pick)
+                }
                 _ => false,
             };
+            if let Atom::Pairs(pairs) = &value.atom
+                && pairs.from.iter().any(|origin| matches!(origin, Origin::Entries(_)))
+                && !(signature.len() == 1
+                    && !fields.signature.repeated
+                    && matches!(fields.signature.pick, Pick::Entry { name: Some(_), .. }))
+            {
+                return Err(
+                    at.error("`entries:` needs a signature that is a named `entry` in one place")
+                );
+            }
             if holds_signature {
                 return Err(at.error(format!(
                     "{{{}}} holds the signature, which cannot sign itself",
@@ -108,7 +122,7 @@ impl AcceptedRisks {
                 )));
             }
             if value.filters.iter().any(|filter| matches!(filter, Filter::Hmac(..))) {
-                return Err(at.error("the `hmac` filter is for passphrases and handshakes: `algorithm` signs the message"));
+                return Err(at.error("the `hmac` filter is for passphrases and handshakes: `algorithm` signs the message, and `steps` in [secret] derive its key"));
             }
         }
         let Method::Hash(hash) = method else { return Ok(()) };

@@ -10,10 +10,12 @@ use super::params::Params;
 use super::safety::AcceptedRisks;
 use super::templates::{Templates, token_message};
 use super::top_level::{DELIVERY_ID, WEBHOOK};
-use super::{delivery_id, event, guards, handshakes, keys, publication, rules, token};
+use super::{delivery_id, derived_key, event, guards, handshakes, keys, publication, rules, token};
 use crate::crypto::{Encoding, Hash, KeySpec, Method};
 use crate::request::json;
-use crate::scheme::plan::{Case, Fields, Pick, Plan, Source};
+use crate::scheme::plan::{
+    Case, DerivedKey, Fields, Pick, Plan, Rule, RuleKind, Source, TokenField,
+};
 use crate::scheme::{Allow, Components, Definition, Probes, Window};
 
 pub(super) fn compile(
@@ -44,7 +46,10 @@ pub(super) fn compile(
     chain.flatten().into_iter().for_each(|chain| fields.chain = Some(chain));
     let (mut message, at) = message(root, key_spec.method, &fields, &templates)?;
     let rules = root.all("rule", |item| rules::rule(item, &templates, (&message, &fields)))?;
-    let rules: Vec<_> = rules.into_iter().flatten().collect();
+    let constants = root.all("constant", |item| rules::constant(item, &templates))?;
+    let rules: Vec<_> = constants.into_iter().chain(rules).flatten().collect();
+    let mut other_message = root.optional("other_message", |it| other_message(it, &templates))?;
+    let key = derived_key::read(root, key_spec.method, &templates, &fields)?;
     let publication = publication::read(root, &templates)?;
     templates.allow_key_id();
     let handshakes = root.all("handshake", |item| handshakes::compile(item, &templates))?;
@@ -56,7 +61,11 @@ pub(super) fn compile(
     // With `each`, `{body}` stands for one item, so the body as a whole is not covered.
     let not_covered = Components::BODY.when(each.is_some());
     let (is_closed, closed_body) = rules::closed_body(root, &message, &fields)?;
-    let also_covered = rules::covered_by(&rules, &fields) | Components::BODY.when(is_closed);
+    let body_is_token = fields.token.as_ref().is_some_and(TokenField::is_body);
+    let by_key = key.as_ref().map_or(Components::NONE, |key| derived_key::covers(key, &fields));
+    let also_covered = rules::covered_by(&rules, &fields)
+        | by_key
+        | Components::BODY.when(is_closed || body_is_token);
     let covers: Vec<Components> = message
         .iter()
         .enumerate()
@@ -68,16 +77,55 @@ pub(super) fn compile(
     let signed_by_case = covers.iter().map(|covers| analysis::with_carried(*covers, &fields));
     let (always_signed, sometimes_signed) = signed_by_case
         .fold((Components::ALL, Components::NONE), |(all, any), case| (all & case, any | case));
-    let reads = analysis::reads(&message);
+    if let Some(other) = &other_message {
+        let at = root.required("other_message")?;
+        accepted.check_message(std::slice::from_ref(other), key_spec.method, &fields, &at)?;
+        let covers =
+            analysis::with_carried(analysis::covers(&other.nodes, &fields) | also_covered, &fields);
+        let signs = |rule: &Rule| {
+            matches!(rule.kind, RuleKind::Constant)
+                || analysis::signs(&other.nodes, &fields, &rule.source)
+        };
+        if message.len() > 1
+            || closed_body.is_some()
+            || covers != always_signed
+            || !rules.iter().all(signs)
+        {
+            return Err(at.error("`other_message` must sign the same parts of a request as a `message` with one case"));
+        }
+    }
+    let (always, sometimes) = rules::content_covered_by(&rules);
+    let always_signed = always_signed | always.without(not_covered);
+    let sometimes_signed = sometimes_signed | sometimes.without(not_covered);
+    let in_rules =
+        rules.iter().filter(|it| !matches!(it.kind, RuleKind::Scope)).flat_map(|it| &it.allowed);
+    let elsewhere = key.iter().flat_map(DerivedKey::templates).chain(in_rules);
+    let reads =
+        elsewhere.fold(analysis::reads(&message), |all, cases| all | analysis::reads(cases));
     // A host of which only a piece is signed must still be found as the sender addressed it.
     let sometimes_signed = sometimes_signed | reads & (Components::PROTOCOL | Components::HOST);
     accepted.check_coverage((carried | Components::BODY).without(always_signed), &at)?;
     carried |= Components::PASSPHRASE
         .when(fields.passphrase.is_some() || sometimes_signed.has(Components::PASSPHRASE));
 
+    // Otherwise an answer's digest could be a signature, or the key of one.
+    let answers_with_passphrase = handshakes.iter().any(|it| {
+        let all = [&it.reply]
+            .into_iter()
+            .chain(&it.visit)
+            .chain(it.headers.iter().map(|(_, cases)| cases));
+        all.map(|cases| analysis::reads(cases)).any(|reads| reads.has(Components::PASSPHRASE))
+    });
+    if answers_with_passphrase && reads.has(Components::PASSPHRASE) {
+        return Err(at.error("a passphrase that is signed must not be in a handshake's reply"));
+    }
+
     let mut notes = Vec::new();
     if accepted.wants_guards() {
-        message.iter_mut().for_each(|case| guards::derive(&mut case.nodes, &mut notes));
+        message
+            .iter_mut()
+            .chain(&mut other_message)
+            .for_each(|case| guards::derive(&mut case.nodes, &mut notes));
     }
     notes.sort();
     notes.dedup();
@@ -96,20 +144,33 @@ pub(super) fn compile(
             .required("nonce")?
             .error("a [nonce] would name a batch by its first item, so it cannot go with `each`"));
     }
-    if is_webhook && analysis::normalizes_nonce(&message) {
+    let mut templates_with_nonce = [&message[..], other_message.as_slice()]
+        .into_iter()
+        .chain(key.iter().flat_map(DerivedKey::templates).map(Vec::as_slice));
+    if is_webhook && templates_with_nonce.any(analysis::normalizes_nonce) {
         return Err(at.error("the {nonce} names a delivery, so it must be signed as it is sent, with no filter that changes its spelling"));
     }
+    drop(templates_with_nonce);
     let nonce_is_malleable = fields.nonce.as_ref().is_some_and(|nonce| {
         !nonce.source.is_in_token()
-            && !message.iter().all(|case| guards::nonce_is_unambiguous(&case.nodes, &nonce.source))
+            && !message
+                .iter()
+                .chain(&other_message)
+                .all(|case| guards::nonce_is_unambiguous(&case.nodes, &nonce.source))
     });
-    let body_is_raw = each.is_none() && analysis::signs_raw_body(&message);
+    let body_is_raw = each.is_none()
+        && analysis::signs_raw_body(&message)
+        && analysis::signs_raw_body(other_message.as_slice());
+    let (has_templated_key, other_case) =
+        (key.is_some(), other_message.as_ref().map(|_| message.len()));
     let challenges = handshakes.iter().filter_map(|it| it.challenge.clone()).collect();
     let tests = handshakes.iter().filter(|it| it.is_test).map(|it| it.when.clone()).collect();
     let (signed_headers, header_starts, header_list, reads_body, parses_body) = Default::default();
     let plan = Arc::new(with_what_it_reads(Plan {
         fields,
         message,
+        other_message,
+        key,
         rules,
         closed_body,
         challenges,
@@ -121,6 +182,7 @@ pub(super) fn compile(
         signed_headers,
         header_starts,
         header_list,
+        lists: Vec::new(),
         reads_body,
         parses_body,
     }));
@@ -132,6 +194,9 @@ pub(super) fn compile(
         always_signed,
         sometimes_signed,
         has_many_signatures,
+        has_templated_key,
+        other_case,
+        body_is_token,
         either_port: root.flag("either_port")?,
         signs_websocket_url: root.flag("websocket")?,
         window,
@@ -158,7 +223,7 @@ pub(super) fn compile(
     definition.may_be_unsigned = may_be_unsigned(root, &definition, reads)?;
     definition.event = event::read(root, &definition, Some(&plan))?;
     webhook_settings(root, &mut definition)?;
-    delivery_id::read(root, &mut definition, body_is_raw)?;
+    delivery_id::read(root, &mut definition, body_is_raw || body_is_token)?;
     Ok(definition)
 }
 
@@ -194,7 +259,11 @@ fn credentials(
         window: client_window,
         passphrase: None,
         digest: root.optional("body_digest", fields::body_digest)?,
-        constants: root.all("constant", |item| fields::constant(item, params))?,
+        constants: root
+            .all("constant", |item| fields::constant(item, params))?
+            .into_iter()
+            .flatten()
+            .collect(),
     };
     Ok((fields, encoding, window))
 }
@@ -216,7 +285,12 @@ fn message<'a>(
     templates: &Templates<'a>,
 ) -> Result<(Vec<Case>, Item<'a>)> {
     if let Some(token) = &fields.token {
-        return Ok((token_message(token.is_detached), root.required("token")?));
+        let at = root.required("token")?;
+        let payload = match at.any_table()?.get("payload") {
+            Some(payload) => Some(templates.compile(&payload)?),
+            None => token.is_detached.then(|| templates.compile_text("{body}", &at)).transpose()?,
+        };
+        return Ok((token_message(payload), at));
     }
     match (method, root.get("message")) {
         (Method::Token, Some(message)) => {
@@ -231,6 +305,14 @@ fn message<'a>(
             Ok((templates.compile(&at)?, at))
         }
     }
+}
+
+fn other_message<'a>(item: &Item<'a>, templates: &Templates<'a>) -> Result<Case> {
+    let [only] = templates
+        .compile(item)?
+        .try_into()
+        .map_err(|_| item.error("`other_message` cannot have cases"))?;
+    Ok(only)
 }
 
 fn may_be_unsigned(

@@ -3,25 +3,26 @@
 use std::cell::{Cell, RefCell};
 
 use super::document::{Item, Result, Table, header_name};
-use super::fields::{conditions, place};
+use super::fields::{SOURCE, conditions, place, source};
 use super::filters;
 use super::params::Params;
 use super::syntax::{self, Call, Piece};
 use crate::crypto::{Encoding, Hash};
 use crate::request::json;
-use crate::scheme::plan::{Atom, Case, Decode, Filter, Node, Origin, Pairs, Sort, Value};
+use crate::scheme::plan::{Atom, Case, Decode, Filter, Node, Origin, Pairs, Sort, Source, Value};
 use crate::scheme::{Components, Need};
 use crate::text;
 
 /// These limits keep the result small. The cases of nested parts multiply, so a short file could
 /// otherwise expand without bound.
-const MAX_CASES: usize = 32;
+const MAX_CASES: usize = 128;
 const MAX_PLACEHOLDERS: usize = 512;
 const MAX_DEPTH: usize = 8;
 
 /// Each built-in placeholder, with the credential that the file must declare in order to use it.
 const ATOMS: &[(&str, Atom, Components)] = &[
     ("method", Atom::Method, Components::NONE),
+    ("protocol", Atom::Protocol, Components::NONE),
     ("host", Atom::Host, Components::NONE),
     ("hostname", Atom::Hostname, Components::NONE),
     ("origin", Atom::Origin, Components::NONE),
@@ -67,7 +68,9 @@ impl<'a> Templates<'a> {
     ) -> Result<Self> {
         let parts: Vec<_> =
             root.optional("parts", Item::any_table)?.iter().flat_map(Table::items).collect();
-        if let Some(part) = parts.iter().find(|part| ATOMS.iter().any(|atom| atom.0 == part.name)) {
+        // `{protocol}` came after the first release, so a file may have a part of that name.
+        let is_taken = |name| name != "protocol" && ATOMS.iter().any(|atom| atom.0 == name);
+        if let Some(part) = parts.iter().find(|part| is_taken(part.name)) {
             return Err(
                 part.error(format!("`{}` is built in: give the part another name", part.name))
             );
@@ -151,8 +154,11 @@ impl<'a> Templates<'a> {
             return self.template(item.text()?, item, scope);
         }
         if !item.is_list() {
-            let pairs = Atom::Pairs(Box::new(self.pairs(item, scope)?));
-            return Ok(vec![Case { when: Vec::new(), nodes: vec![node(value(item.name, pairs))] }]);
+            let atom = match source_in(item)? {
+                Some(source) => Atom::Source(source.into()),
+                None => Atom::Pairs(Box::new(self.pairs(item, scope)?)),
+            };
+            return Ok(vec![Case { when: Vec::new(), nodes: vec![node(value(item.name, atom))] }]);
         }
         let (mut cases, list) = (Vec::new(), item.list());
         for (index, case) in list.iter().enumerate() {
@@ -214,17 +220,7 @@ impl<'a> Templates<'a> {
             }
         };
         for case in cases.iter_mut().filter(|_| !calls.is_empty()) {
-            let whole = match case.nodes.as_slice() {
-                [Node::Value(only)]
-                    if only.filters.is_empty()
-                        && only.prefix.is_empty()
-                        && only.suffix.is_empty() =>
-                {
-                    (**only).clone()
-                }
-                nodes => value(name, Atom::Group(nodes.to_vec())),
-            };
-            case.nodes = vec![filtered(whole)?];
+            case.nodes = vec![filtered(as_one(name, &case.nodes))?];
         }
         Ok(cases)
     }
@@ -244,9 +240,21 @@ impl<'a> Templates<'a> {
             None => {
                 let known =
                     ATOMS.iter().map(|atom| atom.0).chain(self.parts.iter().map(|part| part.name));
-                Err(text::unknown("placeholder", name, known))
+                Err(text::unsupported("placeholder", name, known))
             }
         }
+    }
+
+    /// `listed:NAME` means the part of that name if there is one that reads a value, and otherwise a header.
+    fn origin(&self, item: &Item<'a>) -> Result<Origin> {
+        let name = item.text()?.strip_prefix("listed:");
+        if let Some(part) = self.parts.iter().find(|part| Some(part.name) == name)
+            && let Some(list) = source_in(part)?
+        {
+            self.used.borrow_mut().push(part.name);
+            return Ok(Origin::ListedIn(list.into()));
+        }
+        item.parse(origin)
     }
 
     fn pairs(&self, item: &Item<'a>, scope: Scope) -> Result<Pairs> {
@@ -260,6 +268,7 @@ impl<'a> Templates<'a> {
         ];
         let table = item.table(&[&[
             "pairs",
+            "usual_list",
             "add",
             "except",
             "decode",
@@ -272,14 +281,17 @@ impl<'a> Templates<'a> {
             "join",
         ]])?;
         if scope.in_pair {
-            return Err(item.error("a table of pairs cannot be used within another"));
+            return Err(item
+                .error(text::beyond_the_format("a table of pairs cannot be used within another")));
         }
         let flat = |template: &str, at: &Item<'a>| match self
             .template(template, at, Scope { in_pair: true, ..scope })?
             .as_slice()
         {
             [only] => Ok(only.nodes.clone()),
-            _ => Err(at.error("a template within a table of pairs cannot have cases")),
+            _ => Err(at.error(text::beyond_the_format(
+                "a template within a table of pairs cannot have cases",
+            ))),
         };
         let added = table.optional("add", Item::any_table)?;
         let add = added
@@ -300,8 +312,9 @@ impl<'a> Templates<'a> {
                 .required("pairs")?
                 .list()
                 .iter()
-                .map(|item| item.parse(origin))
+                .map(|item| self.origin(item))
                 .collect::<Result<_>>()?,
+            usual_list: table.optional("usual_list", Item::text)?.map(str::to_owned),
             add: add.collect::<Result<_>>()?,
             except: table.all("except", |name| Ok(name.text()?.to_owned()))?,
             decode: table.optional("decode", |item| item.choice(DECODES))?.unwrap_or(Decode::Form),
@@ -318,6 +331,14 @@ impl<'a> Templates<'a> {
     }
 }
 
+/// The source that a part is, if it is a table that names a place.
+fn source_in(item: &Item<'_>) -> Result<Option<Source>> {
+    let places = ["header", "query", "form", "form_data", "json", "claim", "token_header"];
+    let has = |name| item.any_table().is_ok_and(|table| table.get(name).is_some());
+    let is_source = !has("pairs") && places.into_iter().any(has);
+    is_source.then(|| source(&item.table(&[SOURCE])?)).transpose()
+}
+
 fn origin(text: &str) -> std::result::Result<Origin, String> {
     match text.split_once(':').unwrap_or((text, "")) {
         ("query", "") => Ok(Origin::Query),
@@ -326,10 +347,11 @@ fn origin(text: &str) -> std::result::Result<Origin, String> {
         ("json", path) => json::Path::parse(path).map(|path| Origin::Json(Some(path))),
         ("headers", start) => header_name(start).map(|start| Origin::Headers(start.to_string())),
         ("listed", list) => header_name(list).map(Origin::Listed),
-        _ => Err(text::unknown(
+        ("entries", start) if !start.is_empty() => Ok(Origin::Entries(start.to_owned())),
+        _ => Err(text::unsupported(
             "source of pairs",
             text,
-            ["query", "form", "json", "headers:PREFIX", "listed:HEADER"],
+            ["query", "form", "json", "headers:PREFIX", "listed:HEADER", "entries:PREFIX"],
         )),
     }
 }
@@ -343,12 +365,30 @@ fn text_case(text: String) -> Vec<Case> {
     vec![Case { when: Vec::new(), nodes: vec![Node::Text(text)] }]
 }
 
-/// The message of a JWS.
-pub(super) fn token_message(is_detached: bool) -> Vec<Case> {
-    let body =
-        Value { filters: vec![Filter::Text(Encoding::Base64Url)], ..value("body", Atom::Body) };
-    let values = [value("token", Atom::Token)].into_iter().chain(is_detached.then_some(body));
-    vec![Case { when: Vec::new(), nodes: values.map(node).collect() }]
+/// The message of a JWS. `payload` is that of a detached one.
+pub(super) fn token_message(payload: Option<Vec<Case>>) -> Vec<Case> {
+    let token = || node(value("token", Atom::Token));
+    let Some(payload) = payload else {
+        return vec![Case { when: Vec::new(), nodes: vec![token()] }];
+    };
+    let with_token = |Case { when, nodes }| {
+        let encoded =
+            Value { filters: vec![Filter::Text(Encoding::Base64Url)], ..as_one("payload", &nodes) };
+        Case { when, nodes: vec![token(), node(encoded)] }
+    };
+    payload.into_iter().map(with_token).collect()
+}
+
+/// The nodes as one value, to which filters can be added.
+fn as_one(label: &str, nodes: &[Node]) -> Value {
+    match nodes {
+        [Node::Value(only)]
+            if only.filters.is_empty() && only.prefix.is_empty() && only.suffix.is_empty() =>
+        {
+            (**only).clone()
+        }
+        nodes => value(label, Atom::Group(nodes.to_vec())),
+    }
 }
 
 fn value(label: &str, atom: Atom) -> Value {
@@ -364,7 +404,9 @@ fn node(value: Value) -> Node {
 /// matches a request is made of the first match in each list.
 fn product(firsts: &[Case], seconds: &[Case], at: &Item<'_>) -> Result<Vec<Case>> {
     if firsts.len() * seconds.len() > MAX_CASES {
-        return Err(at.error(format!("the cases multiply to over {MAX_CASES}")));
+        return Err(
+            at.error(text::beyond_the_format(&format!("the cases multiply to over {MAX_CASES}")))
+        );
     }
     let join = |first: &Case, second: &Case| {
         let mut case = first.clone();

@@ -7,10 +7,12 @@ use crate::request::json::Path;
 use crate::scheme::plan::{Pick, Segment, SentAlgorithm, Source, TokenField};
 
 pub(super) fn read(item: &Item<'_>) -> Result<TokenField> {
-    let table = item.table(&[fields::TOKEN_PLACE, &["detached", "lifetime", "leeway"]])?;
+    let table =
+        item.table(&[fields::TOKEN_PLACE, &["detached", "payload", "lifetime", "leeway"]])?;
     let root = table.top_level();
-    if let Some(stray) =
-        ["signature", "message", "each", "sent_algorithm"].iter().find_map(|it| root.get(it))
+    if let Some(stray) = ["signature", "message", "other_message", "each", "sent_algorithm"]
+        .iter()
+        .find_map(|it| root.get(it))
     {
         return Err(stray.error(format!("a [token] leaves no room for `{}`", stray.name)));
     }
@@ -20,9 +22,19 @@ pub(super) fn read(item: &Item<'_>) -> Result<TokenField> {
             "`lifetime` needs a [timestamp], such as `{ claim = \"exp\", unit = \"s\", deadline = true }`",
         ));
     }
+    let is_detached = table.flag("detached")?;
+    if let Some(payload) = table.get("payload").filter(|_| !is_detached) {
+        return Err(payload.error("`payload` needs `detached = true`"));
+    }
+    let source = fields::source(&table)?;
+    if table.flag("body")? && (is_detached || source.places.len() > 1) {
+        return Err(
+            table.error("a token that is the `body` has no other place, and is not detached")
+        );
+    }
     Ok(TokenField {
-        source: fields::source(&table)?,
-        is_detached: table.flag("detached")?,
+        source,
+        is_detached,
         lifetime: table.optional("lifetime", positive_duration)?,
         leeway: table.optional("leeway", Item::duration)?.unwrap_or(0),
         paths: ["crit", "exp", "nbf"].map(|name| Path::member(None, name)),

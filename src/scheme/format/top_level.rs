@@ -21,6 +21,7 @@ pub(super) const STANDARD: &[&str] = &["standard", "params"];
 pub(super) const TEMPLATED: &[&str] = &[
     "algorithm",
     "message",
+    "other_message",
     "secret",
     "signature",
     "key_id",
@@ -52,6 +53,7 @@ pub(super) const DELIVERY_ID: &[&str] = &[
     "delivery_variant",
     "delivery_variant_before",
     "delivery_attempt",
+    "delivery_subscription",
     "former_delivery_id",
     "ordering_key",
 ];

@@ -4,6 +4,7 @@ use http::HeaderName;
 
 use super::challenge::Challenge;
 use super::condition::Condition;
+use super::derived_key::DerivedKey;
 use super::key_url::KeyUrlField;
 use super::rule::Rule;
 use super::source::Source;
@@ -16,6 +17,9 @@ use crate::scheme::{Components, Unit};
 pub(crate) struct Plan {
     pub(crate) fields: Fields,
     pub(crate) message: Vec<Case>,
+    /// A verifier tries it if the message does not fit. Its index is one past the last case.
+    pub(crate) other_message: Option<Case>,
+    pub(crate) key: Option<DerivedKey>,
     pub(crate) rules: Vec<Rule>,
     pub(crate) closed_body: Option<ClosedBody>,
     /// What the handshakes sign for anyone.
@@ -33,6 +37,8 @@ pub(crate) struct Plan {
     pub(crate) signed_headers: Vec<HeaderName>,
     pub(crate) header_starts: Vec<String>,
     pub(crate) header_list: Option<HeaderName>,
+    /// The other values that list signed headers, each with what a signer puts there.
+    pub(crate) lists: Vec<(Source, Option<String>)>,
     pub(crate) reads_body: bool,
     pub(crate) parses_body: bool,
     pub(crate) is_webhook: bool,

@@ -4,9 +4,11 @@ use super::Source;
 use crate::Refusal;
 use crate::request::RequestView;
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(crate) enum Condition {
     Method(Vec<String>),
+    /// The path is one of these, in which a segment `*` stands for any one that is not empty.
+    Path(Vec<String>),
     MediaType(String),
     HasBody(bool),
     Present(Source, bool),
@@ -26,6 +28,7 @@ impl Condition {
     pub(super) fn holds(&self, view: &RequestView<'_>) -> Result<bool, Refusal> {
         Ok(match self {
             Self::Method(methods) => methods.iter().any(|method| method == view.method),
+            Self::Path(patterns) => patterns.iter().any(|pattern| fits(view.path, pattern)),
             Self::MediaType(wanted) => view.media_type()?.eq_ignore_ascii_case(wanted),
             Self::HasBody(wanted) => view.body.is_empty() != *wanted,
             Self::Present(source, wanted) => source.one(view)?.is_some() == *wanted,
@@ -45,4 +48,11 @@ impl Condition {
     pub(crate) fn reads_body(&self) -> bool {
         matches!(self, Self::HasBody(_)) || self.source().is_some_and(Source::is_in_body)
     }
+}
+
+fn fits(path: &str, pattern: &str) -> bool {
+    let mut segments = path.split('/');
+    let is_next =
+        |wanted| segments.next().is_some_and(|it| it == wanted || wanted == "*" && !it.is_empty());
+    pattern.split('/').all(is_next) && segments.next().is_none()
 }

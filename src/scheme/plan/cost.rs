@@ -9,7 +9,7 @@ pub(crate) fn message_parses_body(message: &[Case]) -> bool {
 }
 
 /// Whether the case's text depends on the body in any way.
-pub(super) fn case_reads_body(case: &Case) -> bool {
+pub(crate) fn case_reads_body(case: &Case) -> bool {
     reads_body(&case.nodes)
 }
 
@@ -32,10 +32,13 @@ fn parses_body(nodes: &[Node], is_filtered: bool) -> bool {
         match &value.atom {
             Atom::Body => is_filtered,
             Atom::Lookup(place) => place.part() == Components::BODY,
+            Atom::Source(source) => source.is_in_body(),
             Atom::Group(nodes) => parses_body(nodes, is_filtered),
             Atom::Pairs(pairs) => {
-                pairs.from.iter().any(|origin| matches!(origin, Origin::Form | Origin::Json(_)))
-                    || pairs.add.iter().any(|(_, nodes)| parses_body(nodes, true))
+                pairs.from.iter().any(|origin| match origin {
+                    Origin::ListedIn(list) => list.is_in_body(),
+                    _ => matches!(origin, Origin::Form | Origin::Json(_)),
+                }) || pairs.add.iter().any(|(_, nodes)| parses_body(nodes, true))
             }
             _ => false,
         }

@@ -9,6 +9,7 @@ use super::cost::case_reads_body;
 use super::place::Place;
 use super::source::Source;
 use super::writer::Writer;
+use crate::crypto::Hash;
 use crate::request::{DraftRequest, RequestView, json, limits};
 use crate::scheme::engine::KeyUrl;
 use crate::scheme::{
@@ -55,6 +56,7 @@ impl Engine for Plan {
         let mut passphrase = self.fields.passphrase.iter().flat_map(|(_, cases)| cases);
         self.reads_body
             || case_reads_body(&self.message[credentials.case])
+            || self.other_message.as_ref().is_some_and(case_reads_body)
             || passphrase.any(|case| !case.when.is_empty() || case_reads_body(case))
     }
 
@@ -80,7 +82,8 @@ impl Engine for Plan {
     }
 
     fn write(&self, input: &MessageInput<'_>, sink: &mut dyn Sink) -> Result<(), Refusal> {
-        let nodes = self.message.get(input.credentials.case).map_or(&[][..], |case| &case.nodes);
+        let case = self.message.get(input.credentials.case).or(self.other_message.as_ref());
+        let nodes = case.map_or(&[][..], |case| &case.nodes);
         let writer = Writer::new(input, Some(&self.fields.signature));
         if self.challenges.is_empty() || !input.guarded {
             return writer.write(nodes, sink);
@@ -92,6 +95,16 @@ impl Engine for Plan {
     fn key_url(&self, input: &MessageInput<'_>) -> Result<Option<KeyUrl>, Refusal> {
         let url = self.fields.key_url.as_ref().map(|field| field.read(input)).transpose()?;
         Ok(url.map(|url| KeyUrl { url, holder: None }))
+    }
+
+    fn templated_key(
+        &self,
+        hash: Hash,
+        input: &MessageInput<'_>,
+    ) -> Result<Zeroizing<Vec<u8>>, Refusal> {
+        self.key
+            .as_ref()
+            .map_or_else(|| Ok(input.secret.to_vec().into()), |key| key.derive(hash, input))
     }
 
     fn passphrase(&self, input: &MessageInput<'_>) -> Result<Option<Zeroizing<Vec<u8>>>, Refusal> {
@@ -154,6 +167,8 @@ impl Engine for Plan {
         let constants = fields.constants.iter().map(|it| (&it.source, "a fixed value"));
         let algorithm = fields.algorithm.iter().map(|it| (&it.source, "the algorithm's name"));
         let key_url = fields.key_url.iter().map(|it| (&it.source, "the key's URL"));
+        let required = self.rules.iter().filter(|rule| !rule.is_optional);
+        let required = required.map(|rule| (&rule.source, "a value that the receiver checks"));
         let all = [(&fields.signature, "the signature")].into_iter().chain(credentials);
         let places =
             all.chain(constants).chain(algorithm).chain(key_url).flat_map(|(source, what)| {
@@ -163,7 +178,11 @@ impl Engine for Plan {
             .header_list
             .iter()
             .map(|name| (Place::Header(name.clone()), "the signed headers' names"));
-        places.chain(list).collect()
+        let required = required.flat_map(|(source, what)| {
+            let headers = source.places.iter().filter(|place| matches!(place, Place::Header(_)));
+            headers.map(move |place| (place.clone(), what))
+        });
+        places.chain(list).chain(required).collect()
     }
 
     fn secret_places(&self, sends_secret: bool) -> Vec<&Place> {
@@ -178,5 +197,10 @@ impl Engine for Plan {
             || self.fields.sources().flat_map(Source::headers).any(|own| own == name)
             || self.header_starts.iter().any(|start| name.as_str().starts_with(start))
             || self.header_list.iter().any(|list| list == name || lists(list))
+            || self
+                .lists
+                .iter()
+                .flat_map(|(list, _)| list.headers())
+                .any(|it| it == name || lists(it))
     }
 }

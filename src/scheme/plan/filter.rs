@@ -28,6 +28,8 @@ pub(crate) enum Filter {
     Field(String, usize),
     /// In decimal. Anyone can make other bytes with the same checksum, so it covers nothing.
     Crc32,
+    /// The timestamp in UTC, in this `strftime` format.
+    Date(String),
     SortedJson,
     /// It leaves out the member with this name.
     CompactJson(Option<String>),
@@ -76,6 +78,10 @@ impl Filter {
             Self::CompactJson(without) => {
                 input.view.json.compact(value, without.as_deref())?.into()
             }
+            Self::Date(format) => {
+                let millis = input.credentials.timestamp.as_ref().map(|sent| sent.millis);
+                millis.and_then(|it| date(it, format)).unwrap_or_default().into_bytes().into()
+            }
             Self::SortedJson => input.view.json.sorted(value)?.into(),
             Self::JsonString => {
                 // Replacing bytes that are not text would make them all sign alike.
@@ -91,4 +97,9 @@ impl Filter {
             Self::Encode(_) | Self::Text(_) | Self::Hash(_) | Self::Hmac(..) | Self::Crc32
         )
     }
+}
+
+/// It is `None` if the format is not valid, or the time is past the year 9999.
+pub(crate) fn date(millis: i64, format: &str) -> Option<String> {
+    jiff::fmt::strtime::format(format, jiff::Timestamp::from_millisecond(millis).ok()?).ok()
 }

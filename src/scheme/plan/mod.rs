@@ -4,6 +4,8 @@ mod challenge;
 mod compiled;
 mod condition;
 mod cost;
+mod decoding;
+mod derived_key;
 mod engine;
 mod filter;
 mod guard;
@@ -28,13 +30,15 @@ pub(super) use self::compiled::{
     TimestampField,
 };
 pub(super) use self::condition::Condition;
-pub(super) use self::cost::message_parses_body;
-pub(super) use self::filter::Filter;
+pub(super) use self::cost::{case_reads_body, message_parses_body};
+pub(super) use self::decoding::{Codec, Decoding};
+pub(super) use self::derived_key::{DerivedKey, Step};
+pub(super) use self::filter::{Filter, date};
 pub(crate) use self::handshake::Handshake;
 pub(super) use self::key_url::KeyUrlField;
 pub(crate) use self::place::Place;
 pub(crate) use self::publication::{Answer, Publication, Sealed, SignWith};
-pub(super) use self::rule::Rule;
+pub(super) use self::rule::{Rule, RuleKind};
 pub(super) use self::source::{Pick, Source};
 pub(super) use self::template::{Atom, Case, Decode, Guard, Node, Origin, Pairs, Sort, Value};
 pub(super) use self::token::Segment;

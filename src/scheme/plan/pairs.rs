@@ -3,8 +3,11 @@
 use std::borrow::Cow;
 
 use http::HeaderName;
+use http::header::HOST;
 
+use super::guard::ambiguous;
 use super::place::{Place, malformed};
+use super::source::Source;
 use super::template::{Decode, Origin, Pairs, Sort};
 use crate::request::limits::COMPONENTS;
 use crate::request::{RequestView, json, urlencoded};
@@ -48,10 +51,10 @@ pub(super) fn gather<'a>(
     view: &RequestView<'a>,
     query: &'a [u8],
     body: &'a [u8],
-    signature_places: &[Place],
+    signature: Option<&Source>,
     flatten: impl Fn(&[u8]) -> Result<Vec<u8>, Refusal>,
 ) -> Result<Vec<Pair<'a>>, Refusal> {
-    let is_signature = |place: Place| signature_places.contains(&place);
+    let is_signature = |place: Place| signature.is_some_and(|it| it.places.contains(&place));
     // A scheme that signs a form or JSON reads the one that the content type names.
     let either = spec.from.contains(&Origin::Form) && spec.from.contains(&Origin::Json(None));
     let mut pairs = Vec::new();
@@ -93,6 +96,25 @@ pub(super) fn gather<'a>(
                     pairs.push((name.as_str().as_bytes().to_vec().into(), value.as_bytes().into()));
                 }
             }
+            Origin::ListedIn(list) => {
+                let names = list.one(view)?.unwrap_or_default().0;
+                for (spelled, name) in header_names(&names, list)? {
+                    let missing = || malformed(format!("the listed header {name}"), "is missing");
+                    // HTTP/2 has no such header, and a proxy may have changed it.
+                    let value = if name == HOST { Some(view.host()?) } else { view.header(&name)? };
+                    pairs.push((
+                        spelled.as_bytes().to_vec().into(),
+                        value.ok_or_else(missing)?.as_bytes().into(),
+                    ));
+                }
+            }
+            // These are added below, once all the others are known.
+            Origin::Entries(_) => {}
+        }
+    }
+    for origin in &spec.from {
+        if let (Origin::Entries(start), Some(signature)) = (origin, signature) {
+            add_entries(spec, start, signature.other_entries(view)?, &mut pairs)?;
         }
     }
     pairs.retain(|(name, value)| {
@@ -100,6 +122,28 @@ pub(super) fn gather<'a>(
         !(is_excepted || spec.skip_empty && value.is_empty())
     });
     Ok(pairs)
+}
+
+/// Only their names keep entries and parameters apart, so no parameter may be named like an entry.
+fn add_entries(
+    spec: &Pairs,
+    start: &str,
+    entries: Vec<(String, String)>,
+    pairs: &mut Vec<Pair<'_>>,
+) -> Result<(), Refusal> {
+    if pairs.iter().any(|(name, _)| name.starts_with(start.as_bytes())) {
+        return Err(ambiguous(format!(
+            "A parameter's name begins with {start:?}, like a credential's"
+        )));
+    }
+    for (name, value) in entries.into_iter().filter(|(name, _)| name.starts_with(start)) {
+        let value = match spec.decode {
+            Decode::None => value.into_bytes(),
+            _ => urlencoded::decode(value.as_bytes()).into_owned(),
+        };
+        pairs.push((name.into_bytes().into(), value.into()));
+    }
+    Ok(())
 }
 
 fn add_encoded<'a>(spec: &Pairs, text: &'a [u8], pairs: &mut Vec<Pair<'a>>) -> Result<(), Refusal> {
@@ -132,15 +176,24 @@ pub(super) fn listed(
     view: &RequestView<'_>,
     list: &HeaderName,
 ) -> Result<Vec<HeaderName>, Refusal> {
-    let names = view.header(list)?.unwrap_or_default().split([',', ';', ' ']);
-    let mut all = Vec::new();
-    for name in names.filter(|name| !name.is_empty()) {
-        let fault = |fault| malformed(format!("the {list} header"), fault);
-        let name = name.parse().map_err(|_| fault(format!("lists {}", quoted(name))))?;
-        if all.len() == COMPONENTS || all.contains(&name) {
-            return Err(fault(format!("repeats a name or has over {COMPONENTS}")));
+    let names =
+        header_names(view.header(list)?.unwrap_or_default(), format_args!("the {list} header"))?;
+    Ok(names.into_iter().map(|(_, name)| name).collect())
+}
+
+/// Each name in `text`, with its spelling there. `list` says where the text is from.
+fn header_names(
+    text: &str,
+    list: impl std::fmt::Display,
+) -> Result<Vec<(&str, HeaderName)>, Refusal> {
+    let mut all: Vec<(&str, HeaderName)> = Vec::new();
+    for spelled in text.split([',', ';', ' ']).filter(|name| !name.is_empty()) {
+        let name =
+            spelled.parse().map_err(|_| malformed(&list, format!("lists {}", quoted(spelled))))?;
+        if all.len() == COMPONENTS || all.iter().any(|(_, known)| *known == name) {
+            return Err(malformed(&list, format!("repeats a name or has over {COMPONENTS}")));
         }
-        all.push(name);
+        all.push((spelled, name));
     }
     Ok(all)
 }

@@ -42,6 +42,10 @@ impl Place {
                 }
                 None => self.parameter(view.body, name),
             },
+            Self::Json(path) if path.is_whole() => {
+                let body = Some(view.body).filter(|body| !body.is_empty());
+                self.only([body, None], |body| str::from_utf8(body).map(Cow::Borrowed))
+            }
             Self::Json(path) => view.json.get(view.body, path)?.map_or(Ok(None), json::text),
         }
     }
@@ -50,6 +54,8 @@ impl Place {
     pub(crate) fn is_present(&self, view: &RequestView<'_>) -> bool {
         match self {
             Self::Header(name) => view.headers.contains_key(name),
+            // A token begins with `{"` in base64. Any other body is no signature at all.
+            Self::Json(path) if path.is_whole() => view.body.starts_with(b"ey"),
             // The value may be long, so it is not decoded for this.
             Self::Json(path) => !matches!(view.json.get(view.body, path), Ok(None | Some(b"null"))),
             _ => !matches!(self.read(view), Ok(None)),
@@ -84,6 +90,7 @@ impl fmt::Display for Place {
             Self::Header(name) => write!(f, "the {name} header"),
             Self::Query(name) => write!(f, "the query parameter {name}"),
             Self::Form(name) | Self::FormData(name) => write!(f, "the form field {name}"),
+            Self::Json(path) if path.is_whole() => f.write_str("the body"),
             Self::Json(path) => write!(f, "the JSON member {path}"),
         }
     }

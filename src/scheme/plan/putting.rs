@@ -55,7 +55,22 @@ impl Source {
         let unsuited = || malformed(&places[0], "cannot be in a body of this content type");
         let place = in_use.or(suitable.next()).ok_or_else(unsuited)?;
         let old = place.read(&view)?.unwrap_or_default();
+        // A body that is no token yet is the claims of one.
+        let old = match place {
+            Place::Json(path) if path.is_whole() && old.starts_with('{') => {
+                format!(".{}.", Encoding::Base64Url.encode(old.as_bytes())).into()
+            }
+            _ => old,
+        };
         let old = old.strip_prefix(&self.prefix).unwrap_or_default();
+        let decoding = self.decoding.as_deref().cloned().unwrap_or_default();
+        let old = &decoding.open(old).unwrap_or_default();
+        let picked = match &self.pick {
+            Pick::Entry { name: Some(name), separators, assign } => entries(old, separators)
+                .find_map(|entry| entry.strip_prefix(name)?.strip_prefix(assign)),
+            _ => None,
+        };
+        let value = &*decoding.with_value(picked.unwrap_or_default().trim_matches('"'), value);
         let as_json = |text: &str| {
             if is_number && !self.quoted { text.to_owned() } else { json::string(text) }
         };
@@ -84,7 +99,7 @@ impl Source {
             }
             Pick::Token(segment, paths) => Token::with(old, *segment, &paths[0], &as_json(value))?,
         };
-        let text = format!("{}{text}", self.prefix);
+        let text = format!("{}{}", self.prefix, decoding.close(text));
         match place {
             Place::Header(name) => return draft.set_header(name, &text),
             Place::Query(name) => {
@@ -99,6 +114,7 @@ impl Source {
                     None => urlencoded::with(view.body, name, &text).into(),
                 }
             }
+            Place::Json(path) if path.is_whole() => draft.body = text.into(),
             Place::Json(path) if text == value => {
                 draft.body = json::set(view.body, path, &as_json(value))?.into()
             }

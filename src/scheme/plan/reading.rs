@@ -194,13 +194,19 @@ impl Plan {
         read.covers = reader.covers.without(Components::BODY.when(self.has_other_fields(view)?));
         // The rules come first, because the place of a key may depend on a value that they check.
         let input = MessageInput::redacted(view, read);
-        if let Err(refusal) = self.rules.iter().try_for_each(|rule| rule.check(&input, token))
+        let mut by_rules = Components::NONE;
+        if let Err(refusal) = self
+            .rules
+            .iter()
+            .try_for_each(|rule| rule.check(&input, token).map(|it| by_rules |= it))
             && !self.tests.iter().any(|when| Condition::all_hold(when, view).unwrap_or(false))
         {
             return Err(refusal);
         }
         let mut key_url = fields.key_url.iter().filter(|field| !field.only_when_fetched);
-        key_url.try_for_each(|field| field.read(&input).map(drop))
+        key_url.try_for_each(|field| field.read(&input).map(drop))?;
+        read.covers |= by_rules;
+        Ok(())
     }
 
     /// Whether a body that must have only certain fields has another.

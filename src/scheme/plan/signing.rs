@@ -5,7 +5,7 @@ use http::header::CONTENT_TYPE;
 use super::{Case, Nonce, Pick, Plan, SentAlgorithm, Source};
 use crate::Refusal;
 use crate::request::DraftRequest;
-use crate::scheme::{Components, SigningContext, Unit};
+use crate::scheme::{Components, Credentials, SigningContext, Timestamp, Unit};
 
 /// Puts a value in, unless `keep` is set and the caller already gave one.
 fn put(
@@ -43,6 +43,27 @@ impl Nonce {
 }
 
 impl Plan {
+    /// Those that a rule's template may use. The draft cannot be read whole until it obeys the rules.
+    fn credentials_so_far<'a>(
+        &self,
+        draft: &DraftRequest,
+        key_id: &'a str,
+    ) -> Result<Credentials<'a>, Refusal> {
+        let text = |source: &Source| {
+            Ok::<_, Refusal>(source.one(&draft.view())?.map(|(text, _)| text.into_owned().into()))
+        };
+        let mut credentials = Credentials { key_id: Some(key_id.into()), ..Credentials::default() };
+        if let Some(field) = &self.fields.timestamp
+            && let Some(text) = text(&field.source)?
+        {
+            credentials.timestamp = Some(Timestamp::read(text, &field.units, field.fraction)?);
+        }
+        if let Some(field) = &self.fields.nonce {
+            credentials.nonce = text(&field.source)?;
+        }
+        Ok(credentials)
+    }
+
     pub(super) fn put_credentials(
         &self,
         draft: &mut DraftRequest,
@@ -75,7 +96,13 @@ impl Plan {
             let keep = self.is_webhook || field.source.is_in_payload();
             put(&field.source, draft, &field.fresh(signer), field.increases_to.is_some(), keep)?;
         }
-        self.rules.iter().try_for_each(|rule| rule.put(draft, signer.key_id))?;
+        for (list, usual) in &self.lists {
+            usual.iter().try_for_each(|usual| put(list, draft, usual, false, true))?;
+        }
+        if !self.rules.is_empty() {
+            let credentials = self.credentials_so_far(draft, signer.key_id)?;
+            self.rules.iter().try_for_each(|rule| rule.put(draft, &credentials))?;
+        }
         fields.key_url.iter().try_for_each(|field| field.put(draft))?;
         if let Some(field) = &fields.digest
             && !(field.is_of_sorted_json && draft.body.is_empty())

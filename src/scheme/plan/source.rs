@@ -5,6 +5,7 @@ use std::fmt;
 
 use http::HeaderName;
 
+use super::decoding::Decoding;
 use super::place::{Place, malformed};
 use super::token::{Segment, Token};
 use crate::Refusal;
@@ -48,6 +49,8 @@ pub(crate) struct Source {
     pub(crate) repeated: bool,
     pub(crate) prefix: String,
     pub(crate) pick: Pick,
+    /// It is boxed, because few sources have one.
+    pub(crate) decoding: Option<Box<Decoding>>,
     /// A signer puts the value in quotes.
     pub(crate) quoted: bool,
 }
@@ -55,7 +58,7 @@ pub(crate) struct Source {
 impl Source {
     /// All the text of one place.
     pub(crate) fn whole(place: Place) -> Self {
-        let (numbered, separate, repeated, prefix, quoted) = Default::default();
+        let (numbered, separate, repeated, prefix, decoding, quoted) = Default::default();
         Self {
             places: vec![place],
             numbered,
@@ -63,6 +66,7 @@ impl Source {
             repeated,
             prefix,
             pick: Pick::Whole,
+            decoding,
             quoted,
         }
     }
@@ -175,21 +179,87 @@ impl Source {
         }
     }
 
+    #[inline]
+    fn after_prefix<'a>(&self, text: &'a str) -> Result<&'a str, Refusal> {
+        match text.split_at_checked(self.prefix.len()) {
+            _ if self.prefix.is_empty() => Ok(text),
+            Some((prefix, rest)) if prefix.eq_ignore_ascii_case(&self.prefix) => Ok(rest),
+            _ => Err(malformed(&self.places[0], format!("must begin with {:?}", self.prefix))),
+        }
+    }
+
+    #[inline]
     pub(super) fn pick<'a>(
         &self,
         text: &'a str,
         found: &mut impl FnMut(Cow<'a, str>) -> Result<(), Refusal>,
     ) -> Result<(), Refusal> {
-        let text = match text.split_at_checked(self.prefix.len()) {
-            _ if self.prefix.is_empty() => text,
-            Some((prefix, rest)) if prefix.eq_ignore_ascii_case(&self.prefix) => rest,
-            _ => {
-                return Err(malformed(
-                    &self.places[0],
-                    format!("must begin with {:?}", self.prefix),
-                ));
-            }
+        let text = self.after_prefix(text)?;
+        match &self.decoding {
+            None => self.pick_plain(text, found),
+            Some(decoding) => self.pick_decoded(decoding, text, &mut |it| found(it.into())),
+        }
+    }
+
+    #[cold]
+    fn pick_decoded(
+        &self,
+        decoding: &Decoding,
+        text: &str,
+        found: &mut dyn FnMut(String) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
+        let text = decoding.open(text).map_err(|fault| malformed(&self.places[0], fault))?;
+        self.pick_plain(&text, &mut |picked| {
+            let value = decoding.value_in(&picked).map_err(|fault| malformed(self, fault))?;
+            value.map_or(Ok(()), &mut *found)
+        })
+    }
+
+    /// The names and values of the other entries in the list that holds this one.
+    pub(super) fn other_entries(
+        &self,
+        view: &RequestView<'_>,
+    ) -> Result<Vec<(String, String)>, Refusal> {
+        let (Pick::Entry { name: Some(own), separators, assign }, [place]) =
+            (&self.pick, &self.places[..])
+        else {
+            return Ok(Vec::new());
         };
+        let Some(text) = place.read(view)? else { return Ok(Vec::new()) };
+        let decoding = self.decoding.as_deref().cloned().unwrap_or_default();
+        let text = decoding.open(self.after_prefix(&text)?).map_err(|it| malformed(place, it))?;
+        let pairs =
+            entries(&text, separators).filter_map(|entry| entry.split_once(assign.as_str()));
+        let pairs = pairs.filter(|(name, _)| name != own).map(|(name, value)| {
+            let inside = value.strip_prefix('"').and_then(|it| it.strip_suffix('"'));
+            (name.to_owned(), inside.unwrap_or(value).to_owned())
+        });
+        Ok(pairs.take(COMPONENTS).collect())
+    }
+
+    /// Whether both are entries of one list, read in the same way.
+    pub(crate) fn shares_list_with(&self, other: &Self) -> bool {
+        let list = |it: &'_ Self| match &it.pick {
+            Pick::Entry { separators, assign, .. } if !it.repeated => {
+                let whole = it.decoding.as_ref().and_then(|decoding| decoding.whole);
+                Some((
+                    it.places.clone(),
+                    it.prefix.clone(),
+                    whole,
+                    separators.clone(),
+                    assign.clone(),
+                ))
+            }
+            _ => None,
+        };
+        list(self).is_some() && list(self) == list(other)
+    }
+
+    fn pick_plain<'a>(
+        &self,
+        text: &'a str,
+        found: &mut impl FnMut(Cow<'a, str>) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
         match &self.pick {
             Pick::Whole => found(text.into()),
             Pick::Position { index, separator } => {

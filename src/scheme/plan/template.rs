@@ -5,6 +5,7 @@ use http::HeaderName;
 use super::condition::Condition;
 use super::filter::Filter;
 use super::place::Place;
+use super::source::Source;
 use crate::Refusal;
 use crate::request::{RequestView, json};
 
@@ -29,6 +30,7 @@ pub(crate) struct Value {
 #[derive(Clone)]
 pub(crate) enum Atom {
     Method,
+    Protocol,
     Host,
     Hostname,
     Origin,
@@ -49,6 +51,8 @@ pub(crate) enum Atom {
     Name,
     PairValue,
     Lookup(Place),
+    /// A value that is read as a credential is.
+    Source(Box<Source>),
     Group(Vec<Node>),
     Pairs(Box<Pairs>),
 }
@@ -86,11 +90,15 @@ pub(crate) enum Origin {
     Headers(String),
     /// The headers that this header lists.
     Listed(HeaderName),
+    /// The headers that this value lists, named as it spells them. None of them counts as signed.
+    ListedIn(Box<Source>),
+    /// The entries beside the signature whose names begin with this text.
+    Entries(String),
 }
 
 impl Origin {
     pub(crate) fn is_headers(&self) -> bool {
-        matches!(self, Self::Headers(_) | Self::Listed(_))
+        matches!(self, Self::Headers(_) | Self::Listed(_) | Self::ListedIn(_))
     }
 }
 
@@ -114,6 +122,8 @@ pub(crate) enum Sort {
 #[derive(Clone)]
 pub(crate) struct Pairs {
     pub(crate) from: Vec<Origin>,
+    /// What a signer lists for `Origin::ListedIn`, unless its caller has.
+    pub(crate) usual_list: Option<String>,
     pub(crate) add: Vec<(String, Vec<Node>)>,
     pub(crate) except: Vec<String>,
     pub(crate) decode: Decode,

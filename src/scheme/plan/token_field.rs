@@ -1,6 +1,6 @@
 //! What a scheme with a `[token]` reads from every token, and what its signer writes there.
 
-use super::place::malformed;
+use super::place::{Place, malformed};
 use super::source::Source;
 use super::token::{Segment, Token};
 use crate::request::json::Path;
@@ -21,6 +21,10 @@ pub(crate) struct TokenField {
 }
 
 impl TokenField {
+    pub(crate) fn is_body(&self) -> bool {
+        matches!(&self.source.places[..], [Place::Json(path)] if path.is_whole())
+    }
+
     /// Decodes the token, and notes in `extras` its signed bytes, its claims and their limits in time.
     pub(super) fn read(
         &self,

@@ -104,6 +104,7 @@ impl<'a> Writer<'a> {
             || Ok::<_, Refusal>(format!("{}://{}", view.protocol()?, view.host()?).into_bytes());
         Ok(match atom {
             Atom::Method => text(Some(view.method)),
+            Atom::Protocol => text(Some(view.protocol()?)),
             Atom::Host => text(Some(view.host()?)),
             Atom::Hostname => text(Some(view.host_and_port()?.0)),
             Atom::Origin => origin()?.into(),
@@ -126,6 +127,9 @@ impl<'a> Writer<'a> {
             Atom::Lookup(place) => {
                 place.read(view)?.unwrap_or_default().into_owned().into_bytes().into()
             }
+            Atom::Source(source) => {
+                source.one(view)?.unwrap_or_default().0.into_owned().into_bytes().into()
+            }
             Atom::Group(nodes) => {
                 let mut bytes = Vec::new();
                 self.write(nodes, &mut bytes)?;
@@ -137,8 +141,8 @@ impl<'a> Writer<'a> {
 
     fn render_pairs(&self, spec: &Pairs) -> Result<Vec<u8>, Refusal> {
         let (input, query, body) = (self.input, self.query(), self.body()?);
-        let (places, flatten) = (self.signature_places(), |raw: &[u8]| self.flatten(spec, raw, 1));
-        let mut pairs = gather(spec, input.view, &query, &body, places, flatten)?;
+        let flatten = |raw: &[u8]| self.flatten(spec, raw, 1);
+        let mut pairs = gather(spec, input.view, &query, &body, self.signature, flatten)?;
         let assign = spec.guarded_assign.as_ref().filter(|_| input.guarded);
         let guard = |name: &[u8], value: &[u8]| {
             assign.map_or(Ok(()), |assign| check_pair(name, value, assign, &spec.join))

@@ -10,6 +10,7 @@
 //! | --- | --- |
 //! | has an id in its body | as [`DeliveryId::name`](crate::scheme::DeliveryId) says |
 //! | has a signed nonce that retries keep | `n`, nonce |
+//! | also comes to several subscriptions | `p`, nonce |
 //! | is signed in a way that cannot be taken apart, or not at all | `r`, body; with no body, `q`, query |
 //! | any other | `s`, digests of the signed bytes without what a retry signs afresh |
 //! | is another variant of one of these | no owner, but that name, `c`, variant |
@@ -85,6 +86,13 @@ pub(super) fn identify(
     view.check_delivery_method()?;
     let (policy, scheme) =
         (request.candidate().request.policy, request.candidate().scheme.definition());
+    // A token's signature can be respelled, and its claims cannot.
+    let view = match &credentials.extras {
+        Some(extras) if scheme.body_is_token => {
+            view.with_body(extras.claims.as_deref().unwrap_or_default().as_bytes())
+        }
+        _ => view,
+    };
     let is_per_request = !scheme.is_reusable && !scheme.sends_secret();
     let nonce = signed_nonce(request).filter(|_| is_per_request);
     let by_nonce = nonce.map(|nonce| Id::of(&[owner.as_bytes(), b"n", nonce.as_bytes()]));
@@ -151,6 +159,23 @@ pub(super) fn identify(
                 former_ids.push(name);
             }
         }
+    }
+
+    // Each subscription's copy has the one nonce, which is bound to the rest of the body.
+    if is_by_nonce
+        && let Some((nonce, (rest, subscription))) =
+            nonce.zip(scheme.delivery_id.split_subscription(&view, owner))
+    {
+        former_ids.extend(policy.store_outlives_releases.then_some(id));
+        return Ok(Event {
+            id: Id::of(&[owner.as_bytes(), b"p", nonce.as_bytes()]),
+            former_ids,
+            body: Some(rest),
+            guard,
+            variant: Some(variant(request, basis, subscription.as_bytes(), false)),
+            outlasts_window: true,
+            can_be_replayed: false,
+        });
     }
 
     let drops_equal = policy.options.drops_equal_events;

@@ -5,7 +5,7 @@
 
 use super::find_key::KeyLookedUp;
 use super::inspect::Incoming;
-use crate::crypto::KeyRole;
+use crate::crypto::{KeyRole, Method};
 use crate::verify::policy::accepted::AcceptedScheme;
 
 /// Parsing, decoding or sorting more bytes than this is long work.
@@ -38,6 +38,7 @@ pub(crate) fn checking_is_long(request: &Incoming<'_>, looked_up: &KeyLookedUp) 
             && (body.len() > PARSED_BODY_BYTES || has_many_parameters(body))
         || uses_public_keys(scheme)
             && (!sent.credentials.extras().chain.is_empty()
+                || scheme.definition().key_spec.methods().any(Method::is_slow)
                 || signatures > PUBLIC_KEY_SIGNATURES
                 || signatures * body.len() > PUBLIC_KEY_BYTES)
 }

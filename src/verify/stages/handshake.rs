@@ -8,6 +8,7 @@ use http::Response;
 use super::authorize::{Authorized, check_key_expiry};
 use super::inspect::{Incoming, UnsignedHandshake};
 use crate::request::limits::FIELD_BYTES;
+use crate::request::{RequestView, original_uri, signed_host};
 use crate::scheme::{Credentials, Definition, Handshake, MessageInput};
 use crate::verify::policy::Policy;
 use crate::{Key, Reason, Refusal};
@@ -20,7 +21,9 @@ pub(crate) fn answer_unsigned(
     found: UnsignedHandshake,
     key: Option<Key>,
 ) -> Result<HandshakeResponse, Refusal> {
-    let (policy, view) = (request.policy, request.view);
+    let policy = request.policy;
+    let host = signed_host(request.head, original_uri(request.head), policy.public_url.as_ref());
+    let view = RequestView { host: host.ok().flatten(), ..request.view };
     let scheme = policy.schemes[found.scheme].definition();
     let handshake = &scheme.handshakes[found.index];
     // A key that is unusable looks like none, so that a stranger cannot tell whose keys exist.

@@ -6,7 +6,7 @@ use super::signed_url::SignedUrl;
 use crate::crypto::{Hash, KeyMaterial, Method, Signature, Tag};
 use crate::keys::PreparedSecret;
 use crate::request::RequestView;
-use crate::scheme::{Definition, MessageInput};
+use crate::scheme::{Credentials, Definition, MessageInput};
 use crate::verify::policy::Policy;
 use crate::{Reason, Refusal};
 
@@ -49,7 +49,24 @@ impl Secrets<'_> {
                 return Ok(Some(Match { other_url: Some(url.into()), ..found }));
             }
         }
-        Ok(None)
+        self.scheme.other_case.map_or(Ok(None), |case| self.try_case(case, view, sent))
+    }
+
+    #[cold]
+    fn try_case(
+        self,
+        case: usize,
+        view: &RequestView<'_>,
+        sent: &SentCredentials,
+    ) -> Result<Option<Match>, Refusal> {
+        let credentials = Credentials { case, ..sent.credentials.clone() };
+        let sent =
+            SentCredentials { credentials, signatures: sent.signatures.clone(), freshness: None };
+        match self.try_each(view, &sent) {
+            // The request lacks what only this message needs.
+            Err(refusal) if refusal.reason() == Reason::MalformedCredentials => Ok(None),
+            found => found,
+        }
     }
 
     fn try_each(

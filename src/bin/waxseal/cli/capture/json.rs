@@ -170,7 +170,8 @@ fn parts(request: &Object<'_>, outer: &Object<'_>) -> Result<Parts, String> {
         method: request.first(&["requestContext.http.method", "httpMethod", "method"]),
         ..Parts::default()
     };
-    parts.target = target(request, &mut parts.notes).or_else(|| outer.first(&["url"]));
+    let target = target(request, &mut parts);
+    parts.target = target.or_else(|| outer.first(&["url"]));
     for (name, value) in pairs(request, ["multiValueHeaders", "headers"]) {
         parts.add_header(name.as_bytes(), value.as_bytes())?;
     }
@@ -199,13 +200,17 @@ fn parts(request: &Object<'_>, outer: &Object<'_>) -> Result<Parts, String> {
         }
         _ => {
             parts.is_reprinted = true;
+            // `payload` is GitHub's, whose exports usually verify, so the secret is the likelier cause.
+            if request.member("payload").is_none() {
+                parts.doubt = Some("the file has the body as parsed JSON, which loses its order, escapes and numbers. Export the raw body, or else check the secret".into());
+            }
             body.get().into()
         }
     };
     Ok(parts)
 }
 
-fn target(request: &Object<'_>, notes: &mut Vec<String>) -> Option<String> {
+fn target(request: &Object<'_>, parts: &mut Parts) -> Option<String> {
     if let Some(url) = request.first(&["rawUrl", "url", "webhookUrl"]) {
         return Some(url);
     }
@@ -213,8 +218,13 @@ fn target(request: &Object<'_>, notes: &mut Vec<String>) -> Option<String> {
     let path: String = request.first(&["rawPath", "requestContext.path", "path", "uri"])?;
     let query = request.first(&["rawQueryString", "querystring", "query"]).unwrap_or_else(|| {
         let pairs = pairs(request, ["multiValueQueryStringParameters", "queryStringParameters"]);
+        // A load balancer, unlike API Gateway, leaves the names and values as they were sent.
+        if request.member("requestContext.elb").is_some() {
+            parts.doubt = (pairs.len() > 1).then(|| "the load balancer's event has lost the order of the query's parameters, which matters if the scheme signs it. Otherwise check the secret".into());
+            return pairs.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join("&");
+        }
         if !pairs.is_empty() {
-            notes.push("The file has the query's values and not its bytes, so it was encoded anew, in the order of its names.".into());
+            parts.notes.push("The file has the query's values and not its bytes, so it was encoded anew, in the order of its names.".into());
         }
         encode(pairs)
     });
