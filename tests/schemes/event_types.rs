@@ -62,6 +62,21 @@ fn the_first_form_that_is_there_counts() {
 }
 
 #[test]
+fn a_type_may_be_a_pair_a_field_or_a_status() {
+    for (name, body, expected) in [
+        ("heroku", r#"{"action":"update","data":{"type":"web"},"resource":"dyno"}"#, "dyno.update"),
+        ("bitpay", r#"{"event":{"name":"invoice_confirmed"},"data":{}}"#, "invoice_confirmed"),
+        ("bitpay", r#"{"id":"i1","status":"paid"}"#, "paid"),
+        ("coinpayments", "ipn_id=1&ipn_type=deposit", "deposit"),
+        ("terraform-cloud", r#"{"notifications":[{"trigger":"run:errored"}]}"#, "run:errored"),
+    ] {
+        let scheme = schemes::by_name(name).unwrap();
+        assert_eq!(type_in(&scheme, body).as_deref(), Some(expected), "{name}");
+        assert!(scheme.signs_event_type(), "{name}");
+    }
+}
+
+#[test]
 fn several_places_are_joined_and_all_must_be_there() {
     let event = r#"event = { json = "action", query = "on", header = "Acme-Object" }"#;
     let scheme = own(&format!("message = '{{body}}'\n{event}")).unwrap();
