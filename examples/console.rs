@@ -55,6 +55,7 @@ async fn main() -> Result<(), Failure> {
         .route("/webhooks/github", &github)
         .route("/api/orders", &api)
         .inbox(inbox);
+    let monitor = console.monitor();
     let app = Router::new()
         .route_service("/webhooks/stripe", stripe)
         .route("/webhooks/github", post(async || "ok").route_layer(github))
@@ -71,6 +72,7 @@ async fn main() -> Result<(), Failure> {
     tokio::spawn(async {
         axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>()).await
     });
+    tokio::spawn(monitor.notify(|notice| eprintln!("{notice}")));
     for step in 720.. {
         tokio::select! {
             () = tokio::time::sleep(STEP) => senders.step(step).await?,
@@ -83,7 +85,7 @@ async fn main() -> Result<(), Failure> {
 async fn on_payment(delivery: Delivery) -> Result<(), HandlerError> {
     match delivery.json::<serde_json::Value>()?["type"].as_str() {
         Some("charge.refunded") if delivery.attempt() <= 3 => {
-            Err("no order has this charge".into())
+            Err(HandlerError::from("the shop answered 422").with_answer("no order has this charge"))
         }
         _ => Ok(()),
     }

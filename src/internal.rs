@@ -42,6 +42,44 @@ pub fn keys_by_segment(keys: Keys, place: usize) -> Keys {
     })
 }
 
+/// A monitor with no routes yet, which goes on where this one is: a route of the same name keeps its
+/// counts and refusals, and nothing is announced twice.
+pub fn monitor_after(running: &crate::Monitor) -> crate::Monitor {
+    running.successor()
+}
+
+/// The outcomes of a route that checks nothing, and so has no layer to count them.
+pub struct OpenRoute(std::sync::Arc<crate::layer::Activity>);
+
+impl Default for OpenRoute {
+    fn default() -> Self {
+        Self(crate::layer::Activity::new(crate::clock::system()))
+    }
+}
+
+impl OpenRoute {
+    pub fn add_to(&self, mut monitor: crate::Monitor, name: &str) -> crate::Monitor {
+        monitor.open_routes.push((name.into(), self.0.clone()));
+        monitor
+    }
+
+    pub fn count(&self, status: http::StatusCode) {
+        self.0.answered(status);
+    }
+}
+
+crate::text::debug_only!(OpenRoute);
+
+/// Saves the monitor's counts if it is time to, and asks no store how it is.
+pub async fn save_counts(monitor: &crate::Monitor) {
+    monitor.save_if_due().await;
+}
+
+/// Has the console show what this monitor watches. The caller runs the monitor.
+pub fn console_showing(console: crate::Console, monitor: crate::Monitor) -> crate::Console {
+    console.showing(monitor)
+}
+
 /// What the gateway needs of an inbox.
 pub mod inbox {
     use crate::error::BoxError;

@@ -45,7 +45,7 @@ mod verify;
 
 pub use clock::{Clock, ManualClock};
 #[cfg(feature = "console")]
-pub use console::Console;
+pub use console::{Console, Monitor, Notice, NoticeKind};
 pub use crypto::{Algorithm, Secret};
 pub use diagnose::{Diagnosis, Mistake};
 pub use error::{ConfigError, ConfigErrorKind};

@@ -131,9 +131,10 @@ impl Access {
                 session: None,
             });
         }
+        let name = self.cookie_name(head);
         let cookies = head.headers.get_all(COOKIE).iter().flat_map(|line| line.to_str());
         let mut sessions = cookies.flat_map(|line| line.split(';')).filter_map(|cookie| {
-            cookie.trim().strip_prefix(COOKIE_NAME)?.strip_prefix('=')?.split_once('.')
+            cookie.trim().strip_prefix(&name)?.strip_prefix('=')?.split_once('.')
         });
         let session = sessions.find_map(|(text, mac)| {
             let session = Session { end: text.split_once('-')?.0.parse().ok()?, text: text.into() };
@@ -144,6 +145,13 @@ impl Access {
         Ok(Visitor { user, form_token: Some(form_token), session })
     }
 
+    /// A browser keeps one cookie of a name for all ports of a host, and two consoles may share that.
+    fn cookie_name(&self, head: &Parts) -> String {
+        let port = host(head).and_then(|it| it.rsplit_once(':')?.1.parse::<u16>().ok());
+        let own = self.mac("cookie's name", &port.unwrap_or(0).to_be_bytes());
+        format!("{COOKIE_NAME}_{}", &own[..8])
+    }
+
     /// The `Set-Cookie` that starts this session, or with `None` ends one.
     pub(super) fn cookie(&self, session: Option<&Session>, base: &str, head: &Parts) -> String {
         let session =
@@ -152,16 +160,14 @@ impl Access {
         let is_secure = text(&head.headers, ORIGIN).is_some_and(|it| it.starts_with("https://"));
         let (secure, path) =
             (if is_secure { "; Secure" } else { "" }, if base.is_empty() { "/" } else { base });
-        let path = path.replace(';', "%3B");
-        format!(
-            "{COOKIE_NAME}={session}; Path={path}; Max-Age={age}; HttpOnly; SameSite=Strict{secure}"
-        )
+        let (name, path) = (self.cookie_name(head), path.replace(';', "%3B"));
+        format!("{name}={session}; Path={path}; Max-Age={age}; HttpOnly; SameSite=Strict{secure}")
     }
 }
 
 /// Whether a browser says that a page of another origin made this request.
 pub(super) fn is_from_another_site(head: &Parts) -> bool {
-    let host = text(&head.headers, HOST).or(head.uri.authority().map(|it| it.as_str()));
+    let host = host(head);
     match (
         text(&head.headers, HeaderName::from_static("sec-fetch-site")),
         text(&head.headers, ORIGIN).or(text(&head.headers, REFERER)),
@@ -170,6 +176,16 @@ pub(super) fn is_from_another_site(head: &Parts) -> bool {
         (None, Some(origin)) => origin.split('/').nth(2).is_none_or(|it| Some(it) != host),
         (None, None) => false,
     }
+}
+
+fn host(head: &Parts) -> Option<&str> {
+    text(&head.headers, HOST).or(head.uri.authority().map(|it| it.as_str()))
+}
+
+/// The path and query of the page whose form this request is.
+pub(super) fn referring_page(head: &Parts) -> Option<String> {
+    let page: http::Uri = text(&head.headers, REFERER)?.parse().ok()?;
+    page.path_and_query().map(ToString::to_string)
 }
 
 pub(super) fn same(first: &str, second: &str) -> bool {

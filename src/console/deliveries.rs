@@ -1,201 +1,112 @@
-//! The inbox's deliveries: searching, showing and retrying them.
+//! The pages that show the inbox: its deliveries, one of them, and what is put aside.
 
 use std::time::SystemTime;
 
 use askama::Template;
+use axum::Extension;
+use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, Query};
-use axum::response::{IntoResponse, Redirect, Response};
-use axum::{Extension, Form};
 use http::StatusCode;
-use jiff::Timestamp;
-use jiff::civil::DateTime;
-use jiff::tz::Offset;
-use serde::Deserialize;
 
-use super::page::{ROWS, Visit, count, render, time};
+use super::delivery_row::DeliveryRow;
+use super::page::{Fields, Paging, ROWS, Visit, render};
 use super::redact::{Redaction, ShownRequest};
-use super::site::Site;
-use super::summary::{BacklogRow, DeliveryRow, InboxView, NEARLY_FULL, Problem, percent};
-use crate::inbox::{Details, Entry, Filter, Inbox, State};
-use crate::request::urlencoded;
-use crate::store::StoreError;
-use crate::{clock, text};
+use super::search::{PLACES, STATES, Search, Shown};
+use super::words::{count, counted, encode, time};
+use crate::clock;
+use crate::inbox::{Backlog, Details, Filter};
 
-/// A delivery that has waited this long is late.
-const LATE_MILLIS: i64 = 300_000;
-
-type Shown = Result<Response, Response>;
+/// Counting further would slow the page down.
+const COUNTED: usize = 10_000;
+/// A link remembers this many pages before its own.
+const TRAIL: usize = 20;
+const ASIDE_ROWS: usize = 250;
 
 fn shown_time(at: SystemTime) -> String {
     time(clock::unix_millis(at))
-}
-
-fn encode(text: &str) -> String {
-    urlencoded::encode(text.as_bytes(), urlencoded::UNRESERVED)
-}
-
-impl DeliveryRow {
-    fn of(entry: &Entry) -> Self {
-        Self::under(&Redaction::default(), entry)
-    }
-
-    fn under(redaction: &Redaction, entry: &Entry) -> Self {
-        Self {
-            id: entry.id.clone(),
-            sender_id: redaction.hide(entry.sender_id.as_ref().unwrap_or(&entry.id)),
-            route: entry.endpoint.clone(),
-            state: entry.state.to_string(),
-            attempts: entry.attempts,
-            received: shown_time(entry.received_at),
-            last_error: redaction.hide(entry.last_error.as_deref().unwrap_or_default()),
-        }
-    }
-}
-
-impl Visit {
-    #[allow(clippy::result_large_err, reason = "a page is made once for a person's click")]
-    fn inbox(&self) -> Result<&Inbox, Response> {
-        self.site
-            .inbox
-            .as_ref()
-            .ok_or_else(|| self.notice(StatusCode::NOT_FOUND, "No route has an inbox."))
-    }
-
-    fn unavailable(&self, cause: StoreError) -> Response {
-        self.notice(
-            StatusCode::SERVICE_UNAVAILABLE,
-            &format!("The inbox cannot be reached: {cause}"),
-        )
-    }
-}
-
-/// The inbox's part of the first page.
-pub(super) async fn summary(site: &Site, latest: usize, problems: &mut Vec<Problem>) -> InboxView {
-    let Some(inbox) = &site.inbox else { return InboxView::default() };
-    let filter = Filter::default().limit(latest as u32);
-    let (backlogs, entries) = tokio::try_join!(inbox.backlogs(), inbox.list(&filter))
-        .unwrap_or_else(|cause| {
-            problems.push(Problem(
-                format!("The inbox cannot be reached: {cause}"),
-                "/deliveries".into(),
-            ));
-            Default::default()
-        });
-    for backlog in &backlogs {
-        let (route, since) = (&backlog.endpoint, backlog.oldest_pending.map(clock::unix_millis));
-        let link = |state| format!("/deliveries?state={state}&route={}", encode(route));
-        if backlog.dead > 0 {
-            let plural = if backlog.dead == 1 { "" } else { "s" };
-            problems.push(Problem(
-                format!("{route} has {} dead letter{plural}.", count(backlog.dead)),
-                link("dead"),
-            ));
-        }
-        if let Some(fill @ NEARLY_FULL..) = backlog.fill.map(percent) {
-            problems.push(Problem(format!("The inbox of {route} is {fill}% full."), link("")));
-        }
-        if let Some(since) = since.filter(|since| site.now() - since >= LATE_MILLIS) {
-            problems.push(Problem(
-                format!("A delivery to {route} has waited since {}.", time(since)),
-                link("pending"),
-            ));
-        }
-    }
-    let backlogs = backlogs.into_iter().map(|it| BacklogRow {
-        oldest: it.oldest_pending.map(shown_time).unwrap_or_default(),
-        route: it.endpoint,
-        pending: it.pending,
-        dead: it.dead,
-        fill: it.fill.map(percent),
-    });
-    InboxView {
-        backlogs: backlogs.collect(),
-        deliveries: entries.iter().map(DeliveryRow::of).collect(),
-    }
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default)]
-pub(super) struct Search {
-    id: String,
-    route: String,
-    state: String,
-    from: String,
-    until: String,
-    /// The `seq` of the last delivery on the page before.
-    before: Option<i64>,
-    /// How many dead letters were just retried.
-    retried: Option<u64>,
-}
-
-impl Search {
-    fn filter(&self) -> Result<Filter, String> {
-        let given = |text: &str| {
-            Some(text.trim().trim_matches(['"', '\'']).to_owned()).filter(|it| !it.is_empty())
-        };
-        let filter =
-            Filter::default().limit(ROWS as u32 + 1).before_seq(self.before.unwrap_or(i64::MAX));
-        let filter = given(&self.id).into_iter().fold(filter, Filter::id);
-        let filter = given(&self.route).into_iter().fold(filter, Filter::endpoint);
-        let states = [State::Pending, State::Done, State::Dead].into_iter();
-        let filter = states
-            .filter(|state| state.to_string().eq_ignore_ascii_case(&self.state))
-            .fold(filter, Filter::state);
-        let [from, until] =
-            [&self.from, &self.until].map(|text| given(text).map(|it| parse_time(&it)).transpose());
-        Ok(filter.received(from?, until?))
-    }
-
-    fn link_after(&self, entry: &Entry) -> String {
-        let [id, route, state, from, until] =
-            [&self.id, &self.route, &self.state, &self.from, &self.until].map(|it| encode(it));
-        format!(
-            "/deliveries?id={id}&route={route}&state={state}&from={from}&until={until}&before={}",
-            entry.seq
-        )
-    }
-}
-
-/// A time with no zone is in UTC.
-fn parse_time(text: &str) -> Result<SystemTime, String> {
-    let time =
-        text.parse::<Timestamp>().or_else(|_| Offset::UTC.to_timestamp(text.parse::<DateTime>()?));
-    let time = time.map(|it| clock::from_unix_millis(it.as_millisecond().max(0).unsigned_abs()));
-    time.map_err(|_| format!("\"{text}\" is not a time like 2030-01-31 14:00."))
 }
 
 #[derive(Template)]
 #[template(path = "deliveries.html", config = "src/console/askama.toml")]
 struct List<'a> {
     visit: &'a Visit,
+    given: &'a Fields,
     search: &'a Search,
-    routes: Vec<String>,
-    /// The dead letters of the route that was chosen, or of all.
-    dead: u64,
+    /// What the action before this page has done.
+    outcome: Option<String>,
+    routes: Vec<&'a str>,
+    /// That of the route that was chosen.
+    backlog: Option<&'a Backlog>,
+    total: String,
     deliveries: Vec<DeliveryRow>,
-    older: Option<String>,
+    /// The links to other pages, with their texts.
+    pages: Vec<(&'static str, String)>,
 }
 
-pub(super) async fn list(
-    Extension(visit): Extension<Visit>,
-    Query(search): Query<Search>,
-) -> Shown {
-    let (inbox, filter) = (
-        visit.inbox()?,
-        search.filter().map_err(|why| visit.notice(StatusCode::BAD_REQUEST, &why))?,
-    );
-    let (backlogs, entries) = tokio::try_join!(inbox.backlogs(), inbox.list(&filter))
-        .map_err(|it| visit.unavailable(it))?;
-    let chosen =
-        backlogs.iter().filter(|it| search.route.is_empty() || it.endpoint == search.route);
+pub(super) async fn list(Extension(visit): Extension<Visit>, Query(given): Query<Fields>) -> Shown {
+    let (inbox, search) = (visit.inbox()?, Search::read(&visit, &given).await?);
+    let trail: Vec<_> = given.get("before").split(',').filter(|it| !it.is_empty()).collect();
+    let filter = search.filter.clone().limit(ROWS as u32).cursor(trail.first().copied());
+    let backlogs = inbox.backlogs().await.map_err(|it| visit.unavailable(it))?;
+    let page = inbox.page(&filter).await.map_err(|cause| {
+        if trail.is_empty() {
+            return visit.unavailable(cause);
+        }
+        let text =
+            "This link leads to no page of the list. Open Deliveries to start at the newest.";
+        visit.notice(StatusCode::BAD_REQUEST, text)
+    })?;
+    let total = if trail.is_empty() && page.next.is_none() {
+        counted(page.entries.len() as u64, "delivery")
+    } else if search.filter.scans() {
+        format!("Over {ROWS} deliveries")
+    } else {
+        let counts = inbox.count_up_to(&search.filter, COUNTED + 1).await;
+        match counts.map_err(|it| visit.unavailable(it))?.total() {
+            total if total > COUNTED as u64 => format!("Over {} deliveries", count(COUNTED as u64)),
+            total => counted(total, "delivery"),
+        }
+    };
+    let link = |trail: &[&str]| {
+        let trail = encode(&trail[..trail.len().min(TRAIL)].join(","));
+        format!("/deliveries?{}&before={trail}", search.query())
+    };
+    let pages = [
+        (trail.len() > 1).then(|| ("Newest", link(&[]))),
+        trail.split_first().map(|(_, newer)| ("Newer", link(newer))),
+        page.next.as_deref().map(|next| ("Older", link(&[&[next], &trail[..]].concat()))),
+    ];
+    let route = given.get("route");
+    let mut routes: Vec<_> = backlogs.iter().map(|it| &*it.endpoint).chain([route]).collect();
+    routes.retain(|it| !it.is_empty());
+    routes.sort_unstable();
+    routes.dedup();
     Ok(render(&List {
         visit: &visit,
+        given: &given,
         search: &search,
-        dead: chosen.map(|it| it.dead).sum(),
-        routes: backlogs.into_iter().map(|it| it.endpoint).collect(),
-        deliveries: entries.iter().take(ROWS).map(DeliveryRow::of).collect(),
-        older: (entries.len() > ROWS).then(|| search.link_after(&entries[ROWS - 1])),
+        outcome: outcome(&given),
+        routes,
+        backlog: backlogs.iter().find(|it| it.endpoint == route),
+        total,
+        deliveries: DeliveryRow::all(&visit.site, &page.entries),
+        pages: pages.into_iter().flatten().collect(),
     }))
+}
+
+fn has_more_conditions(given: &Fields) -> bool {
+    ["from", "until", "key", "event"].iter().any(|name| !given.get(name).is_empty())
+}
+
+/// A link can say anything, so only numbers are taken from it.
+fn outcome(given: &Fields) -> Option<String> {
+    let done = ["retried", "replayed", "deleted", "recovered"];
+    let (done, number) = done.into_iter().find_map(|it| Some((it, given.get(it).parse().ok()?)))?;
+    let left = given.get("left").parse().ok().filter(|left| *left > 0).map(|left| {
+        format!(" Left alone, being done, running or behind another: {}.", count(left))
+    });
+    let were = if number == 1 { "was" } else { "were" };
+    Some(format!("{} {were} {done}.{}", counted(number, "delivery"), left.unwrap_or_default()))
 }
 
 #[derive(Template)]
@@ -208,43 +119,50 @@ struct One<'a> {
     redaction: Redaction,
 }
 
-pub(super) async fn show(Extension(visit): Extension<Visit>, Path(id): Path<String>) -> Shown {
+pub(super) async fn show(
+    Extension(visit): Extension<Visit>,
+    id: Result<Path<String>, PathRejection>,
+) -> Shown {
+    let id = id.map(|Path(id)| id).unwrap_or_default();
     let details = visit.inbox()?.show(&id).await.map_err(|it| visit.unavailable(it))?;
     let details = details.ok_or_else(|| {
         visit.notice(StatusCode::NOT_FOUND, "The inbox has no delivery with this id.")
     })?;
-    let (entry, mut policies) =
-        (&details.entry, visit.site.routes.iter().map(|route| &route.shared.policy));
-    let policy = policies.find(|policy| policy.options.endpoint == entry.endpoint);
-    let redaction = Redaction::of(&visit.site, policy, &details.request).await;
-    let (row, request) = (DeliveryRow::under(&redaction, entry), redaction.show(&details.request));
+    let redaction = Redaction::of_delivery(&visit.site, &details).await;
+    let (row, request) =
+        (DeliveryRow::under(&redaction, &details.entry), redaction.show(&details.request));
     Ok(render(&One { visit: &visit, row, details: &details, request, redaction }))
 }
 
-/// One delivery, or with no id all dead letters of the route, or with no route of all routes.
-#[derive(Deserialize)]
-pub(super) struct Retry {
-    id: Option<String>,
-    #[serde(default)]
-    route: String,
+#[derive(Template)]
+#[template(path = "aside.html", config = "src/console/askama.toml")]
+struct Aside<'a> {
+    visit: &'a Visit,
+    route: &'a str,
+    outcome: Option<String>,
+    /// The sender's id, the route, the tenant and the time of each.
+    rows: Vec<[String; 4]>,
+    paging: Paging,
 }
 
-pub(super) async fn retry(
+pub(super) async fn put_aside(
     Extension(visit): Extension<Visit>,
-    Form(Retry { id, route }): Form<Retry>,
+    Query(given): Query<Fields>,
 ) -> Shown {
-    let inbox = visit.inbox()?;
-    let page = match &id {
-        Some(id) => inbox.retry(id).await.map(|_| format!("/{}", encode(id))),
-        None => {
-            let retried = inbox.retry_dead(Some(&*route).filter(|it| !it.is_empty())).await;
-            retried.map(|count| format!("?route={}&retried={count}", encode(&route)))
-        }
-    };
-    let page = page.map_err(|it| visit.unavailable(it))?;
-    let (user, client) = (&*visit.user, visit.client.as_deref());
-    let [delivery_id, route] =
-        [id.as_deref(), Some(&route)].map(|it| it.map(text::without_controls));
-    tracing::info!(user, client, delivery_id, route, "retried from the console");
-    Ok(Redirect::to(&format!("{}/deliveries{page}", visit.base)).into_response())
+    let route = given.get("route");
+    // Their room bounds their number.
+    let filter = Filter::default().limit(u32::MAX);
+    let filter = if route.is_empty() { filter } else { filter.endpoint(route) };
+    let all = visit.inbox()?.put_aside(&filter).await.map_err(|it| visit.unavailable(it))?;
+    let link = format!("/aside?route={}&skip=", encode(route));
+    let paging = Paging::new(all.len(), given.place("skip"), ASIDE_ROWS, &link);
+    let mut rows = Vec::new();
+    for of_route in all[paging.rows.clone()].chunk_by(|a, b| a.endpoint == b.endpoint) {
+        let redaction = Redaction::of_name(&visit.site, &of_route[0].endpoint);
+        let hide = |text: &Option<String>| redaction.hide(text.as_deref().unwrap_or_default());
+        rows.extend(of_route.iter().map(|it| {
+            [hide(&it.sender_id), it.endpoint.clone(), hide(&it.key_id), shown_time(it.received_at)]
+        }));
+    }
+    Ok(render(&Aside { visit: &visit, route, outcome: outcome(&given), rows, paging }))
 }

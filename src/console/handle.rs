@@ -5,7 +5,8 @@ use http::request::Parts;
 
 use super::access::Access;
 use super::router::router;
-use super::site::{Route, Site};
+use super::site::Site;
+use super::watch::Monitor;
 use crate::{ConfigError, Secret, VerifyLayer};
 
 /// Pages that show outcomes, refusals with their causes, deliveries and keys, to whoever has the
@@ -57,27 +58,47 @@ impl Console {
     /// Shows this layer under `name`. Its clones count as the same route. For an inbox, give
     /// `Receiver::layer`.
     pub fn route(mut self, name: impl Into<String>, layer: &VerifyLayer) -> Self {
-        self.0.routes.push(Route { name: name.into(), shared: layer.0.clone() });
+        self.0.monitor = self.0.monitor.route(name, layer);
         self
     }
 
-    /// Shows this inbox's deliveries, and lets them be retried.
+    /// Shows this inbox's deliveries, and lets them be retried, replayed and deleted. Its database also
+    /// keeps the counts.
     #[cfg(any(feature = "postgres", feature = "sqlite"))]
-    pub fn inbox(self, inbox: crate::inbox::Inbox) -> Self {
-        Self(Site { inbox: Some(inbox), ..self.0 })
+    pub fn inbox(mut self, inbox: crate::inbox::Inbox) -> Self {
+        self.0.monitor = self.0.monitor.inbox(inbox);
+        self
     }
 
-    /// Shows these keys too.
+    /// Shows these keys too. If there is no inbox, their database keeps the counts.
     #[cfg(any(feature = "postgres", feature = "sqlite"))]
-    pub fn issued_keys(self, keys: crate::issued::IssuedKeys) -> Self {
+    pub fn issued_keys(mut self, keys: crate::issued::IssuedKeys) -> Self {
+        self.0.monitor.database.get_or_insert_with(|| keys.database().clone());
         Self(Site { issued: Some(keys), ..self.0 })
+    }
+
+    /// Keeps the counts in this store's database, where there is neither an inbox nor issued keys.
+    #[cfg(any(feature = "postgres", feature = "sqlite"))]
+    pub fn database(mut self, store: &crate::store::SqlStore) -> Self {
+        self.0.monitor = self.0.monitor.database(store);
+        self
+    }
+
+    /// A monitor of the routes and the inbox that were named so far, to [notify](Monitor::notify) you.
+    pub fn monitor(&self) -> Monitor {
+        self.0.monitor.clone()
+    }
+
+    #[cfg(feature = "cli")]
+    pub(crate) fn showing(self, monitor: Monitor) -> Self {
+        Self(Site { monitor, is_saving: true.into(), ..self.0 })
     }
 
     /// The pages, for `Router::nest_service`. From now on, the layers keep what the pages show.
     pub fn into_router(self) -> Router {
-        self.0.watch_routes();
+        self.0.keep_refusals();
         router(self.0)
     }
 }
 
-crate::text::debug_only!(Console, |it| routes: it.0.routes.len());
+crate::text::debug_only!(Console, |it| routes: it.0.monitor.routes.len());

@@ -8,21 +8,15 @@ use axum::Extension;
 use axum::extract::Query;
 use axum::response::Response;
 use http::StatusCode;
-use serde::Deserialize;
 
-use super::page::{ROWS, Visit, render, time};
+use super::page::{Fields, Paging, ROWS, Visit, render};
 use super::redact::{Redaction, ShownRequest};
-use super::site::Route;
+use super::watch::Route;
+use super::words::{count, counted, encode, time};
 use crate::layer::{Incident, diagnose_in_turn, is_about_a_signature};
-use crate::request::urlencoded;
 use crate::{Diagnosis, Reason};
 
-#[derive(Default, Deserialize)]
-#[serde(default)]
-pub(super) struct Choice {
-    route: String,
-    number: u64,
-}
+const NAMED_ROWS: usize = 250;
 
 pub(super) struct RefusalRow {
     pub(super) link: String,
@@ -34,6 +28,8 @@ pub(super) struct RefusalRow {
     pub(super) detail: String,
     pub(super) cause: String,
     pub(super) client: String,
+    pub(super) key_id: String,
+    pub(super) sender_id: String,
 }
 
 impl RefusalRow {
@@ -41,32 +37,31 @@ impl RefusalRow {
         let refusal = &incident.refusal;
         let was_let_in = route.shared.report_only && refusal.reason() != Reason::Handler;
         let remark = if was_let_in { " It was let in, since the route only reports." } else { "" };
+        let (name, run, number) = (encode(&route.name), route.activity.id, incident.number);
+        let is_issued = route.shared.policy.keys.lookup().is_some_and(|it| it.issued.is_some());
+        let cause = match refusal.cause().unwrap_or_default() {
+            "the key is unknown" if is_issued => "the key is unknown or revoked",
+            cause => cause,
+        };
         Self {
-            link: format!(
-                "{}&number={}",
-                link(&route.name).replacen("refusals", "refusal", 1),
-                incident.number
-            ),
+            link: format!("/refusal?route={name}&run={run:x}&number={number}"),
             time: time(incident.at),
             route: route.name.clone(),
             code: refusal.code(),
             ending: if refusal.status().is_server_error() { "failed" } else { "refused" },
             detail: redactor.hide(refusal.detail()) + remark,
-            cause: redactor.hide(refusal.cause().unwrap_or_default()),
+            cause: redactor.hide(cause),
+            key_id: redactor.hide(refusal.key_id().or(refusal.tenant()).unwrap_or_default()),
+            sender_id: redactor.hide(incident.sender_id.as_deref().unwrap_or_default()),
             client: incident.client.clone(),
         }
     }
 }
 
-/// The path of a route's refusals, within the console.
-pub(super) fn link(route: &str) -> String {
-    format!("/refusals?route={}", urlencoded::encode(route.as_bytes(), urlencoded::UNRESERVED))
-}
-
 /// Each route's newest is chosen before any route's second, so a flood on one hides no other.
 pub(super) fn latest<'a>(routes: impl Iterator<Item = &'a Route>, count: usize) -> Vec<RefusalRow> {
     let ranked = |route: &'a Route| {
-        let newest_first = route.activity().incidents().into_iter().rev();
+        let newest_first = route.activity.state().refusals.incidents.clone().into_iter().rev();
         newest_first.enumerate().map(move |(rank, incident)| (rank, route, incident))
     };
     let mut all: Vec<_> = routes.flat_map(ranked).collect();
@@ -84,16 +79,66 @@ pub(super) fn latest<'a>(routes: impl Iterator<Item = &'a Route>, count: usize) 
 struct List<'a> {
     visit: &'a Visit,
     route: &'a str,
+    total: String,
+    since: String,
+    /// The address, the key, the route, the code, the count and the last time of each.
+    clients: Vec<[String; 6]>,
+    more_clients: usize,
     refusals: Vec<RefusalRow>,
+    /// The sender's id, the route, the code, the address and the time of each.
+    named: Vec<[String; 5]>,
+    paging: Paging,
 }
 
 pub(super) async fn list(
     Extension(visit): Extension<Visit>,
-    Query(choice): Query<Choice>,
+    Query(given): Query<Fields>,
 ) -> Response {
-    let routes =
-        visit.site.routes.iter().filter(|it| choice.route.is_empty() || it.name == choice.route);
-    render(&List { visit: &visit, route: &choice.route, refusals: latest(routes, 4 * ROWS) })
+    let route = given.get("route");
+    let routes = visit.site.monitor.routes.iter().filter(|it| route.is_empty() || it.name == route);
+    let Some(since) = routes
+        .clone()
+        .map(|it| it.activity.started)
+        .min()
+        .or(route.is_empty().then(|| visit.site.now()))
+    else {
+        let text =
+            "No route of this name checks requests. An open route's failures are in the log.";
+        return visit.notice(StatusCode::NOT_FOUND, text);
+    };
+    let (mut total, mut clients, mut named) = (0, Vec::new(), Vec::new());
+    for route in routes.clone() {
+        let refusals = &route.activity.state().refusals;
+        total += refusals.total;
+        clients.extend(refusals.clients.iter().map(|it| (route, it.clone())));
+        named.extend(refusals.named.iter().rev().map(|it| (route, it.clone())));
+    }
+    clients.sort_by_key(|(_, it)| Reverse((it.count, it.last)));
+    named.sort_by_key(|(_, it)| Reverse(it.at));
+    let link = format!("/refusals?route={}&skip=", encode(route));
+    let paging = Paging::new(named.len(), given.place("skip"), NAMED_ROWS, &link);
+    let mut redactions = std::collections::HashMap::new();
+    let named = named[paging.rows.clone()].iter().map(|(route, it)| {
+        let of_route = || Redaction::of_route(&route.shared.policy);
+        let id = redactions.entry(&route.name).or_insert_with(of_route).hide(&it.sender_id);
+        [id, route.name.clone(), it.code.into(), it.client.clone(), time(it.at)]
+    });
+    let (named, more_clients) = (named.collect(), clients.len().saturating_sub(2 * ROWS));
+    let clients = clients.into_iter().take(2 * ROWS).map(|(route, it)| {
+        let key_id = crate::text::without_controls(&it.key_id.unwrap_or_default());
+        [it.client, key_id, route.name.clone(), it.code.into(), count(it.count), time(it.last)]
+    });
+    render(&List {
+        visit: &visit,
+        route,
+        total: counted(total, "request"),
+        since: time(since),
+        clients: clients.collect(),
+        more_clients,
+        refusals: latest(routes, 4 * ROWS),
+        named,
+        paging,
+    })
 }
 
 #[derive(Template)]
@@ -111,14 +156,20 @@ struct One<'a> {
 
 pub(super) async fn show(
     Extension(visit): Extension<Visit>,
-    Query(choice): Query<Choice>,
+    Query(given): Query<Fields>,
 ) -> Response {
-    let route = visit.site.routes.iter().find(|route| route.name == choice.route);
-    let incidents = route.into_iter().flat_map(|route| route.activity().incidents());
-    let Some((route, incident)) =
-        route.zip(incidents.into_iter().find(|it| it.number == choice.number))
+    let gone = |why| visit.notice(StatusCode::NOT_FOUND, why);
+    let Some(route) = visit.site.monitor.routes.iter().find(|it| it.name == given.get("route"))
     else {
-        return visit.notice(StatusCode::NOT_FOUND, "This refusal has made room for newer ones.");
+        return gone("There is no route of this name.");
+    };
+    if !["", &format!("{:x}", route.activity.id)].contains(&given.get("run")) {
+        return gone("This refusal was kept before a restart, or by another replica.");
+    }
+    let (number, incidents) =
+        (given.get("number").parse(), route.activity.state().refusals.incidents.clone());
+    let Some(incident) = incidents.into_iter().find(|it| Ok(it.number) == number) else {
+        return gone("This refusal has made room for newer ones.");
     };
     let (policy, kept) = (&route.shared.policy, incident.request.as_ref());
     let request = kept.and_then(|kept| kept.restore());
@@ -133,6 +184,7 @@ pub(super) async fn show(
         Some(request) => Redaction::of(&visit.site, Some(policy), request).await,
         None => Redaction::of_route(policy),
     };
+    let diagnosis = diagnosis.filter(|_| redactor.revoked_at.is_none());
     let request = request.map(|it| ShownRequest { was_read, ..redactor.show(&it) });
     render(&One {
         visit: &visit,

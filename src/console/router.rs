@@ -15,7 +15,9 @@ use http::{HeaderValue, StatusCode};
 use serde::Deserialize;
 use zeroize::Zeroizing;
 
-use super::access::{Denied, Session, TOKEN_HOLDER, Visitor, is_from_another_site, same};
+use super::access::{
+    Denied, Session, TOKEN_HOLDER, Visitor, is_from_another_site, referring_page, same,
+};
 use super::page::{Visit, render};
 use super::site::Site;
 use super::{keys, overview, refusals};
@@ -28,6 +30,7 @@ const POLICY: &str = "default-src 'none'; style-src 'self'; img-src data:; form-
 
 pub(super) fn router(site: Site) -> Router {
     let site = Arc::new(site);
+    site.keep_saving();
     let not_found = async |Extension(visit): Extension<Visit>| {
         visit.notice(StatusCode::NOT_FOUND, "There is no such page.")
     };
@@ -41,7 +44,10 @@ pub(super) fn router(site: Site) -> Router {
     let pages = pages
         .route("/deliveries", get(super::deliveries::list))
         .route("/deliveries/{id}", get(super::deliveries::show))
-        .route("/retry", post(super::deliveries::retry));
+        .route("/aside", get(super::deliveries::put_aside))
+        .route("/export", get(super::export::download))
+        .route("/confirm", get(super::actions::ask))
+        .merge(super::actions::forms());
     pages
         .fallback(not_found)
         .layer(from_fn_with_state(site.clone(), guard))
@@ -81,11 +87,15 @@ fn home(base: &str) -> Redirect {
 async fn guard(State(site): State<Arc<Site>>, request: Request, next: Next) -> Response {
     let (mut head, mut body) = request.into_parts();
     let Visitor { user, form_token, session } =
-        match site.access.admit(&head, (site.now(), site.clock().elapsed())) {
+        match site.access.admit(&head, (site.now(), site.monitor.clock().elapsed())) {
             Ok(visitor) => visitor,
+            Err(denied) if head.method.is_safe() => {
+                let page = head.uri.path_and_query().map_or("/", |it| it.as_str());
+                return login_page(&head, denied, page);
+            }
             Err(denied) => {
-                let page = head.uri.path_and_query().filter(|_| head.method.is_safe());
-                return login_page(&head, denied, page.map_or("/", |it| it.as_str()));
+                let page = referring_page(&head).unwrap_or_default();
+                return login_page(&head, denied, page.strip_prefix(&base(&head)).unwrap_or("/"));
             }
         };
     // A proxy with a login of its own may add the token to whatever a browser sends.
@@ -104,6 +114,7 @@ async fn guard(State(site): State<Arc<Site>>, request: Request, next: Next) -> R
         }
         body = Body::from(form);
     }
+    site.keep_saving();
     let (user, form_token) = (text::without_controls(&user), form_token.unwrap_or_default());
     let visit = Visit { site, base: base(&head), form_token, session, user, client: client(&head) };
     head.extensions.insert(visit);
@@ -115,7 +126,7 @@ fn client(head: &Parts) -> Option<String> {
 }
 
 fn from_another_site() -> Response {
-    (StatusCode::FORBIDDEN, "This form is not from the console's own page. Load that again.\n")
+    (StatusCode::FORBIDDEN, "Nothing was done: this form is not from the console's own page, or is from an earlier login. Load that page again.\n")
         .into_response()
 }
 
@@ -131,7 +142,10 @@ struct LoginPage<'a> {
 fn login_page(head: &Parts, denied: Denied, page: &str) -> Response {
     let asks = (StatusCode::UNAUTHORIZED, [(WWW_AUTHENTICATE, "Bearer")]);
     let (answer, problem) = match denied {
-        Denied::NoToken => (asks, ""),
+        Denied::NoToken if head.method.is_safe() => (asks, ""),
+        Denied::NoToken => {
+            (asks, "Your login has ended, so nothing was done. Log in and try again.")
+        }
         Denied::WrongToken => (asks, "That is not the token."),
         Denied::TooManyGuesses => (
             (StatusCode::TOO_MANY_REQUESTS, [(RETRY_AFTER, "60")]),
@@ -154,13 +168,15 @@ async fn log_in(State(site): State<Arc<Site>>, head: Parts, Form(login): Form<Lo
         return from_another_site();
     }
     // Only the console's own pages are gone to, so that a link cannot lead to another site.
-    let is_own = ["/deliveries", "/refusal", "/keys"].iter().any(|it| login.page.starts_with(it));
+    let is_own = ["/?", "/deliveries", "/refusal", "/keys", "/aside", "/confirm"]
+        .iter()
+        .any(|it| login.page.starts_with(it));
     let page = if is_own && login.page.bytes().all(|it| it.is_ascii_graphic()) {
         &login.page
     } else {
         "/"
     };
-    match site.access.check_token(&token, &head, site.clock().elapsed()) {
+    match site.access.check_token(&token, &head, site.monitor.clock().elapsed()) {
         Ok(()) => {
             let Ok(session) = Session::starting(site.now()) else {
                 return StatusCode::INTERNAL_SERVER_ERROR.into_response();

@@ -1,10 +1,10 @@
 //! The state that the pages share.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::access::Access;
-use crate::layer::{Activity, Shared};
-use crate::{Clock, clock};
+use super::watch::{Monitor, SAVE_EVERY};
 
 /// The bytes that one route's refusals may take, and that all routes' may.
 const ROUTE_BYTES: usize = 1 << 20;
@@ -12,60 +12,71 @@ const ALL_BYTES: usize = 64 << 20;
 
 pub(super) struct Site {
     pub(super) access: Access,
-    pub(super) routes: Vec<Route>,
-    #[cfg(any(feature = "postgres", feature = "sqlite"))]
-    pub(super) inbox: Option<crate::inbox::Inbox>,
+    pub(super) monitor: Monitor,
+    /// Something puts the monitor's counts into its database.
+    pub(super) is_saving: AtomicBool,
     #[cfg(any(feature = "postgres", feature = "sqlite"))]
     pub(super) issued: Option<crate::issued::IssuedKeys>,
-}
-
-pub(super) struct Route {
-    pub(super) name: String,
-    pub(super) shared: Arc<Shared>,
-}
-
-impl Route {
-    /// A layer that another console has shown keeps what it has.
-    fn activity_within(&self, room: usize) -> &Activity {
-        self.shared.activity.get_or_init(|| Box::new(Activity::new(room)))
-    }
-
-    pub(super) fn activity(&self) -> &Activity {
-        self.activity_within(ROUTE_BYTES)
-    }
 }
 
 impl Site {
     pub(super) fn new(access: Access) -> Self {
         Self {
             access,
-            routes: Vec::new(),
-            #[cfg(any(feature = "postgres", feature = "sqlite"))]
-            inbox: None,
+            monitor: Monitor::new(),
+            is_saving: false.into(),
             #[cfg(any(feature = "postgres", feature = "sqlite"))]
             issued: None,
         }
     }
 
-    pub(super) fn watch_routes(&self) {
-        for route in &self.routes {
-            route.activity_within(ROUTE_BYTES.min(ALL_BYTES / self.routes.len()));
+    pub(super) fn keep_refusals(&self) {
+        let routes = &self.monitor.routes;
+        for route in routes {
+            route.activity.state().refusals.room = ROUTE_BYTES.min(ALL_BYTES / routes.len());
         }
     }
 
-    /// The console goes by its layers' time.
-    pub(super) fn clock(&self) -> Arc<dyn Clock> {
-        self.routes.first().map_or_else(clock::system, |route| route.shared.policy.clock.clone())
+    /// Starts the task that saves the counts, once there is a runtime. It ends with the site.
+    pub(super) fn keep_saving(self: &Arc<Self>) {
+        if let Ok(runtime) = tokio::runtime::Handle::try_current()
+            && self.monitor.has_database()
+            && !self.is_saving.swap(true, SeqCst)
+        {
+            let site = Arc::downgrade(self);
+            runtime.spawn(async move {
+                loop {
+                    tokio::time::sleep(SAVE_EVERY).await;
+                    let Some(site) = site.upgrade() else { return };
+                    site.monitor.save_if_due().await;
+                }
+            });
+        }
     }
 
     pub(super) fn now(&self) -> i64 {
-        clock::unix_millis(self.clock().now())
+        self.monitor.now()
+    }
+}
+
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+impl Site {
+    pub(super) fn has_inbox(&self) -> bool {
+        self.monitor.inbox.is_some()
     }
 
+    pub(super) async fn revoked_at(&self, key_id: &str) -> Option<i64> {
+        self.issued.as_ref()?.get(key_id).await.ok()??.revoked_at.map(crate::clock::unix_millis)
+    }
+}
+
+#[cfg(not(any(feature = "postgres", feature = "sqlite")))]
+impl Site {
     pub(super) fn has_inbox(&self) -> bool {
-        #[cfg(any(feature = "postgres", feature = "sqlite"))]
-        return self.inbox.is_some();
-        #[cfg(not(any(feature = "postgres", feature = "sqlite")))]
         false
+    }
+
+    pub(super) async fn revoked_at(&self, _: &str) -> Option<i64> {
+        None
     }
 }

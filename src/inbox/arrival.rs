@@ -1,12 +1,11 @@
 //! Turns a verified request into the rows that the inbox keeps of it.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderMap, Request};
+use http::Request;
 
 use super::capacity::FULL;
 use super::checking::Checked;
@@ -18,17 +17,13 @@ use super::settings::{Ordering, Settings};
 use super::state::InboxState;
 use super::trace;
 use crate::crypto::Id;
+use crate::layer::sender_id::{sender_id, values};
 use crate::request::head;
-use crate::request::json::{self, Path};
 use crate::request::{original_uri, peer};
-use crate::scheme::Definition;
 use crate::store::{self, Answer, Decision, Grant, StoreError};
 use crate::sync::lock;
 use crate::verify::{Arrival, Intake, Mismatch, Received};
 use crate::{VerifyLayerBuilder, clock};
-
-/// The sender's id is only for an operator to read, so a long one is cut off.
-pub(super) const MAX_SENDER_ID: usize = 200;
 
 pub(super) struct EndpointIntake {
     pub(super) inbox: Arc<InboxState>,
@@ -164,30 +159,4 @@ impl EndpointIntake {
 
 fn random_id() -> Id {
     Id::of(&[&store::random().to_be_bytes(), &store::random().to_be_bytes()])
-}
-
-fn sender_id(
-    scheme: &Definition,
-    headers: &HeaderMap,
-    body: &[u8],
-    nonce: Option<&str>,
-) -> Option<String> {
-    let in_body = values(body, scheme.delivery_id.paths()).map(|it| it.join(" "));
-    let in_header =
-        scheme.sender.id_header.as_ref().and_then(|name| headers.get(name)?.to_str().ok());
-    let id = in_body.as_deref().or(nonce).or(in_header)?;
-    Some(id[..id.floor_char_boundary(MAX_SENDER_ID)].to_owned())
-}
-
-/// The text of each value at these paths, unless one is missing or null, or there are no paths.
-fn values<'a>(
-    body: &'a [u8],
-    paths: impl IntoIterator<Item = &'a Path>,
-) -> Option<Vec<Cow<'a, str>>> {
-    let mut values = Vec::new();
-    let mut add = |raw: &'a str| {
-        json::text(raw.as_bytes()).ok().flatten().map(|text| values.push(text)).is_some()
-    };
-    let has_all = paths.into_iter().all(|path| json::visit(body, path, &mut add));
-    (has_all && !values.is_empty()).then_some(values)
 }

@@ -86,7 +86,7 @@ impl Runner {
             }
         };
         let done = |error| {
-            metrics::count_attempt(endpoint, "done", began.elapsed());
+            self.count("done", "", None, began);
             Report { ended: Ended { lease, error, next: Next::Done }, failure: None }
         };
         let Err(failure) = outcome else { return done(None) };
@@ -99,7 +99,7 @@ impl Runner {
         let (kind, error) = (self.kind_of(&failure, &progress), failure.text());
         if kind == Kind::Unhandled {
             tracing::debug!(endpoint, key_id, delivery_id, event, "nothing handles this event");
-            metrics::count_attempt(endpoint, "unhandled", began.elapsed());
+            self.count("unhandled", "", None, began);
             return Report {
                 ended: Ended { lease, error: None, next: Next::Unhandled },
                 failure: Some(kind),
@@ -136,8 +136,21 @@ impl Runner {
             );
             "dead"
         };
-        metrics::count_attempt(endpoint, outcome, began.elapsed());
+        self.count(outcome, &error, request.as_ref().ok().map(|it| it.id), began);
         Report { ended, failure: Some(kind) }
+    }
+
+    #[cfg_attr(not(feature = "console"), allow(unused_variables))]
+    fn count(
+        &self,
+        outcome: &'static str,
+        error: &str,
+        delivery: Option<crate::crypto::Id>,
+        began: Instant,
+    ) {
+        metrics::count_attempt(&self.endpoint.name, outcome, began.elapsed());
+        #[cfg(feature = "console")]
+        self.local.attempts(&self.database).attempted(outcome, error, delivery);
     }
 
     /// An earlier release stored no event types.

@@ -98,8 +98,10 @@ impl Filter {
         Self { before: entry.seq, ..self }
     }
 
-    pub(crate) fn before_seq(self, before: i64) -> Self {
-        Self { before, ..self }
+    /// Only those that arrived no later than this one. With `None`, there are none.
+    #[cfg(feature = "console")]
+    pub(crate) fn up_to(self, entry: Option<&Entry>) -> Self {
+        Self { before: entry.map_or(0, |it| it.seq + 1), ..self }
     }
 
     /// Only those after the page whose [`next`](super::Page::next) this is. `None` is the first page.

@@ -79,6 +79,19 @@ impl Inbox {
         Ok(self.0.panics.as_ref().and_then(|panics| crate::sync::lock(panics).drain(..).next()))
     }
 
+    #[cfg(feature = "console")]
+    pub(crate) fn store(&self) -> &SqlStore {
+        &self.0.store
+    }
+
+    /// The outcomes of the attempts at each endpoint that this process knows, and at these others.
+    #[cfg(feature = "console")]
+    pub(crate) fn attempts(&self, others: &[&str]) -> Vec<(String, Arc<crate::layer::Activity>)> {
+        others.iter().for_each(|name| drop(self.0.locals.of(name)));
+        let (all, database) = (self.0.locals.all().into_iter(), &self.0.store.database);
+        all.map(|(name, local)| (name, local.attempts(database).clone())).collect()
+    }
+
     #[cfg(feature = "cli")]
     pub(crate) fn limit_attempts(&self, most: usize) {
         self.0.limits.most_attempts.store(most, std::sync::atomic::Ordering::SeqCst);

@@ -24,6 +24,8 @@ pub(super) struct Local {
     pub(super) running: AtomicUsize,
     pub(super) running_bytes: AtomicUsize,
     pub(super) turns: Mutex<Turns>,
+    #[cfg(feature = "console")]
+    pub(super) attempts: std::sync::OnceLock<Arc<crate::layer::Activity>>,
 }
 
 /// It keeps nothing alive that holds a secret.
@@ -50,6 +52,14 @@ impl Local {
 
     pub(super) fn layer(&self) -> Option<Arc<Shared>> {
         self.receiver()?.layer.upgrade()
+    }
+
+    #[cfg(feature = "console")]
+    pub(super) fn attempts(
+        &self,
+        database: &crate::store::sql::Database,
+    ) -> &Arc<crate::layer::Activity> {
+        self.attempts.get_or_init(|| crate::layer::Activity::new(database.clock()))
     }
 
     pub(super) fn max_size(&self) -> Option<u64> {

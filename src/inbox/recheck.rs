@@ -108,6 +108,8 @@ impl Rechecker {
             rows.retain(|row| !checked.ids.contains(&row.id));
             let deliveries = self.check(&rows, &layer, &builder, &mut checked.ids).await?;
             if deliveries > 0 {
+                #[cfg(feature = "console")]
+                layer.activity.get().inspect(|activity| activity.mended());
                 tracing::info!(
                     endpoint,
                     deliveries,

@@ -7,13 +7,13 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 
-use super::arrival::MAX_SENDER_ID;
 use super::entry::{Counts, State};
 use super::filter::{Filter, IdPart};
 use super::queue::{next_batch, on_each};
 use super::stage::Stage;
 use crate::clock;
 use crate::crypto::Id;
+use crate::layer::sender_id::MAX_SENDER_ID;
 use crate::store::sql::{Database, Lane, Number, Result, Statement, Transaction, row};
 
 /// How many deliveries are looked at in one go, where no index says which will match.

@@ -128,6 +128,11 @@ impl IssuedKeys {
         reencrypt(database, masters).await.map_err(KeyError::from_database)
     }
 
+    #[cfg(feature = "console")]
+    pub(crate) fn database(&self) -> &Arc<sql::Database> {
+        &self.directory.database
+    }
+
     async fn select(&self, comparison: &str, id: &str, limit: u32) -> Result<Vec<KeyInfo>> {
         let select = async {
             let mut tx = self.directory.database.read().await?;

@@ -13,7 +13,6 @@ mod unknown_limit;
 use std::sync::{Arc, OnceLock};
 
 pub use key::Key;
-#[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub(crate) use lookup::ChosenKey;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub(crate) use lookup::IssuedSecrets;
@@ -38,6 +37,9 @@ pub struct Keys {
     source: Source,
     /// The keys that have taken the place of these, as after a reload.
     successor: Arc<OnceLock<Keys>>,
+    /// Those that a lookup finds, if it was made from a fixed set.
+    #[cfg(feature = "console")]
+    found_among: Option<KeyMap>,
 }
 
 #[derive(Clone)]
@@ -57,7 +59,12 @@ impl Keys {
     }
 
     fn of(source: Source) -> Self {
-        Self { source, successor: Arc::default() }
+        Self {
+            source,
+            successor: Arc::default(),
+            #[cfg(feature = "console")]
+            found_among: None,
+        }
     }
 
     fn latest(&self) -> &Self {
@@ -111,13 +118,29 @@ impl Keys {
         self,
         choose: impl Fn(&http::request::Parts) -> Result<Option<String>, String> + Send + Sync + 'static,
     ) -> Self {
+        let known: KeyMap = self.known().into_iter().collect();
         let lookup = self.lookup().cloned().unwrap_or_else(|| {
-            let known: KeyMap = self.known().into_iter().collect();
+            let known = known.clone();
             KeyLookup::new(move |id| {
                 std::future::ready(Ok::<_, std::convert::Infallible>(known.find(Some(&id))))
             })
         });
-        lookup.by(choose).into()
+        Self {
+            #[cfg(feature = "console")]
+            found_among: self.lookup().is_none().then_some(known),
+            ..lookup.by(choose).into()
+        }
+    }
+
+    /// The keys that can be listed, also where a request's path chooses among them.
+    #[cfg(feature = "console")]
+    pub(crate) fn listed(&self) -> Vec<Key> {
+        self.found_among.as_ref().map_or_else(|| self.known(), |map| map.some(usize::MAX))
+    }
+
+    #[cfg(feature = "console")]
+    pub(crate) fn can_be_listed(&self) -> bool {
+        self.found_among.is_some() || self.lookup().is_none()
     }
 
     pub(crate) fn may_be_unknown(&self) -> bool {

@@ -150,6 +150,9 @@ fn report(
     let (telemetry, is_refused) = (&shared.telemetry, outcome.is_err());
     if let Err(refusal) = &mut outcome {
         refusal.set_tenant(shared.policy.keys.chosen_id(&head));
+        if refusal.status() == http::StatusCode::TOO_MANY_REQUESTS {
+            refusal.set_client(shared.policy.clients.address(&head));
+        }
         put_aside(&shared, scheme, &head, &body, refusal);
         body = diagnosis::look_into(&shared, &head, body, refusal);
         shared.policy.failures.iter().for_each(|budget| budget.count(&head, refusal));

@@ -5,8 +5,6 @@ use std::sync::Arc;
 
 use http::Response;
 
-#[cfg(feature = "console")]
-use super::activity::Ending;
 use super::shared::Shared;
 use crate::{Refusal, Verified};
 
@@ -53,9 +51,10 @@ impl Drop for Handled<'_> {
         #[cfg(feature = "console")]
         match (shared.activity.get(), failure) {
             (Some(activity), Some(detail)) => {
-                activity.handler_failed(&shared.policy, detail, caller)
+                let is_outage = detail.starts_with(http::StatusCode::BAD_GATEWAY.as_str());
+                activity.handler_failed(&shared.policy, detail, caller, is_outage)
             }
-            (Some(activity), None) => activity.count(&shared.policy, Ending::Served, caller),
+            (Some(activity), None) => activity.served(&shared.policy, caller),
             (None, _) => {}
         }
     }

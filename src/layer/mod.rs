@@ -20,6 +20,8 @@ mod long_work;
 mod proof;
 mod respond;
 mod revocation;
+#[cfg(any(feature = "console", feature = "postgres", feature = "sqlite"))]
+pub(crate) mod sender_id;
 mod service;
 mod shared;
 pub(crate) mod telemetry;
@@ -37,7 +39,7 @@ pub use self::lease::OutcomeUnknown;
 pub use self::service::Verify;
 
 #[cfg(feature = "console")]
-pub(crate) use self::activity::{Activity, Counts, Ending, Incident, Span};
+pub(crate) use self::activity::{Activity, Counts, Ending, Incident, Run, Span};
 #[cfg(feature = "console")]
 pub(crate) use self::diagnosis::diagnose_in_turn;
 #[allow(

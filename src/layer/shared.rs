@@ -34,9 +34,9 @@ pub(crate) struct Shared {
     /// The headers that hold a secret in the clear.
     pub(super) secret_headers: Vec<HeaderName>,
     pub(super) warnings: Vec<ConfigError>,
-    /// It is set once a console shows this layer.
+    /// It is set once a console or a monitor watches this layer.
     #[cfg(feature = "console")]
-    pub(crate) activity: std::sync::OnceLock<Box<super::activity::Activity>>,
+    pub(crate) activity: std::sync::OnceLock<std::sync::Arc<super::activity::Activity>>,
 }
 
 impl Shared {
@@ -77,13 +77,13 @@ impl Shared {
     #[cfg(any(feature = "postgres", feature = "sqlite"))]
     pub(crate) fn erase_refusals(&self) {
         #[cfg(feature = "console")]
-        self.activity.get().inspect(|activity| activity.erase_requests());
+        self.activity.get().inspect(|activity| activity.state().refusals.erase(|_| true));
     }
 
     /// A place among the refusals whose bodies are still being read for the console.
     pub(super) fn wait_for_body(&self) -> Option<OwnedSemaphorePermit> {
         #[cfg(feature = "console")]
-        return self.activity.get()?.awaited_bodies.clone().try_acquire_owned().ok();
+        return self.activity.get()?.wait_for_body();
         #[cfg(not(feature = "console"))]
         None
     }

@@ -140,7 +140,18 @@ impl Telemetry {
                 "refused"
             );
         } else {
-            tracing::info!(scheme, outcome, enforced, ?detail, cause, key_id, tenant, "refused");
+            let client = refusal.client().map(tracing::field::display);
+            tracing::info!(
+                scheme,
+                outcome,
+                enforced,
+                ?detail,
+                cause,
+                key_id,
+                tenant,
+                client,
+                "refused"
+            );
         }
         self.count(index, PASSED.len() + refusal.reason() as usize, outcome, enforced);
     }

@@ -40,6 +40,7 @@ struct Inner {
     status: StatusCode,
     key_id: Option<String>,
     tenant: Option<String>,
+    client: Option<std::net::IpAddr>,
     detail: String,
     cause: Option<String>,
     delivery: Option<String>,
@@ -58,6 +59,7 @@ impl Reason {
             status: self.status(),
             key_id: None,
             tenant: None,
+            client: None,
             detail: detail.into(),
             cause: None,
             delivery: None,
@@ -95,6 +97,15 @@ impl Refusal {
 
     pub(crate) fn set_tenant(&mut self, tenant: Option<String>) {
         self.0.tenant = tenant;
+    }
+
+    pub(crate) fn set_client(&mut self, client: Option<std::net::IpAddr>) {
+        self.0.client = client;
+    }
+
+    /// The address that is over a limit.
+    pub(crate) fn client(&self) -> Option<std::net::IpAddr> {
+        self.0.client
     }
 
     pub(crate) fn caused_by(mut self, cause: impl fmt::Display) -> Self {

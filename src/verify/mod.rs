@@ -13,6 +13,8 @@ mod stages;
 mod verified;
 
 pub(crate) use self::admission::claim::register;
+#[cfg(all(feature = "console", any(feature = "postgres", feature = "sqlite")))]
+pub(crate) use self::admission::meter::other_usage;
 pub(crate) use self::admission::meter::usage;
 pub(crate) use self::admission::unsigned::admit_unsigned;
 pub(crate) use self::admission::{Admission, Admitted, Delivery};

@@ -26,7 +26,9 @@ async fn an_operator_finds_a_cause_and_retries_with_the_keyboard_and_on_a_phone(
     let expected = serde_json::json!({
         "wrong_token": "That is not the token.",
         "headline": "Something needs a look",
-        "charts": 3,
+        "charts": 4,
+        "question": "Retry 1 delivery?",
+        "unsearched": "in the state dead",
         "diagnosis": "body-reserialised",
         "state_after_another_sites_form": "dead",
         "state_after_retry": "done",

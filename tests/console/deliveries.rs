@@ -2,64 +2,15 @@
 
 use std::time::Duration;
 
-use axum::Router;
-use sqlx::sqlite::{SqliteConnectOptions, SqlitePool};
-use tempfile::TempDir;
-use waxseal::inbox::{Delivery, Endpoint, HandlerError, Inbox};
+use waxseal::inbox::{Delivery, HandlerError};
 use waxseal::issued::{Grant, IssuedKeys};
-use waxseal::schemes;
-use waxseal::store::SqlStore;
+use waxseal::{Key, Quota, Secret, VerifyLayer, schemes};
 
-use crate::site::{Site, assert_has, console};
-use crate::support::{Rig, code, header, secret};
+use crate::shop::{Shop, listed};
+use crate::site::{Site, assert_has, behind, console, link_to};
+use crate::support::{Rig, code, secret};
 
-struct Shop {
-    rig: Rig,
-    store: SqlStore,
-    inbox: Inbox,
-    endpoint: Endpoint,
-    app: Router,
-    site: Site,
-    _folder: TempDir,
-}
-
-impl Shop {
-    async fn open() -> Self {
-        let (rig, folder) = (Rig::new(schemes::stripe()), TempDir::new().unwrap());
-        let file = SqliteConnectOptions::new().filename(folder.path().join("db"));
-        let pool = SqlitePool::connect_with(file.create_if_missing(true)).await.unwrap();
-        let store = SqlStore::builder(pool).clock(rig.clock.clone()).build().unwrap();
-        let inbox = Inbox::new(store.clone());
-        let endpoint = inbox.endpoint("/hook");
-        let receiver = endpoint.receiver(rig.builder()).unwrap();
-        let site = Site::of(console().route("/hook", receiver.layer()).inbox(inbox.clone()));
-        let app = Router::new().fallback_service(receiver);
-        Self { rig, store, inbox, endpoint, app, site, _folder: folder }
-    }
-
-    async fn event(&self, id: &str) -> String {
-        let request = self.rig.post(serde_json::json!({ "id": id }).to_string());
-        assert_eq!(code(&self.app, &request).await, "ok");
-        header(&request, "stripe-signature")
-    }
-
-    async fn until_backlog(&self, pending: u64, dead: u64) {
-        for _ in 0..6000 {
-            let backlog = self.inbox.backlogs().await.unwrap().remove(0);
-            if (backlog.pending, backlog.dead) == (pending, dead) {
-                return;
-            }
-            tokio::time::sleep(Duration::from_millis(10)).await;
-        }
-        panic!("the backlog never had {pending} pending and {dead} dead");
-    }
-}
-
-/// Each delivery's link and sender's id, in the order of the page.
-fn listed(page: &str) -> Vec<(&str, &str)> {
-    let links = page.split("href=\"/console").filter(|link| link.starts_with("/deliveries/"));
-    links.map(|link| link.split('<').next().unwrap().split_once("\">").unwrap()).collect()
-}
+const MASTER: &str = "AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8=";
 
 #[tokio::test]
 async fn deliveries_are_searched_and_paged() {
@@ -83,12 +34,24 @@ async fn deliveries_are_searched_and_paged() {
         assert_eq!(listed(&shop.site.page(&format!("/deliveries?{search}")).await), [], "{search}");
     }
     let page = shop.site.page("/deliveries").await;
-    let before = page.split("before=").nth(1).unwrap().split('"').next().unwrap();
-    assert_eq!(
-        listed(&shop.site.page(&format!("/deliveries?before={before}")).await)[0].1,
-        "evt_9"
-    );
-    assert_eq!(shop.site.ask("GET", "/deliveries?from=yesterday", "").await.status, 400);
+    assert_has(&page, &["60 deliveries", "waits for a worker", "2023-11-14 23:12:20 UTC"]);
+    let older = shop.site.page(&link_to(&page, "Older")).await;
+    assert_eq!(listed(&older)[0].1, "evt_9");
+    assert_eq!(listed(&shop.site.page(&link_to(&older, "Newer")).await)[0].1, "evt_59");
+    for (search, why) in [
+        ("from=yesterday", "is not a time"),
+        ("from=2023-11-15&until=2023-11-15", "From must be before Until"),
+        ("before=abc", "leads to no page"),
+        ("state=gone", "The state must be"),
+        ("q=a&in=nowhere", "cannot look there"),
+    ] {
+        let reply = shop.site.ask("GET", &format!("/deliveries?{search}"), "").await;
+        assert_eq!(reply.status, 400);
+        assert_has(str::from_utf8(&reply.body).unwrap(), &[why, "<nav>"]);
+    }
+    for page in ["/?skip=abc&skip=-1", "/keys?skip=99999999999999999999", "/refusals?skip=7"] {
+        assert_has(&shop.site.page(page).await, &["<nav>"]);
+    }
     assert_has(&shop.site.page("/").await, &["has waited since 2023-11-14 22:13:20", "evt_59"]);
 }
 
@@ -115,19 +78,17 @@ async fn a_dead_letter_shows_its_request_and_attempts_and_is_retried_alone_or_wi
 
     let id = link.rsplit('/').next().unwrap();
     assert_eq!(shop.site.ask("GET", &format!("/retry?id={id}"), "").await.status, 405);
-    assert_eq!(shop.site.ask("POST", "/retry", &format!("id={id}")).await.status, 303);
+    assert_has(&shop.confirm("retry", &format!("id={id}")).await, &["1 delivery was retried"]);
     shop.until_backlog(0, 2).await;
     assert_has(&shop.site.page(link).await, &["no such order", "succeeded"]);
-    assert!(
-        shop.site.ask("POST", "/retry", "route=").await.header("location").ends_with("retried=2")
-    );
+    assert_has(&shop.confirm("retry", "route=").await, &["2 deliveries were retried"]);
     shop.until_backlog(0, 0).await;
 }
 
 #[tokio::test]
 async fn issued_keys_show_their_state_and_no_secret() {
     let shop = Shop::open().await;
-    let master = secret("AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8=");
+    let master = secret(MASTER);
     let keys = IssuedKeys::open(&shop.store, master).await.unwrap();
     let issued = keys.create("acme", &Grant::default().with_tier("gold")).await.unwrap();
     keys.rotate("acme", Duration::from_secs(3600)).await.unwrap();
@@ -138,5 +99,95 @@ async fn issued_keys_show_their_state_and_no_secret() {
     let page = site.page("/keys").await;
     assert_has(&page, &["acme", "gold", "rotating", "ends 2023-11-14 23:13:20", "revoked"]);
     assert!(!page.contains(issued.expose()));
-    assert!(!site.page("/keys?from=b").await.contains("acme"));
+    assert!(!site.page("/keys?q=GON").await.contains("acme"));
+}
+
+#[tokio::test]
+async fn one_box_finds_ids_event_types_keys_and_text_and_says_when_it_scans() {
+    let shop = Shop::open().await;
+    shop.send(r#"{"id":"evt_1abc","type":"invoice.paid","to":"ann@example.com"}"#).await;
+    shop.send(r#"{"id":"evt_2def","type":"charge.failed","note":"invoice.paid"}"#).await;
+    let own_id = shop.inbox.list(&Default::default()).await.unwrap().remove(0).id;
+    assert_has(
+        &shop.site.page(&format!("/deliveries?q={}", &own_id[..5])).await,
+        &["whose body has"],
+    );
+    for (text, found, words) in [
+        ("invoice.paid", &["evt_1abc"][..], "with the event type"),
+        ("charge", &["evt_2def"], "whose event type begins with"),
+        ("evt_2", &["evt_2def"], "whose id begins with"),
+        ("app-1", &["evt_2def", "evt_1abc"], "signed by the key"),
+        ("ann%40example.com", &["evt_1abc"], "whose body has"),
+        ("invoice.paid&in=body", &["evt_2def", "evt_1abc"], "whose body has"),
+        ("nowhere", &[], "whose body has"),
+        (&own_id[..8], &["evt_2def"], "whose id begins with"),
+    ] {
+        let page = shop.site.page(&format!("/deliveries?q={text}")).await;
+        assert_eq!(listed(&page).iter().map(|it| it.1).collect::<Vec<_>>(), found, "{text}");
+        assert_has(&page, &[words]);
+        assert_eq!(page.contains("This search scans"), words.contains("body"), "{text}");
+    }
+}
+
+#[tokio::test]
+async fn json_is_indented_and_otherwise_as_it_was_sent() {
+    let shop = Shop::open().await;
+    shop.send(r#"{"id":"e","z":[],"a":{"n":1.10,"t":"\",{ "}}"#).await;
+    let page = shop.site.page(listed(&shop.site.page("/deliveries").await)[0].0).await;
+    let indented =
+        "{\n  'id': 'e',\n  'z': [],\n  'a': {\n    'n': 1.10,\n    't': '\\',{ '\n  }\n}";
+    assert_has(&page, &[&indented.replace('\'', "&#34;"), "As it was sent"]);
+}
+
+#[tokio::test]
+async fn an_export_has_every_match_whole_and_no_credentials() {
+    let shop = Shop::open().await;
+    let long = "x".repeat(200_000);
+    shop.send(&format!(r#"{{"id":"a_0","pad":"{long}","password":"correct-horse"}}"#)).await;
+    for number in 1..120 {
+        shop.event(&format!("a_{number}")).await;
+    }
+    shop.event("b").await;
+    let export = shop.site.page("/export?q=a_").await;
+    let lines: Vec<serde_json::Value> =
+        export.lines().map(|it| serde_json::from_str(it).unwrap()).collect();
+    assert_eq!((lines.len(), &lines[119]["sender_id"]), (120, &"a_0".into()));
+    assert!(lines[119]["request"]["body"].as_str().unwrap().contains(&long));
+    assert!(!export.contains("correct-horse") && !export.contains("v1="));
+}
+
+#[tokio::test]
+async fn an_issued_key_is_found_by_a_part_and_shows_each_routes_quota_and_its_end() {
+    let (shop, rig) = (Shop::open().await, Rig::new(schemes::hashdit()));
+    let keys = IssuedKeys::open(&shop.store, secret(MASTER)).await.unwrap();
+    let issued = keys.create("eu-northwind-trading", &Grant::default()).await.unwrap();
+    for number in 0..55 {
+        keys.create(&format!("acme-{number:02}"), &Grant::default()).await.unwrap();
+    }
+    let tenants = VerifyLayer::builder(schemes::stripe()).keys(keys.by_path_param("tenant"));
+    let api = || rig.builder().keys(keys.clone());
+    let reports = api().signed_quota(Quota::per_day(70)).build().unwrap();
+    let site = Site::of(
+        console()
+            .route("/hooks", &tenants.clock(rig.clock.clone()).build().unwrap())
+            .route("/free", &api().build().unwrap())
+            .route("/reports", &reports)
+            .issued_keys(keys.clone()),
+    );
+    let (app, key) =
+        (behind(reports), Key::new("eu-northwind-trading", Secret::new(issued.expose()).unwrap()));
+    assert_eq!(code(&app, &rig.post_as(&key, "")).await, "ok");
+    let page = site.page("/keys?q=Northwind").await;
+    assert_has(&page, &["Issued: 1<", "eu-northwind-trading", "1 of 70"]);
+    assert!(!page.contains("class=\"failed\""), "{page}");
+    assert_has(
+        &site.page(&link_to(&site.page("/keys").await, "Next")).await,
+        &["51 to 56 of 56", "Previous"],
+    );
+
+    keys.revoke(key.id()).await.unwrap();
+    assert_eq!(code(&app, &rig.post_as(&key, "{}")).await, "bad-signature");
+    let page = site.page("/refusal?route=/reports&number=1").await;
+    assert_has(&page, &["eu-northwind-trading", "This key was revoked at"]);
+    assert!(!page.contains("No key has"), "{page}");
 }

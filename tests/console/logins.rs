@@ -56,9 +56,9 @@ async fn a_token_that_a_proxy_adds_lets_no_other_site_retry() {
 #[tokio::test]
 async fn an_applications_user_needs_a_form_of_their_own_and_is_named_in_the_log() {
     let ((site, _folder), logs) = (site().await, Logs::capture());
-    let visit = request("GET", "/console/deliveries", "");
+    let visit = request("GET", "/console/confirm?action=retry", "");
     assert_eq!(send(&site.0, &visit).await.status, 401);
-    let own = form_token(&site, as_user(visit, "ann")).await;
+    let own = form_token(&site, as_user(visit, "ann")).await + "&shown=0&route=none";
     for (user, fields, status) in [("ann", "", 403), ("bob", &own, 403), ("ann", &own, 303)] {
         assert_eq!(send(&site.0, &as_user(post("/retry", fields), user)).await.status, status);
     }
@@ -100,4 +100,29 @@ async fn other_clients_guesses_keep_nobody_out() {
         );
     }
     assert_eq!(send(&site.0, &post("/login", &format!("token={TOKEN}"))).await.status, 303);
+}
+
+#[tokio::test]
+async fn an_action_after_the_login_has_ended_says_that_nothing_was_done_and_leads_back() {
+    let (site, _folder) = site().await;
+    let page = "https://api.example.com/console/confirm?action=retry";
+    let reply = send(&site.0, &with_header(post("/retry", "shown=1"), "referer", page)).await;
+    assert_eq!(reply.status, 401);
+    let texts = ["so nothing was done", "value=\"/confirm?action=retry\""];
+    crate::site::assert_has(str::from_utf8(&reply.body).unwrap(), &texts);
+}
+
+#[tokio::test]
+async fn two_consoles_on_one_host_have_a_cookie_each() {
+    let (site, _folder) = site().await;
+    let mut names = Vec::new();
+    for host in ["localhost:9090", "localhost:9091"] {
+        let login = with_header(post("/login", &format!("token={TOKEN}")), "host", host);
+        let reply = send(&site.0, &login).await;
+        let cookie = reply.header("set-cookie").split(';').next().unwrap();
+        let visit = with_header(request("GET", "/console/", ""), "host", host);
+        assert_eq!(send(&site.0, &with_header(visit, "cookie", cookie)).await.status, 200);
+        names.push(cookie.split('=').next().unwrap().to_owned());
+    }
+    assert_ne!(names[0], names[1]);
 }

@@ -6,10 +6,14 @@ mod run;
 mod support;
 
 mod access;
+mod actions;
 mod browser;
 mod deliveries;
+mod history;
 mod logins;
+mod notices;
 mod pages;
 mod redaction;
 mod secrets;
+mod shop;
 mod site;

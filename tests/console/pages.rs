@@ -1,10 +1,13 @@
 //! What the pages say without an inbox.
 
 use waxseal::store::MemoryStore;
-use waxseal::{Key, Quota, schemes};
+use waxseal::{Clock, Key, Quota, Rate, schemes};
 
-use crate::site::{Site, assert_has, behind, console};
-use crate::support::{Rig, SECRET, code, key, request, secret, send, tampered, with_body};
+use crate::site::{Site, assert_has, behind, console, link_to};
+use crate::support::logs::Logs;
+use crate::support::{
+    Rig, SECRET, code, from_peer, key, request, secret, send, tampered, with_body,
+};
 
 #[tokio::test]
 async fn the_first_page_counts_outcomes_and_says_what_is_wrong_for_as_long_as_it_matters() {
@@ -81,7 +84,7 @@ async fn a_flood_pushes_out_neither_another_routes_refusals_nor_another_causes()
     }
     let page = site.page("/refusals").await;
     assert_has(&page, &["future-timestamp", "stale-timestamp", "missing-credentials"]);
-    assert!((1..=10).contains(&page.matches(">bad-signature<").count()), "{page}");
+    assert!((1..=10).contains(&page.matches(">bad-signature</b>").count()), "{page}");
     assert_has(&site.page("/").await, &["future-timestamp"]);
 }
 
@@ -100,7 +103,61 @@ async fn a_key_shows_its_tier_its_quota_and_which_of_its_secrets_is_in_use() {
         "1 of 1,000",
         "rotating",
         "old: last used 2023-11-14 22:13:20",
-        "new: never used",
+        "new: not used since 2023-11-14 22:13:20 UTC",
     ];
     assert_has(&site.page("/keys").await, &texts);
+}
+
+#[tokio::test]
+async fn an_expired_secret_that_is_still_sent_shows_on_its_key() {
+    let rig = Rig::new(schemes::hashdit());
+    let old = secret(SECRET).with_id("old").with_expiry(rig.clock.now());
+    let rotated = Key::new(key().id(), old).add_secret(secret("the-next-secret-0123456789"));
+    let (site, app) = Site::with_route(rig.builder().keys(rotated).build().unwrap());
+    assert_has(&site.page("/keys").await, &[">active<", "this process alone, since"]);
+    assert_eq!(code(&app, &rig.post("")).await, "key-expired");
+    assert_has(&site.page("/keys?q=APP").await, &["expired secret in use", "ended 2023-11-14"]);
+    assert!(!site.page("/keys?q=other").await.contains("app-1"));
+}
+
+#[tokio::test]
+async fn each_address_over_its_rate_has_a_count_and_a_row_and_is_in_the_log() {
+    let (rig, logs) = (Rig::new(schemes::hashdit()), Logs::capture());
+    let builder = rig.builder().allow_unsigned(Rate::per_minute(1));
+    let (site, app) = Site::with_route(builder.build().unwrap());
+    for (address, requests) in [("192.0.2.1", 3), ("192.0.2.2", 4), ("192.0.2.3", 301)] {
+        for _ in 0..requests {
+            send(&app, &from_peer(request("GET", "/hook", ""), address)).await;
+        }
+    }
+    let page = site.page("/refusals").await;
+    let (counts, latest) = page.split_once("The latest").unwrap();
+    assert_has(counts, &["305 requests", "\"Count\">2<", "\"Count\">3<", "\"Count\">300<"]);
+    assert_has(latest, &["192.0.2.1", "192.0.2.2", "192.0.2.3"]);
+    assert_has(&logs.text(), &["client=192.0.2.1"]);
+}
+
+#[tokio::test]
+async fn deliveries_that_a_wrong_secret_refuses_are_all_counted_and_named() {
+    let rig = Rig::new(schemes::stripe());
+    let (site, app) =
+        Site::with_route(rig.builder().keys(secret("a-wrong-secret-0123")).build().unwrap());
+    for number in 0..200 {
+        send(&app, &rig.post(format!(r#"{{"id":"evt_{number}"}}"#))).await;
+    }
+    let page = site.page("/refusals").await;
+    assert_has(&page, &["200 requests", "by their ids: 200", ">evt_0<", ">evt_199<"]);
+}
+
+#[tokio::test]
+async fn a_link_from_before_a_restart_leads_to_no_other_refusal() {
+    let (rig, mut link) = (Rig::new(schemes::stripe()), None);
+    for status in [200, 404] {
+        let (site, app) = Site::with_route(rig.builder().build().unwrap());
+        send(&app, &tampered(&rig.post("{}"))).await;
+        let page = site.page("/refusals").await;
+        let link =
+            link.get_or_insert_with(|| link_to(page.split_once("The latest").unwrap().1, "<time>"));
+        assert_eq!(site.ask("GET", link, "").await.status, status, "{link}");
+    }
 }

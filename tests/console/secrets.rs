@@ -19,7 +19,7 @@ fn copied(page: &str) -> Request<Bytes> {
             .fold(text, |text, mark| text.replace(&format!("&#{};", mark as u8), &mark.to_string()))
     };
     let mut blocks = page.split("<pre>").skip(1).map(unescaped);
-    let (head, body) = (blocks.next().unwrap(), blocks.next().unwrap_or_default());
+    let (head, body) = (blocks.next().unwrap(), blocks.last().unwrap_or_default());
     let mut lines = head.lines();
     let (method, target) = lines.next().unwrap().split_once(' ').unwrap();
     let request = Request::builder().method(method).uri(target);

@@ -51,3 +51,10 @@ pub fn behind(layer: VerifyLayer) -> Router {
 pub fn assert_has(page: &str, texts: &[&str]) {
     texts.iter().for_each(|text| assert!(page.contains(text), "{text:?} is not in {page}"));
 }
+
+/// Where the link with this text leads, within the console.
+#[track_caller]
+pub fn link_to(page: &str, text: &str) -> String {
+    let before = page.split_once(&format!("\">{text}")).expect(page).0;
+    before.rsplit("href=\"/console").next().unwrap().replace("&#38;", "&")
+}

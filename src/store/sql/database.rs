@@ -123,6 +123,11 @@ impl Database {
         (&*self.driver as &dyn Any).downcast_ref()
     }
 
+    #[cfg(feature = "console")]
+    pub(crate) fn clock(&self) -> Arc<dyn Clock> {
+        self.clock.clone().unwrap_or_else(crate::clock::system)
+    }
+
     pub(crate) fn pool_size(&self) -> usize {
         self.driver.max_connections() as usize
     }

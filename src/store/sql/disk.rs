@@ -14,6 +14,8 @@ const RESERVE: u64 = 4 << 20;
 pub(crate) struct Disk {
     /// The bytes that this process could still write.
     pub(crate) free: u64,
+    #[cfg_attr(not(feature = "console"), allow(dead_code))]
+    pub(crate) total: u64,
     kept_free: u64,
     database: PathBuf,
 }
@@ -22,7 +24,12 @@ impl Disk {
     pub(super) fn of(database: &Path) -> Option<Self> {
         let stats = fs4::statvfs(database).ok().filter(|stats| stats.total_space() > 0)?;
         let kept_free = KEPT_FREE.min(stats.total_space() / 8);
-        Some(Self { free: stats.available_space(), kept_free, database: database.into() })
+        Some(Self {
+            free: stats.available_space(),
+            total: stats.total_space(),
+            kept_free,
+            database: database.into(),
+        })
     }
 
     /// How many bytes can be added. They pass through the log on their way into the file.

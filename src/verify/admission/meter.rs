@@ -104,7 +104,18 @@ pub(super) fn read(
 
 /// It gives `None` for a key that is unknown or has no quota.
 pub(crate) async fn usage(policy: &Policy, key_id: &str) -> Result<Option<Usage>, StoreError> {
-    let (head, ()) = http::Request::new(()).into_parts();
+    other_usage(policy, key_id, &mut Vec::new()).await
+}
+
+/// The same, and `None` too for a counter and limit that are among those `seen`, to which it adds.
+pub(crate) async fn other_usage(
+    policy: &Policy,
+    key_id: &str,
+    seen: &mut Vec<(crate::crypto::Id, u64)>,
+) -> Result<Option<Usage>, StoreError> {
+    let (mut head, ()) = http::Request::new(()).into_parts();
+    // A tenant's key is otherwise looked for in the path.
+    head.extensions.insert(crate::keys::ChosenKey(Some(key_id.to_owned())));
     let failed = |it: Refusal| StoreError::new(it.cause().unwrap_or(it.detail()).to_owned());
     let key = match policy.key(Some(key_id), &head).await.map_err(failed)? {
         Some(key) => key,
@@ -118,6 +129,12 @@ pub(crate) async fn usage(policy: &Policy, key_id: &str) -> Result<Option<Usage>
         (policy.schemes[0].definition(), policy.tiers.of(&key).map_err(StoreError::new)?);
     let meter = Meter::new(policy, scheme, &key, limits, 1);
     let Some(meter) = meter.filter(|_| limits.quota.is_some()) else { return Ok(None) };
+    if let Some(quota) = meter.charge.quota.as_ref().map(|it| (it.counter, it.limit)) {
+        if seen.contains(&quota) {
+            return Ok(None);
+        }
+        seen.push(quota);
+    }
     let used = policy.store.quota_used(&meter.charge).within(policy.options.store_timeout).await?;
     Ok(meter.usage(limits, used))
 }

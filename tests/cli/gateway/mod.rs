@@ -12,6 +12,7 @@ mod http2;
 mod inbox;
 mod lifecycle;
 mod log;
+mod notify;
 mod partners;
 mod paths;
 mod privacy;

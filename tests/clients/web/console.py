@@ -77,7 +77,7 @@ def visit(page: Page, url: str, folder: str | None) -> dict[str, Any]:
 
     tab_to(page, "/webhooks/github refused")
     look("refusals")
-    tab_to(page, ":")
+    tab_to(page, " UTC")
     seen["diagnosis"] = page.locator(".alert code").first.inner_text()
     look("refusal")
 
@@ -86,10 +86,29 @@ def visit(page: Page, url: str, folder: str | None) -> dict[str, Any]:
     look("deliveries")
     tab_to(page, "evt_")
     look("delivery")
+    delivery = page.url
+    tab_to(page, "Retry…")
+    seen["question"] = page.locator("h1").inner_text()
+    look("confirm")
     post_from_another_origin(page, url)
+    page.goto(delivery)
     seen["state_after_another_sites_form"] = state(page)
-    tab_to(page, "Retry now")
+    tab_to(page, "Retry…")
+    tab_to(page, "Retry 1 delivery")
+    page.goto(delivery)
     seen["state_after_retry"] = next(it for it in iter(lambda: state(page), "") if it != "pending")
+
+    # A state that is chosen and not yet searched for counts too.
+    tab_to(page, "Deliveries")
+    page.get_by_label("State").select_option("dead")
+    tab_to(page, "Delete…")
+    seen["unsearched"] = page.locator("main strong").first.inner_text().strip()
+    page.goto(f"{url}deliveries?route=/{'long_name_' * 6}")
+    look("long-name")
+    page.goto(f"{url}deliveries?route=/webhooks/stripe")
+    tab_to(page, "Pause")
+    look("paused")
+    tab_to(page, "Resume")
 
     tab_to(page, "Keys")
     look("keys")

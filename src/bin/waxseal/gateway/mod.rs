@@ -12,6 +12,7 @@ mod forget;
 mod inbox_workers;
 mod listen;
 mod log;
+mod notify;
 mod offered_secret;
 mod proxy;
 mod registration;
@@ -23,6 +24,7 @@ mod shutdown;
 mod signals;
 mod state;
 mod stranded;
+mod watching;
 
 pub use self::config::{Database, KeyAccess, database, parse_duration};
 pub use self::forget::run as forget;

@@ -16,7 +16,7 @@ use super::proxy::revocation;
 use super::reload::Reloader;
 use super::signals::{Action, Signals};
 use super::state::Gateway;
-use super::{admin, log};
+use super::{admin, log, watching};
 use crate::failure::Failure;
 use crate::terminal;
 
@@ -110,6 +110,7 @@ async fn listen(gateway: Arc<Gateway>, exporter: PrometheusHandle) -> Result<(),
     admin_thread.spawn(revocation::watch(gateway.clone()));
     admin_thread.spawn(revocation::follow_issued_keys(gateway.clone()));
     admin_thread.spawn(log::floods::summarise_for_ever());
+    admin_thread.spawn(watching::run(gateway.clone()));
     admin_thread.spawn(tidy_up(gateway));
     Ok(())
 }
@@ -149,6 +150,7 @@ async fn stop(gateway: &Gateway, inbox: InboxWorkers, signals: &mut Signals) {
         () = tokio::time::sleep(gateway.process.shutdown_timeout) => false,
         () = signals.next_stop() => false,
     };
+    watching::save(gateway).await;
     if let Some(database) = &gateway.config().store().database
         && let Err(cause) = database.checkpoint().await
     {

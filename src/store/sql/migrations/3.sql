@@ -158,6 +158,29 @@ CREATE TABLE {p}actions (
     PRIMARY KEY (made_at, id)
 ){clustered};
 
+-- The console's charts. `source` is `requests` or `attempts`, and `bar` counts from 1970.
+CREATE TABLE {p}counts (
+    span TEXT NOT NULL,
+    bar {int} NOT NULL,
+    source TEXT NOT NULL,
+    route TEXT NOT NULL,
+    served {int} NOT NULL,
+    skipped {int} NOT NULL,
+    refused {int} NOT NULL,
+    failed {int} NOT NULL,
+    PRIMARY KEY (span, bar, source, route)
+){clustered};
+
+-- The latest that any replica knows of a route's health and of its keys' use.
+CREATE TABLE {p}last_seen (
+    topic TEXT NOT NULL,
+    route TEXT NOT NULL,
+    name TEXT NOT NULL,
+    seen_at {int} NOT NULL,
+    note TEXT NOT NULL,
+    PRIMARY KEY (topic, route, name)
+){clustered};
+
 {share_new_tables}
 {close_tables}
 INSERT INTO {p}migrations VALUES (3, 3);

@@ -24,7 +24,7 @@ BEGIN
             SELECT to_regclass('{p}' || name) FROM unnest(ARRAY['migrations', 'records', 'shares',
                 'endpoints', 'deliveries', 'queue', 'attempts', 'keys', 'secrets', 'master_keys',
                 'receipts', 'finished', 'marks', 'workers', 'size_changes', 'controls', 'refused',
-                'key_sizes', 'actions']) name
+                'key_sizes', 'actions', 'counts', 'last_seen']) name
         ) AND held.rights <@ by_default.rights
     LOOP
         IF NOT given.is_anyone THEN

@@ -10,7 +10,8 @@ BEGIN
         GROUP BY rolname HAVING bool_or(privilege_type = 'INSERT')
     LOOP
         EXECUTE format('GRANT %s ON {p}receipts, {p}finished, {p}marks, {p}workers, '
-            '{p}size_changes, {p}controls, {p}refused, {p}key_sizes, {p}actions TO %I',
+            '{p}size_changes, {p}controls, {p}refused, {p}key_sizes, {p}actions, '
+            '{p}counts, {p}last_seen TO %I',
             given.rights, given.rolname);
     END LOOP;
 END

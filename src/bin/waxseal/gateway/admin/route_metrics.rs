@@ -34,6 +34,8 @@ pub struct RouteMetrics {
     /// Each request is in one of these. The last is for those that are slower than every bucket.
     durations: [AtomicU64; BUCKETS.len() + 1],
     total_micros: AtomicU64,
+    /// It is set once a monitor watches the route while that is open.
+    pub open: std::sync::OnceLock<waxseal::internal::OpenRoute>,
 }
 
 impl RouteMetrics {

@@ -32,6 +32,7 @@ pub struct File<'a> {
     pub admin_token_env: Part<String>,
     pub tls: Part<TlsTable>,
     pub console: Part<ConsoleTable>,
+    pub notify: Part<String>,
     pub upstream: Part<Shorthand<UpstreamTable>>,
     #[serde(borrow)]
     pub redis: Part<Shorthand<RedisTable<'a>>>,

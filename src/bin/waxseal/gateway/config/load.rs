@@ -28,6 +28,7 @@ use crate::failure::Failure;
 use crate::gateway::admin::route_metrics;
 use crate::gateway::admin::token::AdminToken;
 use crate::gateway::listen::tls::Tls;
+use crate::gateway::notify::NotifyUrl;
 use crate::gateway::proxy::destinations::{Destinations, Source};
 use crate::gateway::proxy::proxies::TrustedProxies;
 use crate::gateway::proxy::route::Route;
@@ -47,6 +48,8 @@ pub struct Config {
     pub admin_token: Option<AdminToken>,
     /// The console's pages, under their path on the admin address.
     pub console: Option<axum::Router>,
+    pub monitor: Option<waxseal::Monitor>,
+    pub notify: Option<NotifyUrl>,
     /// Whether the file has changes that take effect only after a restart.
     pub needs_restart: bool,
     /// The default database, if it is there and the file no longer needs it.
@@ -204,12 +207,17 @@ impl Config {
                 "taking `tls` out needs a restart, since the port would then be in the clear",
             ));
         }
+        let (lasting, watching) = (&globals.lasting, running.and_then(|it| it.monitor.as_ref()));
+        let monitor = console::monitor(file, &routes, lasting, watching);
+        let notify = errors.record(console::notify_url(file, environment)).flatten();
         let console =
-            errors.record(console::build(file, environment, &routes, &globals.lasting)).flatten();
+            errors.record(console::build(file, environment, monitor.as_ref(), lasting)).flatten();
         let upstreams = globals.upstreams.into_used();
         Some(Self {
             tls,
             console,
+            monitor,
+            notify,
             process: process?,
             router: paths.router,
             routes,

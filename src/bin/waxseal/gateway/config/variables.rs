@@ -44,7 +44,8 @@ pub fn replace(
 fn has_own_rules(table: &str, name: &str) -> bool {
     let is_named_by_user = ["params", "tiers", "headers"].contains(&table);
     !is_named_by_user
-        && (["listen", "admin_listen", "upstream", "redis", "database", "url"].contains(&name)
+        && (["listen", "admin_listen", "upstream", "redis", "database", "notify", "url"]
+            .contains(&name)
             || name.ends_with("_file")
             || name.ends_with("_env"))
 }

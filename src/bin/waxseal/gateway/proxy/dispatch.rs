@@ -119,7 +119,10 @@ async fn verify_and_forward(
 ) -> Response<Body> {
     let Some(layer) = &route.layer else {
         // This future is boxed so that it does not enlarge the future of every verified request.
-        return Box::pin(forward(request.map(Body::new), route.clone(), client.clone())).await;
+        let response =
+            Box::pin(forward(request.map(Body::new), route.clone(), client.clone())).await;
+        route.metrics.open.get().inspect(|open| open.count(response.status()));
+        return response;
     };
     request.extensions_mut().insert(client.peer);
     if let Some(inbox) = &route.inbox {
