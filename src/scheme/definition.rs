@@ -58,6 +58,8 @@ pub(crate) struct Definition {
     pub(crate) other_case: Option<usize>,
     /// The body is one token, whose claims stand for it wherever a delivery is named.
     pub(crate) body_is_token: bool,
+    /// What the body says is signed, and not how it is spelled.
+    pub(crate) body_can_be_respelled: bool,
     /// The body holds events that are signed one by one.
     pub(crate) signs_items: bool,
     pub(crate) window: Window,
@@ -139,6 +141,7 @@ impl Definition {
             has_templated_key: false,
             other_case: None,
             body_is_token: false,
+            body_can_be_respelled: false,
             signs_items: false,
             signs_attempt_indirectly: false,
             names_no_receiver: false,

@@ -33,7 +33,10 @@ pub fn scheme(number: u8) -> &'static Scheme {
                 example(include_str!("../../examples/schemes/tencent-tc3.toml")),
                 example(include_str!("../../examples/schemes/upbit.toml")),
                 // Its public key is replaced, so that its list of entries is read here too.
-                example(&include_str!("../../examples/schemes/mastercard.toml").replace("rsa-v1_5", "hmac")),
+                example(
+                    &include_str!("../../examples/schemes/mastercard.toml")
+                        .replace("rsa-v1_5", "hmac"),
+                ),
             ])
             .collect()
     });

@@ -244,6 +244,21 @@ mod public_keys {
     }
 
     #[tokio::test]
+    async fn a_token_is_not_new_once_the_json_around_it_is_respelled() {
+        let file = "version = 1\nname = 'acme'\nkind = 'webhook'\nalgorithm = 'rsa-v1_5-sha256'
+            closed_body = true\ntoken.json = 'signed'";
+        let rig = Rig::new(Scheme::from_toml(file).unwrap());
+        let app = echo(rig.builder().keys(sample::keys("wix").1));
+        let body = json!({ "signed": pki::rs256("app-1", &json!({"order": 1})) });
+        let sent = request("POST", "/hook", body.to_string());
+        let spaced = with_body(&sent, [sent.body(), &b" "[..]].concat().into());
+        assert_eq!(
+            [fate(&app, &sent).await, fate(&app, &spaced).await],
+            [Fate::New, Fate::Flagged]
+        );
+    }
+
+    #[tokio::test]
     async fn an_sns_message_passes_once_for_each_subscription_and_with_no_other_change() {
         let ((signing, verifying), rig) =
             (sample::keys("aws-sns"), Rig::new(sample::scheme("aws-sns")));

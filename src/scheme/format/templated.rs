@@ -161,6 +161,7 @@ pub(super) fn compile(
     let body_is_raw = each.is_none()
         && analysis::signs_raw_body(&message)
         && analysis::signs_raw_body(other_message.as_slice());
+    let body_can_be_respelled = !body_is_raw && !body_is_token && fields.digest.is_none();
     let (has_templated_key, other_case) =
         (key.is_some(), other_message.as_ref().map(|_| message.len()));
     let challenges = handshakes.iter().filter_map(|it| it.challenge.clone()).collect();
@@ -197,6 +198,7 @@ pub(super) fn compile(
         has_templated_key,
         other_case,
         body_is_token,
+        body_can_be_respelled,
         either_port: root.flag("either_port")?,
         signs_websocket_url: root.flag("websocket")?,
         window,

@@ -134,8 +134,9 @@ pub(super) fn identify(
     // A scheme of the user's own, or a digest of sorted JSON, may sign what a body means.
     // With no body the name rests on the query, whose spelling no signature need fix.
     let is_by_query = basis == Basis::Body && view.body.is_empty();
-    let fixes_body =
-        signs_body && !scheme.is_custom() && !extras.digests_sorted_json && !is_by_query;
+    let signs_meaning =
+        scheme.is_custom() || scheme.body_can_be_respelled || extras.digests_sorted_json;
+    let fixes_body = signs_body && !signs_meaning && !is_by_query;
     let is_by_nonce = by_nonce == Some(id);
     let needs_guard = is_per_request
         && !is_by_nonce
