@@ -90,6 +90,7 @@ impl Keys {
     }
 
     /// Whether requests may come under several keys of ours, as those of tenants do.
+    #[cfg(any(feature = "postgres", feature = "sqlite"))]
     pub(crate) fn may_be_many(&self) -> bool {
         matches!(self.source, Source::Map(_) | Source::Lookup(_))
     }

@@ -1,22 +1,28 @@
 //! Finds what a sender calls its delivery.
 
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
 use std::borrow::Cow;
 
 use http::HeaderMap;
 
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
 use crate::request::json::{self, Path};
 use crate::scheme::Definition;
 
 /// The sender's id is only for an operator to read, so a long one is cut off.
 pub(crate) const MAX_SENDER_ID: usize = 200;
 
+#[cfg_attr(not(any(feature = "postgres", feature = "sqlite")), allow(unused_variables))]
 pub(crate) fn sender_id(
     scheme: &Definition,
     headers: &HeaderMap,
     body: &[u8],
     nonce: Option<&str>,
 ) -> Option<String> {
+    #[cfg(any(feature = "postgres", feature = "sqlite"))]
     let in_body = values(body, scheme.delivery_id.paths()).map(|it| it.join(" "));
+    #[cfg(not(any(feature = "postgres", feature = "sqlite")))]
+    let in_body: Option<String> = None;
     let in_header =
         scheme.sender.id_header.as_ref().and_then(|name| headers.get(name)?.to_str().ok());
     let id = in_body.as_deref().or(nonce).or(in_header)?;
@@ -24,6 +30,7 @@ pub(crate) fn sender_id(
 }
 
 /// The text of each value at these paths, unless one is missing or null, or there are no paths.
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub(crate) fn values<'a>(
     body: &'a [u8],
     paths: impl IntoIterator<Item = &'a Path>,
