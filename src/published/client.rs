@@ -175,6 +175,7 @@ fn tunnel_to(url: &Uri) -> Result<Option<Tunnel<HttpConnector>>, BoxError> {
         values.into_iter().flatten().find(|value| !value.is_empty()).unwrap_or_default()
     };
     let direct = format!("localhost,127.0.0.0/8,::1,{}", variable("NO_PROXY"));
+    #[allow(deprecated, reason = "what replaces `build` is not in hyper-util before 0.1.23")]
     let matcher = Matcher::builder().https(variable("HTTPS_PROXY")).no(direct).build();
     let Some(proxy) = matcher.intercept(url) else { return Ok(None) };
     if proxy.uri().scheme_str() != Some("http") {
