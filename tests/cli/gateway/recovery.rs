@@ -1,8 +1,11 @@
 //! An operator's ways back from a wrong secret and a bad deployment.
 
+use std::time::Instant;
+
 use serde_json::Value;
 
 use super::inbox::{GITHUB, github, inbox, listed};
+use crate::support::TEST_TIMEOUT;
 use crate::support::gateway::{Gateway, HOOK};
 
 #[test]
@@ -78,4 +81,39 @@ fn a_bad_hour_is_listed_exported_replayed_and_deleted_with_one_filter() {
     listed(&gateway, "done", 2);
     assert_eq!(inbox(&gateway, "delete --key-id default --yes --json").json()["changed"], 3);
     while gateway.logged("an operator has changed")["action"] != "delete" {}
+}
+
+#[test]
+fn what_is_put_aside_is_listed_and_is_not_deleted_unasked() {
+    let route = format!("{GITHUB}inbox = true\nendpoint = 'hub'");
+    let gateway = Gateway::start(&route.replace("'SECRET'", "'OTHER_SECRET'"));
+    for n in 0..2 {
+        gateway.outcome(github(&format!("[{n}]"), &[&format!("X-GitHub-Delivery: id-{n}")]));
+    }
+    let (count, give_up) =
+        (|| inbox(&gateway, "aside --json").out.lines().count(), Instant::now() + TEST_TIMEOUT);
+    while count() < 2 {
+        assert!(Instant::now() < give_up);
+    }
+    inbox(&gateway, "aside --route hub").says(0, "id-0");
+    assert_eq!(inbox(&gateway, "aside id-1 --json").json()["route"], "hub");
+    inbox(&gateway, "aside --state dead").says(2, "has no state");
+
+    inbox(&gateway, "delete --route hub").says(2, "and 2 requests that were put aside?");
+    assert_eq!(count(), 2);
+    inbox(&gateway, "delete --route hub --yes").says(0, "and 2 requests that were put aside.");
+    assert_eq!(count(), 0);
+}
+
+#[test]
+fn a_misspelt_route_is_not_paused_and_a_backlog_is_not_deleted_unasked() {
+    let gateway = Gateway::start(&format!("{GITHUB}inbox = true\nendpoint = 'hub'"));
+    for _ in 0..2 {
+        inbox(&gateway, "pause hob").says(2, "nothing was paused");
+    }
+    inbox(&gateway, "pause hub --yes").says(0, "is paused");
+    gateway.outcome(github("[1]", &["X-GitHub-Delivery: 1"]));
+    inbox(&gateway, "delete --route hub").says(2, "1 delivery is still pending or dead");
+    listed(&gateway, "pending", 1);
+    inbox(&gateway, "delete --route hub --state pending").says(0, "Deleted 1 delivery.");
 }

@@ -53,6 +53,8 @@ pub enum InboxAction {
         #[arg(long)]
         show_secrets: bool,
     },
+    /// List the refused requests that are put aside until a secret changes, newest first
+    Aside(Selection),
     /// Run dead letters and pending deliveries now. Never one that is done
     Retry(Selection),
     /// Run deliveries again, also those that are done or unhandled and dead letters that were overtaken
@@ -63,6 +65,9 @@ pub enum InboxAction {
     Pause {
         /// The route's path or `endpoint`
         route: String,
+        /// Pause it even if no delivery has come for it yet
+        #[arg(long, short)]
+        yes: bool,
     },
     /// End a pause
     Resume {
@@ -112,7 +117,7 @@ pub struct Selection {
 pub struct Confirmed {
     #[command(flatten)]
     pub selection: Selection,
-    /// Do not ask, even if deliveries that are done match
+    /// Do not ask first
     #[arg(long, short)]
     pub yes: bool,
 }

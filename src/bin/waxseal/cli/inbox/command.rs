@@ -25,7 +25,10 @@ pub fn run(args: &InboxArgs) -> Result<bool, Failure> {
             return Err(format!("there is no {}", file.display()).into());
         }
         terminal::warn(&format!("there is no {} yet: the gateway makes it", file.display()));
-        return Ok(matches!(args.action, InboxAction::List { .. } | InboxAction::Export { .. }));
+        return Ok(matches!(
+            args.action,
+            InboxAction::List { .. } | InboxAction::Export { .. } | InboxAction::Aside(_)
+        ));
     }
     let user =
         ["SUDO_USER", "USER", "USERNAME"].into_iter().find_map(|name| std::env::var(name).ok());
@@ -64,6 +67,9 @@ async fn act(inbox: &Inbox, action: &InboxAction, as_json: bool) -> Result<bool,
             let Some(details) = inbox.show(&entry.id).await? else { return Ok(false) };
             output::note_if_hidden(output::show(&details, *show_secrets, as_json)?);
         }
+        InboxAction::Aside(selection) => {
+            output::put_aside(&selection.put_aside(inbox).await?, as_json)?;
+        }
         InboxAction::Retry(selection) => {
             return change(inbox, Change::Retry, selection, true, as_json).await;
         }
@@ -73,9 +79,13 @@ async fn act(inbox: &Inbox, action: &InboxAction, as_json: bool) -> Result<bool,
         InboxAction::Delete(Confirmed { selection, yes }) => {
             return change(inbox, Change::Delete, selection, *yes, as_json).await;
         }
-        InboxAction::Pause { route } | InboxAction::Resume { route } => {
+        InboxAction::Pause { route, .. } | InboxAction::Resume { route } => {
             let (route, is_paused) = (route.trim(), matches!(action, InboxAction::Pause { .. }));
-            check_route(inbox, route).await?;
+            let is_known = check_route(inbox, route).await?;
+            // The route that was meant would go on being forwarded.
+            if !is_known && matches!(action, InboxAction::Pause { yes: false, .. }) {
+                return Err("nothing was paused: if the name is right, add `--yes`".into());
+            }
             if is_paused {
                 inbox.pause(route).await?
             } else {
@@ -104,8 +114,10 @@ async fn change(
         return Err("say which deliveries: give ids, or options such as `--state dead`".into());
     }
     let Some(mut selected) = selection.resolve(inbox).await? else { return Ok(false) };
+    let put_aside =
+        if change == Change::Delete { selected.put_aside(inbox).await?.len() } else { 0 };
     if !is_confirmed && !selected.is_exact {
-        confirm(inbox, change, &selected, !selection.ids.is_empty()).await?;
+        confirm(inbox, change, selection, &selected, put_aside).await?;
     }
     if change == Change::Delete {
         // The newest goes first, or deleting one would start the next with its ordering key.
@@ -128,8 +140,13 @@ async fn change(
         }
     }
     let verb = ["Retrying", "Replaying", "Deleted"][change as usize];
-    let sentence = format!("{verb} {}.", output::deliveries(changed));
-    table::print_outcome(&sentence, json!({ "changed": changed, "left": left }), as_json)?;
+    let sentence =
+        format!("{verb} {}{}.", output::deliveries(changed), output::and_put_aside(put_aside));
+    let mut report = json!({ "changed": changed, "left": left });
+    if change == Change::Delete {
+        report["put_aside"] = put_aside.into();
+    }
+    table::print_outcome(&sentence, report, as_json)?;
     if change == Change::Delete && left > 0 {
         return Err(format!(
             "{} being handled: delete again when that has ended",
@@ -142,12 +159,14 @@ async fn change(
     Ok(true)
 }
 
-/// Asks before deliveries that are done are changed by a filter, or several by the start of an id.
+/// Asks before deliveries that are done are changed by a filter, or several by the start of an id,
+/// and before anything that was never handled is deleted, unless `--state` has named it.
 async fn confirm(
     inbox: &Inbox,
     change: Change,
+    selection: &Selection,
     selected: &Selected,
-    has_ids: bool,
+    put_aside: usize,
 ) -> Result<(), Failure> {
     let (mut all, mut finished) = (0, 0);
     for filter in &selected.filters {
@@ -155,18 +174,22 @@ async fn confirm(
         (all, finished) = (all + counts.total(), finished + counts.done);
         finished += if change == Change::Delete { counts.unhandled } else { 0 };
     }
-    if finished == 0 && !has_ids {
+    let unfinished = all - finished;
+    let loses_work = change == Change::Delete && selection.state.is_none() && unfinished > 0;
+    if finished == 0 && put_aside == 0 && !loses_work && selection.ids.is_empty() {
         return Ok(());
     }
-    let (verb, fate) = if change == Change::Delete {
-        ("Delete", "cannot be replayed afterwards")
+    let all = output::deliveries(all);
+    let question = if change == Change::Delete {
+        format!(
+            "Delete {all}{}? That cannot be undone, and {} still pending or dead.",
+            output::and_put_aside(put_aside),
+            output::are(unfinished)
+        )
     } else {
-        ("Replay", "will be handled a second time")
+        format!("Replay {all}? {finished} of them are finished, and will be handled a second time.")
     };
-    terminal::note(&format!(
-        "{verb} {}? {finished} of them are finished, and {fate}. Type `yes` to go on.",
-        output::deliveries(all)
-    ));
+    terminal::note(&format!("{question} Type `yes` to go on."));
     let mut answer = String::new();
     std::io::stdin().read_line(&mut answer)?;
     if ["y", "yes"].contains(&&*answer.trim().to_lowercase()) {

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use http::Request;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use serde_json::{Value, json};
-use waxseal::inbox::{Attempt, Details, Entry};
+use waxseal::inbox::{Attempt, Details, Entry, PutAside};
 use zeroize::Zeroizing;
 
 use crate::cli::raw_output;
@@ -25,10 +25,10 @@ fn entry_as_json(entry: &Entry) -> Value {
         "received_at": time(entry.received_at),
         "next_attempt": entry.next_attempt.map(time),
         "event": entry.event_type,
-    "replays": entry.replays,
-    "waits_for": entry.waits_for.as_ref().map(ToString::to_string),
-    "last_error": entry.last_error,
-    "last_answer": entry.last_answer,
+        "replays": entry.replays,
+        "waits_for": entry.waits_for.as_ref().map(ToString::to_string),
+        "last_error": entry.last_error,
+        "last_answer": entry.last_answer,
         "overtaken": entry.is_overtaken,
     })
 }
@@ -66,6 +66,24 @@ pub fn list(entries: &[Entry], is_first_page: bool, as_json: bool) -> Result<(),
         "LAST ERROR",
     ];
     print_table(names, is_first_page, rows)
+}
+
+pub fn put_aside(requests: &[PutAside], as_json: bool) -> Result<(), Failure> {
+    if as_json || requests.is_empty() {
+        return requests.iter().try_for_each(|it| {
+            terminal::print_json(&json!({
+                "route": it.endpoint,
+                "key_id": it.key_id,
+                "sender_id": it.sender_id,
+                "received_at": time(it.received_at),
+            }))
+        });
+    }
+    let rows = requests.iter().map(|it| {
+        let [key, id] = [&it.key_id, &it.sender_id].map(|it| it.clone().unwrap_or("-".into()));
+        [time(it.received_at), it.endpoint.clone(), key, id]
+    });
+    print_table(["RECEIVED", "ROUTE", "KEY", "SENDER'S ID"], true, rows)
 }
 
 /// The request goes to standard output alone, so that it can be piped to `waxseal verify`. It says
@@ -124,6 +142,15 @@ fn raw_request(mut request: Request<Bytes>) -> Zeroizing<Vec<u8>> {
 
 pub fn deliveries(count: u64) -> String {
     format!("{count} {}", if count == 1 { "delivery" } else { "deliveries" })
+}
+
+/// The end of a sentence about deliveries, if refused requests go with them.
+pub fn and_put_aside(count: usize) -> String {
+    match count {
+        0 => String::new(),
+        1 => " and 1 request that was put aside".into(),
+        _ => format!(" and {count} requests that were put aside"),
+    }
 }
 
 pub fn are(count: u64) -> String {

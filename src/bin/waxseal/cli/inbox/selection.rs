@@ -1,6 +1,6 @@
 //! Turns the options of an `inbox` command into filters.
 
-use waxseal::inbox::{Entry, Filter, Inbox, State};
+use waxseal::inbox::{Entry, Filter, Inbox, PutAside, State};
 
 use super::args::{Selection, StateName};
 use crate::failure::Failure;
@@ -47,6 +47,22 @@ impl Selection {
         found.sort_by(|a, b| (a.0, &a.1).cmp(&(b.0, &b.1)));
         found.dedup_by(|a, b| is_exact && a.1 == b.1);
         Ok(Some(Selected { filters: found.into_iter().map(|it| it.2).collect(), is_exact }))
+    }
+
+    /// The refused requests that match. Their ids are the senders', whole.
+    pub async fn put_aside(&self, inbox: &Inbox) -> Result<Vec<PutAside>, Failure> {
+        if self.state.is_some() || self.event.is_some() {
+            return Err("what is put aside has no state, and no type of event".into());
+        }
+        let filter = self.filter()?;
+        if let Some(route) = &self.route {
+            check_route(inbox, route).await?;
+        }
+        let filters = match &self.ids[..] {
+            [] => vec![filter],
+            ids => ids.iter().map(|id| filter.clone().id(id)).collect(),
+        };
+        Selected { filters, is_exact: false }.put_aside(inbox).await
     }
 
     fn filter(&self) -> Result<Filter, Failure> {
@@ -103,16 +119,25 @@ pub async fn by_id(
     Ok(Some((named, entries)))
 }
 
-/// A misspelt route would otherwise look like one with nothing wrong.
-pub async fn check_route(inbox: &Inbox, route: &str) -> Result<(), Failure> {
+/// A misspelt route would otherwise look like one with nothing wrong. It says whether it is known.
+pub async fn check_route(inbox: &Inbox, route: &str) -> Result<bool, Failure> {
     let known: Vec<_> = inbox.backlogs().await?.into_iter().map(|it| it.endpoint).collect();
-    if !known.iter().any(|name| name == route.trim()) {
+    let is_known = known.iter().any(|name| name == route.trim());
+    if !is_known {
         terminal::warn(&format!("no delivery has come for {route:?}, only for {known:?}"));
     }
-    Ok(())
+    Ok(is_known)
 }
 
 impl Selected {
+    pub async fn put_aside(&self, inbox: &Inbox) -> Result<Vec<PutAside>, Failure> {
+        let mut all = Vec::new();
+        for filter in &self.filters {
+            all.extend(inbox.put_aside(&filter.clone().limit(u32::MAX)).await?);
+        }
+        Ok(all)
+    }
+
     /// Calls `take` with each page of up to `most` entries, and tells it whether that is the first.
     pub async fn each_page(
         &self,
