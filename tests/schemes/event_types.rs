@@ -25,6 +25,13 @@ fn type_in(scheme: &Scheme, body: &str) -> Option<String> {
 }
 
 #[test]
+fn xendit_has_two_names_for_the_type() {
+    for body in [r#"{"event":"a.b"}"#, r#"{"event_type":"a.b"}"#] {
+        assert_eq!(type_in(&schemes::xendit(), body).as_deref(), Some("a.b"));
+    }
+}
+
+#[test]
 fn only_text_or_a_number_at_the_place_is_a_type() {
     let long = format!(r#"{{"type":"a{}"}}"#, "é".repeat(200));
     let cut = format!("a{}", "é".repeat(99));
