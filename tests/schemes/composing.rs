@@ -78,6 +78,97 @@ async fn a_derived_key_is_never_used_with_another_kind_of_algorithm() {
 }
 
 #[test]
+fn a_handshake_cannot_hand_out_a_derived_key() {
+    for filter in ["hmac", "hmac('label')"] {
+        let file = format!(
+            "version = 1\nname = 'acme'\nkind = 'webhook'\nalgorithm = 'hmac-sha256'
+            message = '{{timestamp}}.{{body}}'\n{SIGNATURE}\n{TIME}
+            handshake.when = {{ method = 'GET' }}
+            handshake.signed = false
+            handshake.challenge = {{ query = 'c', characters = '0-9a-f-' }}
+            handshake.reply = \"{{query:c | {filter} | hex}}\""
+        );
+        Scheme::from_toml(&file).unwrap();
+        let derived = Scheme::from_toml(&format!("{file}\nsecret.steps = '{{timestamp | date}}'"));
+        let error = derived.unwrap_err().to_string();
+        assert!(error.contains("could be a derived key"), "{error}");
+    }
+}
+
+#[test]
+fn a_signed_handshake_signs_no_text_that_a_replay_can_choose() {
+    for (message, text, is_safe) in [
+        ("{body}", "header:C", false),
+        ("{body}", "query:c", false),
+        ("{body}", "query", false),
+        ("{body}", "part", false),
+        ("{body}", "json:c", true),
+        ("{header:C}:{body}", "part", true),
+    ] {
+        let result = Scheme::from_toml(&format!(
+            "version = 1\nname = 'acme'\nkind = 'webhook'\nalgorithm = 'hmac-sha256'
+            message = '{message}'\n{SIGNATURE}\n{}
+            handshake = {{ when.header = 'C', reply = '{{{text} | hmac | hex}}' }}",
+            if text == "part" { "parts.part = 'a{header:C}'" } else { "" }
+        ));
+        match result {
+            Ok(_) => assert!(is_safe, "{text}"),
+            Err(error) => {
+                assert!(!is_safe && error.to_string().contains("sign any text"), "{error}")
+            }
+        }
+    }
+}
+
+#[test]
+fn pairs_can_be_sorted_as_they_are_encoded() {
+    let all = "{ pairs = 'query', each = '{name | encode}={value | encode}', sort = 'encoded' }";
+    let file = format!("message = '{{all}}:{{body}}'\nparts.all = {all}\n{SIGNATURE}");
+    let sent = Rig::new(api(&file).unwrap()).sign("GET", "/?a2=1&a=z&a%7B=2&a=%C3%A9", "");
+    let expected = mac(SECRET, "a=%C3%A9&a=z&a%7B=2&a2=1:");
+    assert_eq!(header(&sent, "sig"), const_hex::encode(expected));
+}
+
+#[tokio::test]
+async fn an_entry_cannot_escape_the_signature_by_its_spelling() {
+    let file = "message = '{all}:{body}'\nparts.all.pairs = 'entries:a_'
+        signature = { header = 'Sig', entry = 'a_sig', encoding = 'hex' }";
+    let rig = Rig::new(api(file).unwrap());
+    let (app, sent) = (rig.app(), rig.post("hi"));
+    for (name, expected) in [
+        ("a_user", "bad-signature"),
+        ("%61_user", "ambiguous-request"),
+        ("A_user", "ambiguous-request"),
+        ("realm", "ok"),
+    ] {
+        let value = format!("{},{name}=root", header(&sent, "sig"));
+        let added = with_header(request("POST", &sent.uri().to_string(), "hi"), "sig", &value);
+        assert_eq!(code(&app, &added).await, expected, "{name}");
+    }
+}
+
+#[tokio::test]
+async fn a_signer_sends_a_digest_that_it_lists() {
+    let rig = Rig::new(
+        api(&format!(
+            "message = '{{all}}:{{body}}'\n{SIGNATURE}\nparts.names.header = 'Names'
+            parts.all = {{ pairs = 'listed:names', usual_list = 'hash' }}
+            body_digest = {{ header = 'Hash', hash = 'sha256', encoding = 'hex' }}"
+        ))
+        .unwrap(),
+    );
+    assert_eq!(code(&rig.app(), &rig.post("hi")).await, "ok");
+}
+
+#[test]
+fn a_parameter_is_not_filled_into_another() {
+    let file = "message = '{body}'\nparams = { a = '{param:b}', b = '{param:a}' }
+        signature = { header = 'Sig', prefix = '{param:a}{param:b}', encoding = 'hex' }";
+    let sent = header(&Rig::new(api(file).unwrap()).post("hi"), "sig");
+    assert!(sent.starts_with("{param:b}{param:a}"), "{sent}");
+}
+
+#[test]
 fn a_case_can_follow_the_path() {
     let message = "message = [{ when.path = ['/orders/*', '/a'], text = 'one{body}' }, { text = 'other{body}' }]";
     let rig = Rig::new(api(&format!("{message}\n{SIGNATURE}")).unwrap());
@@ -107,6 +198,9 @@ fn what_would_be_unsafe_or_could_never_work_is_refused() {
         (format!("message = \"{{timestamp | date('%Q%')}}\"\n{TIME}"), "strftime"),
         ("message = '{body | date}'".into(), "first filter of {timestamp}"),
         ("message = '{body | keccak256}'".into(), "`CustomScheme`"),
+        (format!("{body}\nsecret.encoding = 'base58'"), "`CustomScheme`"),
+        (format!("{body}\nnonce = {{ header = 'N', decode = 'base32' }}"), "`CustomScheme`"),
+        ("message = '{xml:a}'".into(), "`CustomScheme`"),
         (format!("{body}\nother_message = '{{path}}'"), "must sign the same parts"),
         ("message = '{all}{body}'\nparts.all.pairs = 'entries:a_'".into(), "a named `entry`"),
         ("message = '{own}{body}'\nparts.own.header = 'Sig'".into(), "cannot sign itself"),
@@ -241,6 +335,8 @@ mod public_keys {
             [fate(&app, &sent).await, fate(&app, &padded).await],
             [Fate::New, Fate::Flagged]
         );
+        let refusal = send(&app, &with_body(&sent, "{}".into())).await.json().to_string();
+        assert!(refusal.contains("lacks the token that is the whole body"), "{refusal}");
     }
 
     #[tokio::test]

@@ -31,7 +31,7 @@ pub(super) fn read<'a>(
         let table = (!item.is_text()).then(|| item.table(&[&["text", "encoding"]])).transpose()?;
         let text = table.map_or(Ok(*item), |table| table.required("text"))?;
         let encoding = table.and_then(|table| table.get("encoding"));
-        let encoding = encoding.map(|it| it.choice(&Encoding::NAMES[..4])).transpose()?;
+        let encoding = encoding.map(|it| it.supported(&Encoding::NAMES[..4])).transpose()?;
         Ok(Step { text: guarded(templates.compile(&text)?), encoding })
     })?;
     let key = DerivedKey { start, steps };

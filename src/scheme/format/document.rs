@@ -85,6 +85,15 @@ impl<'a> Item<'a> {
         self.parse(|name| text::choose(self.name, name, table))
     }
 
+    /// As `choice`, for a name that may well be a real thing which scheme files do not have.
+    pub(super) fn supported<T: Clone>(&self, table: &[(&str, T)]) -> Result<T> {
+        let known = table.iter().map(|(name, _)| *name);
+        self.parse(|name| {
+            text::choose(self.name, name, table)
+                .map_err(|_| text::unsupported(self.name, name, known))
+        })
+    }
+
     /// Parses a duration like `300s` into milliseconds.
     pub(super) fn duration(&self) -> Result<i64> {
         let length = self.value.get_ref().as_str().and_then(parse::duration);

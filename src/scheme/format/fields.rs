@@ -78,7 +78,7 @@ fn optional_source(table: &Table<'_>) -> Result<Option<Source>> {
 }
 
 fn decoding(table: &Table<'_>) -> Result<Option<Box<Decoding>>> {
-    let codec = |name| table.optional(name, |item| item.choice(Codec::NAMES));
+    let codec = |name| table.optional(name, |item| item.supported(Codec::NAMES));
     let piece = match ["entry", "position", "split"].map(|name| table.get(name)) {
         [Some(_), Some(position), Some(_)] => Some((mark(table, "split", "")?, index(&position)?)),
         [Some(_), Some(position), None] => {
@@ -172,7 +172,7 @@ pub(super) fn signature(item: &Item<'_>) -> Result<(Source, Encoding)> {
             ..source
         };
     }
-    Ok((source, table.required("encoding")?.choice(Encoding::NAMES)?))
+    Ok((source, table.required("encoding")?.supported(Encoding::NAMES)?))
 }
 
 pub(super) fn timestamp(item: &Item<'_>) -> Result<(TimestampField, Window)> {
@@ -245,8 +245,8 @@ pub(super) fn client_window(item: &Item<'_>) -> Result<(ClientWindow, i64)> {
 
 pub(super) fn body_digest(item: &Item<'_>) -> Result<BodyDigest> {
     let table = item.table(&[SOURCE, &["hash", "encoding", "sorted_json"]])?;
-    let hash = table.required("hash")?.choice(Hash::NAMES)?;
-    let encoding = table.required("encoding")?.choice(&Encoding::NAMES[..4])?;
+    let hash = table.required("hash")?.supported(Hash::NAMES)?;
+    let encoding = table.required("encoding")?.supported(&Encoding::NAMES[..4])?;
     Ok(BodyDigest {
         source: source(&table)?,
         hash,

@@ -1,11 +1,13 @@
 //! Compiles the `[[handshake]]` tables.
 
-use super::analysis::{values, walk};
+use super::analysis::{self, values, walk};
 use super::document::{Item, Result, Table, header_name};
 use super::fields::{SOURCE, conditions, source, success_status};
 use super::templates::Templates;
 use crate::request::limits::FIELD_BYTES;
-use crate::scheme::plan::{Atom, Challenge, Filter, Handshake};
+use crate::scheme::Components;
+use crate::scheme::plan::{Atom, Case, Challenge, Fields, Filter, Handshake, Node, Origin, Source};
+use crate::text;
 
 pub(super) fn compile<'a>(item: &Item<'a>, templates: &Templates<'a>) -> Result<Handshake> {
     let table = item.table(&[
@@ -44,6 +46,8 @@ pub(super) fn compile<'a>(item: &Item<'a>, templates: &Templates<'a>) -> Result<
         let message = "a `test` must be signed, and cannot go with `visit`, `each` or [key_url]";
         return Err(table.required("test")?.error(message));
     }
+    let secret = table.top_level().optional("secret", Item::any_table)?;
+    let has_steps = secret.is_some_and(|secret| secret.get("steps").is_some());
     let mut uses_key = token.is_some();
     let all = [&reply].into_iter().chain(&visit).chain(headers.iter().map(|(_, cases)| cases));
     let mut hashed = Vec::new();
@@ -69,6 +73,11 @@ pub(super) fn compile<'a>(item: &Item<'a>, templates: &Templates<'a>) -> Result<
                     "`hmac` in an unsigned handshake would sign any text for anyone: it may only be the first filter of the `challenge`",
                 ));
             }
+            if matches!(filter, Filter::Hmac(..)) && has_steps {
+                return Err(table.error(text::beyond_the_format(
+                    "`hmac` in a handshake cannot go with `steps` in [secret], since an answer could be a derived key",
+                )));
+            }
             uses_key |= matches!(filter, Filter::Hmac(..));
         }
     }
@@ -86,6 +95,45 @@ pub(super) fn compile<'a>(item: &Item<'a>, templates: &Templates<'a>) -> Result<
         reply,
         headers,
     })
+}
+
+/// Fails if a signed handshake's `hmac` reads what `message` leaves unsigned. Whoever has one
+/// delivery could then have any text signed.
+pub(super) fn check_hmac_inputs(
+    handshake: &Handshake,
+    (message, fields): (&[Case], &Fields),
+    always_signed: Components,
+    at: &Item<'_>,
+) -> Result<()> {
+    let signs = |source: &Source| {
+        source.places.iter().all(|place| always_signed.has_any(place.part()))
+            || message.iter().all(|case| analysis::signs(&case.nodes, fields, source))
+    };
+    let is_signed = |atom: &Atom| match atom {
+        Atom::Lookup(place) => signs(&Source::whole(place.clone())),
+        Atom::Source(source) => signs(source),
+        Atom::Pairs(pairs) if pairs.from.iter().any(Origin::is_headers) => false,
+        _ => always_signed.has(analysis::covered_by_atom(atom)),
+    };
+    let headers = handshake.headers.iter().map(|(_, cases)| cases);
+    let all = [&handshake.reply].into_iter().chain(&handshake.visit).chain(headers);
+    for value in all.flat_map(|cases| values(cases)).filter(|_| handshake.signed) {
+        let is_mac = |filter: &Filter| matches!(filter, Filter::Hmac(_, None));
+        let is_challenge = matches!((&value.atom, &handshake.challenge), (Atom::Lookup(place), Some(challenge))
+            if challenge.source.places == [place.clone()]);
+        if !value.filters.iter().any(is_mac) || is_challenge && is_mac(&value.filters[0]) {
+            continue;
+        }
+        let mut is_safe = true;
+        walk(&[Node::Value(Box::new(value.clone()))], &mut |it| is_safe &= is_signed(&it.atom));
+        if !is_safe {
+            return Err(at.error(format!(
+                "{{{}}} is not signed, so its `hmac` would sign any text for whoever has one delivery: declare it as the `challenge`",
+                value.label
+            )));
+        }
+    }
+    Ok(())
 }
 
 fn challenge(item: &Item<'_>) -> Result<Challenge> {

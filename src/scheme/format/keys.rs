@@ -43,7 +43,7 @@ pub(super) fn key_spec(root: &Table<'_>, params: &[(String, String)]) -> Result<
     let fields: &[&str] = &["encoding", "prefix", "filter", "key", "steps", "or_text"];
     if let Some(secret) = root.optional("secret", |item| item.table(&[fields]))? {
         key_spec.encoding =
-            secret.optional("encoding", |item| item.choice(SecretEncoding::NAMES))?;
+            secret.optional("encoding", |item| item.supported(SecretEncoding::NAMES))?;
         key_spec.prefix = secret.optional("prefix", Item::text)?.map(Into::into);
         key_spec.may_be_text = secret.flag("or_text")?;
         key_spec.filter = secret.optional("filter", |item| filter(item, *first))?;

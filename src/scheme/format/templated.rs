@@ -108,6 +108,10 @@ pub(super) fn compile(
     carried |= Components::PASSPHRASE
         .when(fields.passphrase.is_some() || sometimes_signed.has(Components::PASSPHRASE));
 
+    for handshake in &handshakes {
+        let at = root.required("handshake")?;
+        handshakes::check_hmac_inputs(handshake, (&message, &fields), always_signed, &at)?;
+    }
     // Otherwise an answer's digest could be a signature, or the key of one.
     let answers_with_passphrase = handshakes.iter().any(|it| {
         let all = [&it.reply]

@@ -227,8 +227,9 @@ impl<'a> Templates<'a> {
 
     fn atom(&self, name: &str, scope: Scope) -> std::result::Result<Atom, String> {
         if let Some((kind, argument)) = name.split_once(':') {
-            let unknown =
-                || Err(text::unknown("place", kind, ["header", "query", "form", "json", "param"]));
+            let unknown = || {
+                Err(text::unsupported("place", kind, ["header", "query", "form", "json", "param"]))
+            };
             return place(kind.trim(), argument.trim()).unwrap_or_else(unknown).map(Atom::Lookup);
         }
         match ATOMS.iter().find(|atom| atom.0 == name) {
@@ -263,6 +264,7 @@ impl<'a> Templates<'a> {
         const SORTS: &[(&str, Sort)] = &[
             ("name", Sort::Name),
             ("name-value", Sort::NameThenValue),
+            ("encoded", Sort::Encoded),
             ("text", Sort::Text),
             ("none", Sort::None),
         ];

@@ -8,7 +8,7 @@ use http::header::HOST;
 use super::guard::ambiguous;
 use super::place::{Place, malformed};
 use super::source::Source;
-use super::template::{Decode, Origin, Pairs, Sort};
+use super::template::{Decode, Node, Origin, Pairs, Sort};
 use crate::request::limits::COMPONENTS;
 use crate::request::{RequestView, json, urlencoded};
 use crate::text::quoted;
@@ -16,19 +16,23 @@ use crate::{Reason, Refusal};
 
 pub(super) type Pair<'a> = (Cow<'a, [u8]>, Cow<'a, [u8]>);
 
-/// Sorts as `spec` says, unless a diagnosis has cleared `sorts`. `text_of` gives a pair's text.
+/// Sorts as `spec` says, unless a diagnosis has cleared `sorts`. `text_of` gives what some of the
+/// nodes in `each` make of a pair.
 pub(super) fn sort<K: Ord>(
     spec: &Pairs,
     pairs: &mut Vec<Pair<'_>>,
     sorts: bool,
-    text_of: impl Fn(&Pair<'_>) -> K,
+    text_of: impl Fn(&Pair<'_>, &[Node]) -> K,
 ) {
     // Headers have no order as sent, so they are always sorted.
     let sorts = sorts || spec.from.iter().any(Origin::is_headers);
     match if sorts { spec.sort } else { Sort::None } {
         Sort::Name => pairs.sort_by(|a, b| a.0.cmp(&b.0)),
         Sort::NameThenValue => pairs.sort(),
-        Sort::Text => pairs.sort_by_cached_key(text_of),
+        Sort::Encoded => pairs.sort_by_cached_key(|pair| {
+            spec.each.chunks(1).map(|node| text_of(pair, node)).collect::<Vec<_>>()
+        }),
+        Sort::Text => pairs.sort_by_cached_key(|pair| text_of(pair, &spec.each)),
         Sort::None => {}
     }
     if spec.unique {
@@ -136,7 +140,21 @@ fn add_entries(
             "A parameter's name begins with {start:?}, like a credential's"
         )));
     }
-    for (name, value) in entries.into_iter().filter(|(name, _)| name.starts_with(start)) {
+    for (name, value) in entries {
+        if !name.starts_with(start) {
+            // A server behind this one may decode the name, or ignore its case.
+            let decoded = urlencoded::decode(name.as_bytes());
+            if decoded
+                .get(..start.len())
+                .is_some_and(|it| it.eq_ignore_ascii_case(start.as_bytes()))
+            {
+                return Err(ambiguous(format!(
+                    "The unsigned entry {} could be read as beginning with {start:?}",
+                    quoted(&name)
+                )));
+            }
+            continue;
+        }
         let value = match spec.decode {
             Decode::None => value.into_bytes(),
             _ => urlencoded::decode(value.as_bytes()).into_owned(),
@@ -182,7 +200,7 @@ pub(super) fn listed(
 }
 
 /// Each name in `text`, with its spelling there. `list` says where the text is from.
-fn header_names(
+pub(super) fn header_names(
     text: &str,
     list: impl std::fmt::Display,
 ) -> Result<Vec<(&str, HeaderName)>, Refusal> {

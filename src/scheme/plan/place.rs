@@ -90,7 +90,7 @@ impl fmt::Display for Place {
             Self::Header(name) => write!(f, "the {name} header"),
             Self::Query(name) => write!(f, "the query parameter {name}"),
             Self::Form(name) | Self::FormData(name) => write!(f, "the form field {name}"),
-            Self::Json(path) if path.is_whole() => f.write_str("the body"),
+            Self::Json(path) if path.is_whole() => f.write_str("the token that is the whole body"),
             Self::Json(path) => write!(f, "the JSON member {path}"),
         }
     }

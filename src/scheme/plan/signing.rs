@@ -2,6 +2,7 @@
 
 use http::header::CONTENT_TYPE;
 
+use super::pairs::header_names;
 use super::{Case, Nonce, Pick, Plan, SentAlgorithm, Source};
 use crate::Refusal;
 use crate::request::DraftRequest;
@@ -64,6 +65,19 @@ impl Plan {
         Ok(credentials)
     }
 
+    /// Whether the draft names this value's header in a list of signed ones.
+    fn is_listed(&self, source: &Source, draft: &DraftRequest) -> Result<bool, Refusal> {
+        let view = draft.view();
+        for (list, _) in &self.lists {
+            let text = list.one(&view)?.unwrap_or_default().0;
+            let names = header_names(&text, list)?;
+            if names.iter().any(|(_, name)| source.headers().any(|own| own == name)) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     pub(super) fn put_credentials(
         &self,
         draft: &mut DraftRequest,
@@ -109,6 +123,7 @@ impl Plan {
         {
             let covers = self.covers[Case::choose(&self.message, &draft.view())?];
             if covers.has(Components::DIGEST)
+                || self.is_listed(&field.source, draft)?
                 || !(draft.body.is_empty() || covers.has(Components::BODY))
             {
                 let sorted = field.is_of_sorted_json.then(|| draft.view().json.sorted(&draft.body));

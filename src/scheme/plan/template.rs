@@ -113,6 +113,8 @@ pub(crate) enum Decode {
 pub(crate) enum Sort {
     Name,
     NameThenValue,
+    /// By name and then by value, each after its filters.
+    Encoded,
     /// By each pair's finished text.
     Text,
     None,

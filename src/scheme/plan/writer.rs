@@ -188,20 +188,20 @@ impl<'a> Writer<'a> {
 
     /// Sorts the pairs, and writes them with the separator between.
     fn join(&self, spec: &Pairs, mut pairs: Vec<Pair<'_>>) -> Result<Vec<u8>, Refusal> {
-        let write_pair = |(name, value): &Pair<'_>, text: &mut Vec<u8>| {
-            Writer { pair: (name, value), ..*self }.write(&spec.each, text)
+        let write_pair = |(name, value): &Pair<'_>, nodes: &[Node], text: &mut Vec<u8>| {
+            Writer { pair: (name, value), ..*self }.write(nodes, text)
         };
         // A pair that cannot be written fails again below, where the error is returned.
-        sort(spec, &mut pairs, self.input.sorts, |pair| {
+        sort(spec, &mut pairs, self.input.sorts, |pair, nodes| {
             let mut text = Vec::new();
-            write_pair(pair, &mut text).map(|()| text).ok()
+            write_pair(pair, nodes, &mut text).map(|()| text).ok()
         });
         let mut text = Vec::with_capacity(256);
         for (index, pair) in pairs.iter().enumerate() {
             if index > 0 {
                 text.extend_from_slice(spec.join.as_bytes());
             }
-            write_pair(pair, &mut text)?;
+            write_pair(pair, &spec.each, &mut text)?;
         }
         Ok(text)
     }
