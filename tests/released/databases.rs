@@ -167,10 +167,36 @@ async fn keys_and_quotas_hold(db: &Db, [old, new, revoked]: [&str; 3]) {
     assert_eq!(code(&app, &call("acme", new, "5")).await, "bad-signature");
 }
 
+/// Adds deliveries to the release's tables, and gives their number. `WAXSEAL_ROWS` sets it. Of each
+/// ten, one is pending and one is dead.
+async fn add_many(db: &Db, id: &str) -> u64 {
+    let rows = std::env::var("WAXSEAL_ROWS").map_or(1000, |rows| rows.parse().unwrap());
+    db.pool().run(&format!(
+        "WITH RECURSIVE numbers(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < {rows}) \
+         INSERT INTO waxseal_deliveries (seq, id, scheme, key_id, sender_id, received_at, head, body) \
+         SELECT 1000 + n, {id}, scheme, 'key' || n % 100, 'evt_' || n, received_at, head, body \
+         FROM numbers, (SELECT * FROM waxseal_deliveries ORDER BY seq LIMIT 1) one; \
+         INSERT INTO waxseal_queue (seq, endpoint, ordering_key, size, state, due, attempts) \
+         SELECT seq, '/many', id, 1000, CASE seq % 10 WHEN 0 THEN 1 WHEN 1 THEN 4 ELSE 3 END, \
+         received_at + 604800000000000, 1 FROM waxseal_deliveries WHERE seq > 1000; \
+         INSERT INTO waxseal_endpoints VALUES ('/many', {rows}000)"
+    )).await;
+    rows
+}
+
+async fn all_are_kept(db: &Db, rows: u64) {
+    let began = std::time::Instant::now();
+    let inbox = Inbox::new(open(db, &hooks()[0].rig).await);
+    println!("{rows} rows were migrated in {:?}", began.elapsed());
+    let counts = inbox.count(&Filter::default().endpoint("/many")).await.unwrap();
+    assert_eq!([counts.pending, counts.dead, counts.total()], [rows / 10, rows / 10, rows]);
+}
+
 #[tokio::test]
 async fn a_released_sqlite_file_opens_whole() {
     let db = Db::sqlite();
     std::fs::write(db.file(), include_bytes!("waxseal.db")).unwrap();
+    all_are_kept(&db, add_many(&db, "randomblob(16)").await).await;
     deliveries_go_on(&db).await;
     keys_and_quotas_hold(&db, SQLITE_SECRETS).await;
 }
@@ -183,6 +209,7 @@ async fn a_released_postgres_dump_opens_whole() {
     psql.args(["-v", "ON_ERROR_STOP=1", "-f", "tests/released/postgres.sql", &db.url]);
     let restored = psql.output().unwrap();
     assert!(restored.status.success(), "{restored:?}");
+    all_are_kept(&db, add_many(&db, "uuid_send(gen_random_uuid())").await).await;
     deliveries_go_on(&db).await;
     keys_and_quotas_hold(&db, POSTGRES_SECRETS).await;
 }
