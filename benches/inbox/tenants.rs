@@ -45,15 +45,16 @@ pub async fn measure(database: &Database) {
     let [busy, _] = &subjects;
     busy.send(setting("FINISHED", 1_000_000) / 10).await;
     let (started, mut starts) = unbounded_channel();
-    let handler = async move |delivery: Delivery| {
+    let handler = move |delivery: Delivery| {
         if delivery.verified().key_id() == "quiet" {
-            started.send(Instant::now())?;
+            started.send(Instant::now()).unwrap();
         }
-        tokio::time::sleep(Duration::from_millis(20)).await;
-        Ok(())
+        async {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+            Ok(())
+        }
     };
-    let (workers, mut waits) =
-        (busy.endpoint.start_workers(move |it| handler.clone()(it)).unwrap(), Vec::new());
+    let (workers, mut waits) = (busy.endpoint.start_workers(handler).unwrap(), Vec::new());
     for _ in 0..21 {
         let (mut request, sent) = (delivery(event("id", KIB)).map(Body::from), Instant::now());
         *request.uri_mut() = "/hook?quiet".parse().unwrap();
