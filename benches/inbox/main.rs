@@ -1,6 +1,6 @@
 //! How fast an inbox acknowledges and handles, beside plain inserts on the same database.
 //!
-//! `cargo bench --features console,sql --bench inbox -- [postgres] [sqlite] [gateway]`
+//! `cargo bench --features console,sql --bench inbox -- [postgres] [sqlite] [tenants] [gateway]`
 //!
 //! The last part needs `wrk`, and the first `pgbouncer`.
 //!
@@ -44,6 +44,10 @@ async fn main() {
     }
     if wants("sqlite") {
         measure("SQLite", &Database::Sqlite(tempfile::tempdir().unwrap())).await;
+    }
+    if wants("tenants") {
+        tenants::measure("PostgreSQL", &Database::Postgres(postgres())).await;
+        tenants::measure("SQLite", &Database::Sqlite(tempfile::tempdir().unwrap())).await;
     }
     if wants("gateway") {
         through_gateway(postgres()).await;
@@ -127,7 +131,6 @@ async fn measure(name: &str, database: &Database) {
     for name in ["finished", "backlog"] {
         console::time_pages(name, database.inbox(name).await).await;
     }
-    tenants::measure(database).await;
     let [receiving, other] =
         [Subject::new(database, "idle").await, Subject::new(database, "idle").await];
     for (place, workers) in [("the same", &receiving), ("another", &other)] {

@@ -26,7 +26,7 @@ async fn with_keys(database: &Database, name: &str, keys: usize) -> Subject {
     Subject { receiver: subject.endpoint.receiver(stripe().keys(lookup)).unwrap(), keys, ..subject }
 }
 
-pub async fn measure(database: &Database) {
+pub async fn measure(name: &str, database: &Database) {
     let subjects =
         [with_keys(database, "one_key", 1).await, with_keys(database, "many_keys", 5000).await];
     let mut costs = [const { Vec::new() }; 2];
@@ -39,7 +39,7 @@ pub async fn measure(database: &Database) {
     }
     let [acknowledged, handled] = costs.map(median);
     println!(
-        "5,000 keys cost {acknowledged:.2} times one to acknowledge, and {handled:.2} times to handle."
+        "{name}: 5,000 keys cost {acknowledged:.2} times one to acknowledge, and {handled:.2} times to handle."
     );
 
     let [busy, _] = &subjects;

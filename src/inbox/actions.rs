@@ -22,7 +22,7 @@ row! {
 pub(super) struct ActionLog {
     locals: Arc<Locals>,
     /// When it last looked, and the recent actions that it has logged, by their time and id.
-    seen: Mutex<(Option<i64>, HashSet<(i64, i64)>)>,
+    seen: Mutex<(Option<i64>, HashSet<[i64; 2]>)>,
 }
 
 impl ActionLog {
@@ -69,14 +69,14 @@ impl ActionLog {
         {
             let (looked_at, logged) = &mut *lock(&self.seen);
             *looked_at = Some(tx.now);
-            logged.retain(|(made_at, _)| *made_at > since);
+            logged.retain(|[made_at, _]| *made_at > since);
         }
         let delete = Statement::new("DELETE FROM {p}actions WHERE made_at < ?");
         tx.run(delete.bind(tx.now - after(0, KEPT_FOR))).await
     }
 
     fn log(&self, Action { made_at, id, actor, action, deliveries, selection }: Action) {
-        if !lock(&self.seen).1.insert((made_at, id)) {
+        if !lock(&self.seen).1.insert([made_at, id]) {
             return;
         }
         tracing::info!(action, actor, deliveries, selection, "an operator has changed the inbox");

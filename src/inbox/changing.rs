@@ -83,7 +83,7 @@ async fn lock(tx: &mut Transaction<'_>, batch: &[Found], filter: &Filter) -> Res
 /// Gives dead letters all their waits anew, and makes those that wait for a retry due now.
 async fn run_again(tx: &mut Transaction<'_>, rows: &[Listed], is_forced: bool) -> Result<u64> {
     let in_stage = |stage| rows.iter().filter(move |it| it.state == stage).map(|it| it.seq);
-    let hurry = "UPDATE {p}queue SET due = ?, not_before = 0, failures = 0, scheduled = 0 WHERE seq IN (SELECT chosen FROM input)";
+    let hurry = "UPDATE {p}queue SET due = ?, not_before = 0, failures = 0, scheduled = 0 WHERE seq <[SELECT chosen FROM input]>";
     tx.run(on_each(hurry, in_stage(Stage::Ready)).bind(tx.now)).await?;
     let revived = queue::revive(tx, &in_stage(Stage::Dead).collect::<Vec<_>>(), is_forced).await?;
     Ok(revived + in_stage(Stage::Ready).chain(in_stage(Stage::New)).count() as u64)

@@ -40,8 +40,8 @@ pub(super) async fn finish(
     let (now, delete_at) = (tx.now, after(tx.now, endpoint.keep_done));
     let (done, failed): (Vec<_>, Vec<_>) = ended.iter().partition(|it| it.next.is_finished());
     let delete = Statement::new(format!(
-        "DELETE FROM {{p}}queue WHERE seq IN (SELECT seq FROM input CROSS JOIN {{p}}queue \
-         WHERE seq = held AND worker = holder) {LEFT}"
+        "DELETE FROM {{p}}queue WHERE seq <[SELECT held FROM input \
+         WHERE holder = (SELECT worker FROM {{p}}queue WHERE seq = held)]> {LEFT}"
     ));
     let leases = done.iter().map(|it| [it.lease.seq.into(), it.lease.worker.into()]);
     let done: Vec<Left> = tx.fetch(delete.input(&["held", "holder"], leases)).await?;
@@ -93,7 +93,7 @@ pub(super) async fn finish(
         "unhandled",
     ];
     changes.push(Statement::insert("finished", columns, finished));
-    changes.extend(sizes.statements(tx));
+    changes.push(sizes.statement());
     changes.extend(add_to_history(&history, now));
     let keys = done.iter().chain(&failed).filter_map(|row| row.ordering_key);
     let handled = done.iter().filter(|row| outcome(row).is_some_and(|it| it.next == Next::Done));
@@ -117,7 +117,7 @@ fn reschedule(failed: &[&Ended], now: i64) -> Statement {
     let update = Statement::new(format!(
         "UPDATE {{p}}queue SET worker = 0, scheduled = 0, state = new_state, due = new_due, \
          not_before = earliest, failures = failed, losses = lost \
-         FROM input WHERE seq = held AND worker = holder {LEFT}"
+         FROM input WHERE seq <[SELECT held FROM input]> AND seq + 0 = held AND worker = holder {LEFT}"
     ));
     let rows = failed.iter().map(|Ended { lease, next, .. }| {
         let (state, due, respite) = match *next {
@@ -144,8 +144,8 @@ fn reschedule(failed: &[&Ended], now: i64) -> Statement {
 /// Marks the dead letters that these deliveries have passed.
 fn overtake<'a>(done: impl Iterator<Item = &'a Left>) -> Statement {
     let update = Statement::new(format!(
-        "UPDATE {{p}}queue SET overtaken = 1 FROM input \
-         WHERE ordering_key = passed AND state = {} AND seq < later AND overtaken = 0",
+        "UPDATE {{p}}queue SET overtaken = 1 WHERE ordering_key <[SELECT passed FROM input]> \
+         AND state = {} AND overtaken = 0 AND seq < (SELECT max(later) FROM input WHERE passed = ordering_key)",
         Stage::Dead
     ));
     let rows = done.filter_map(|row| Some([row.ordering_key?.into(), row.seq.into()]));

@@ -146,8 +146,7 @@ pub(super) async fn store(
         let size = Sizes::of(delivery.size(), Stage::New, *is_copy);
         sizes.add(&delivery.endpoint.name, delivery.verified.key_id(), size);
     }
-    let rows = [requests(&numbered, now), queue_rows(&numbered, now)];
-    tx.change(rows.into_iter().chain(sizes.statements(tx))).await?;
+    tx.change([requests(&numbered, now), queue_rows(&numbered, now), sizes.statement()]).await?;
     let stored = |it: &Accepted<'_>| Stored { receipt: (it.id, it.delivery.expires(now)), at: now };
     Ok(numbers.iter().zip(accepted).map(|(seq, it)| seq.map(|_| stored(it))).collect())
 }

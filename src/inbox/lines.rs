@@ -4,6 +4,8 @@
 //! long backlog one of the newest. Where either of the first two is too long to be read whole, a
 //! further line goes round the keys. So no retries, backlog or busy key keep a fresh delivery waiting.
 
+use std::collections::HashSet;
+
 use super::stage::Stage;
 use crate::crypto::Id;
 use crate::store::sql::{Result, Statement, Transaction, row};
@@ -59,6 +61,8 @@ struct Round {
     after: String,
     /// How many keys it found last time, if it has looked.
     keys: Option<usize>,
+    /// The line itself had many keys.
+    is_mixed: bool,
 }
 
 /// What a look is for.
@@ -78,11 +82,12 @@ impl Place {
         self.floors[..NEWEST].iter_mut().for_each(|floor| *floor = due.min(*floor));
     }
 
-    /// The round to make for one of the first two lines. Most endpoints have one key, so a hurried look
-    /// seldom goes round again where the last found no other.
+    /// The round to make for one of the first two lines. A hurried look seldom goes round where the last
+    /// found no other key, or where the line itself gives many keys a turn.
     fn round(&self, line: usize, look: &Look<'_>) -> Option<&Round> {
         let is_skipped = look.is_hurried && !self.looks.is_multiple_of(4);
-        self.rounds[line].as_ref().filter(|round| round.keys != Some(0) || !is_skipped)
+        let is_needed = |round: &Round| round.keys.is_none_or(|keys| keys > 0 && !round.is_mixed);
+        self.rounds[line].as_ref().filter(|round| is_needed(round) || !is_skipped)
     }
 
     /// Whether every line that is too long to be read whole has been searched for other keys.
@@ -101,22 +106,28 @@ impl Place {
             Statement::new(sql).bind(look.endpoint).bind(floor).bind(ceilings[line])
         };
         let first = |order: &str, count: usize| {
-            let sql = format!("AND size <= ? ORDER BY due {order}, seq {order} LIMIT ?");
+            let sql = format!("AND size <= ? ORDER BY {order} LIMIT ?");
             Statement::new(sql).bind(look.largest).bind(count as i64)
         };
         let start = |line: usize| Statement::new(format!("SELECT {line} AS line, {COLUMNS}"));
         let mut parts = Vec::new();
         for line in [READY, OLDEST] {
             let waiting = || waiting(line, self.floors[line]);
-            parts.push(start(line).then(waiting()).then(first("", look.length)));
+            parts.push(start(line).then(waiting()).then(first("due, seq", look.length)));
             let Some(round) = self.round(line, look) else { continue };
-            let [open, close] = tx.database.dialect().is_among;
             let depth = look.length.div_ceil(round.keys.unwrap_or(look.length).max(1));
-            let of_key = Statement::new(format!(
-                "FROM turns CROSS JOIN {{p}}queue WHERE n > 0 AND seq {open} SELECT seq"
-            ));
+            // With `key_id = k`, PostgreSQL might go through the index by time, past all other keys.
+            let same_key = match tx.database.dialect().has_one_writer {
+                true => Statement::new("AND key_id = k"),
+                false => Statement::new("AND key_id BETWEEN k AND k"),
+            };
             let of_key =
-                of_key.then(waiting()).and("AND key_id = k").then(first("", depth)).and(close);
+                Statement::new("FROM turns CROSS JOIN {p}queue WHERE n > 0 AND seq <[SELECT seq");
+            let of_key = of_key
+                .then(waiting())
+                .then(same_key)
+                .then(first("key_id, due, seq", depth))
+                .and("]>");
             let rest = Statement::new("LIMIT ?").bind(2 * look.length as i64);
             parts.push(
                 keys_in_turn(&round.after, look.length, waiting)
@@ -131,7 +142,7 @@ impl Place {
                 newest = newest.and("AND (SELECT 1").then(waiting(OLDEST, self.floors[OLDEST]));
                 newest = newest.and(&format!("LIMIT 1 OFFSET {LONG_BACKLOG}) = 1"));
             }
-            parts.push(newest.then(first("DESC", look.length)));
+            parts.push(newest.then(first("due DESC, seq DESC", look.length)));
         }
         let parts = parts
             .into_iter()
@@ -162,17 +173,27 @@ impl Place {
         let left = |line: usize| lines[line].iter().find(|it| !is_gone(it)).or(cut_off(line));
         for line in [READY, OLDEST] {
             self.floors[line] = left(line).map_or(now, |it| it.due);
+            if self.round(line, look).is_none()
+                && self.rounds[line].is_some()
+                && cut_off(line).is_some()
+            {
+                continue;
+            }
             let by_key = &lines[BY_KEY + line];
-            let keys = self
-                .round(line, look)
+            let keys = self.rounds[line]
+                .as_ref()
                 .map(|_| by_key.chunk_by(|a, b| a.key_id == b.key_id).count());
-            let keys = keys.or(self.rounds[line].as_ref().and_then(|round| round.keys));
+            let in_line: HashSet<_> = lines[line].iter().map(|it| &it.key_id).collect();
+            let is_mixed = in_line.len() > look.length / 2;
             // If all keys were seen, the one to leave out is the one that the main line is at.
             let is_unfinished = by_key.len() >= look.length && keys > Some(look.length / 2);
             let served =
                 by_key.iter().rfind(|it| is_gone(it)).or(by_key.last()).filter(|_| is_unfinished);
-            self.rounds[line] = cut_off(line)
-                .map(|last| Round { after: served.unwrap_or(last).key_id.clone(), keys });
+            self.rounds[line] = cut_off(line).map(|last| Round {
+                after: served.unwrap_or(last).key_id.clone(),
+                keys,
+                is_mixed,
+            });
         }
         if left(NEWEST).is_none() {
             self.floors[NEWEST] = now - SECOND;
@@ -186,7 +207,9 @@ impl Place {
 /// again after the last, and up to this one. Each costs one descent of an index.
 fn keys_in_turn(after: &str, count: usize, waiting: impl Fn() -> Statement) -> Statement {
     let least = |range: &str| {
-        Statement::new("(SELECT min(key_id)").then(waiting()).and(&format!("AND {range})"))
+        Statement::new("(SELECT key_id")
+            .then(waiting())
+            .and(&format!("AND {range} ORDER BY key_id LIMIT 1)"))
     };
     Statement::new("WITH RECURSIVE turns (k, n) AS (SELECT CAST(? AS TEXT), 0 UNION ALL SELECT CASE WHEN k < ? THEN")
         .bind(after)

@@ -32,7 +32,8 @@ pub(super) fn insert_under_any_role(database: &Database, lease: Lease) -> String
 /// The numbers of those of these deliveries whose mark is committed.
 pub(super) async fn among(tx: &mut Transaction<'_>, leases: Vec<Lease>) -> Result<HashSet<i64>> {
     let select = Statement::new(
-        "SELECT seq AS number FROM input CROSS JOIN {p}marks WHERE seq = held AND replays = replay",
+        "SELECT held AS number FROM input \
+         WHERE (SELECT 1 FROM {p}marks WHERE seq = held AND replays = replay) IS NOT NULL",
     );
     let wanted = leases.iter().map(|it| [it.seq.into(), it.replays.into()]);
     let marked: Vec<Number> = tx.fetch(select.input(&["held", "replay"], wanted)).await?;

@@ -27,9 +27,9 @@ pub(super) fn is_behind_another(key: &str, seq: &str) -> String {
 pub(super) fn release(keys: impl IntoIterator<Item = Id>, now: i64) -> Statement {
     let is_behind = is_behind_another("wanted", "first");
     let update = Statement::new(format!(
-        "UPDATE {{p}}queue SET state = {Ready}, due = ? WHERE seq IN (SELECT first FROM \
+        "UPDATE {{p}}queue SET state = {Ready}, due = ? WHERE seq <[SELECT first FROM \
          (SELECT wanted, (SELECT min(seq) FROM {{p}}queue WHERE ordering_key = wanted \
-         AND state = {Waiting}) AS first FROM input) firsts WHERE NOT {is_behind})"
+         AND state = {Waiting}) AS first FROM input) firsts WHERE NOT {is_behind}]>"
     ));
     update.bind(now).input(&["wanted"], keys.into_iter().map(|key| [key.into()]))
 }
@@ -63,7 +63,7 @@ pub(super) async fn revive(tx: &mut Transaction<'_>, dead: &[i64], is_forced: bo
     for row in &revived {
         sizes.add(&row.endpoint, &row.key_id, Sizes::moved(row.size, [Dead, Ready], row.is_copy));
     }
-    tx.change(sizes.statements(tx)).await.map(|()| revived.len() as u64)
+    tx.run(sizes.statement()).await.map(|()| revived.len() as u64)
 }
 
 /// Deletes these deliveries with all that is kept about them, except their receipts. Only those
@@ -73,7 +73,7 @@ pub(super) async fn delete(tx: &mut Transaction<'_>, deliveries: &[i64]) -> Resu
         return Ok(());
     }
     let from = |table: &str| {
-        let sql = format!("DELETE FROM {{p}}{table} WHERE seq IN (SELECT chosen FROM input)");
+        let sql = format!("DELETE FROM {{p}}{table} WHERE seq <[SELECT chosen FROM input]>");
         on_each(sql, deliveries.iter().copied())
     };
     let done = format!(
@@ -91,7 +91,7 @@ pub(super) async fn delete(tx: &mut Transaction<'_>, deliveries: &[i64]) -> Resu
     tx.prepare_to_delete(rows.iter().map(|row| row.size.unsigned_abs()).sum()).await?;
     let keys =
         rows.iter().filter(|row| !row.state.is_finished()).filter_map(|row| row.ordering_key);
-    let mut changes = sizes.statements(tx);
+    let mut changes = vec![sizes.statement()];
     changes.extend(["deliveries", "attempts", "marks"].map(from));
     changes.push(release(keys, tx.now));
     tx.change(changes).await
@@ -118,10 +118,8 @@ pub(super) async fn reopen(tx: &mut Transaction<'_>, due: &[(i64, i64)]) -> Resu
         ON CONFLICT (seq, number) DO NOTHING";
     tx.run(on_each(keep_success, chosen())).await?;
     let delete =
-        on_each("DELETE FROM {p}finished WHERE seq IN (SELECT chosen FROM input)", chosen());
-    tx.change(sizes.statements(tx).into_iter().chain([delete]))
-        .await
-        .map(|()| reopened.len() as u64)
+        on_each("DELETE FROM {p}finished WHERE seq <[SELECT chosen FROM input]>", chosen());
+    tx.change([sizes.statement(), delete]).await.map(|()| reopened.len() as u64)
 }
 
 row! {

@@ -84,7 +84,12 @@ impl<'a> Search<'a> {
             let newest = format!("ORDER BY seq DESC LIMIT {length}");
             let select = self.both_tables(start, is_recent, &newest).and(&newest);
             let mut rows: Vec<Found> = self.database.select(Lane::Operator, select).await?;
+            let before = self.range.end;
             self.range.end = rows.get(length - 1).map_or(start, |last| last.seq);
+            // Where an eighth of them match, it goes on in this way.
+            if is_recent && 8 * rows.len() as i64 >= before - self.range.end {
+                self.recent_from = self.range.end - STEP as i64;
+            }
             if let Some(text) = &self.filter.text {
                 rows = self.with_text(rows, text).await?;
             }
@@ -209,11 +214,11 @@ impl<'a> Search<'a> {
                 .and("FROM {p}deliveries d WHERE d.seq = t.seq)")
         } else {
             let select = "SELECT seq FROM {p}deliveries WHERE";
-            all.and(&format!("AND seq IN ({select}"))
+            all.and(&format!("AND seq <[{select}"))
                 .then(own)
                 .and(&format!("UNION {select}"))
                 .then(senders)
-                .and(")")
+                .and("]>")
         }
     }
 

@@ -1,7 +1,7 @@
 //! How many bytes each endpoint holds, and each of its keys.
 //!
-//! On PostgreSQL, writers that shared the endpoint's row would wait for each other's commits. So
-//! each adds a row to `size_changes`, and those are [added up](add_up) in the background.
+//! Writers that shared the endpoint's row would wait for each other's commits, and each key's row is
+//! another page to write. So each adds a row to `size_changes`, and those are [added up](add_up) in the background.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -95,16 +95,13 @@ impl<'a> SizeChanges<'a> {
         }
     }
 
-    pub(super) fn statements(self, tx: &Transaction<'_>) -> Vec<Statement> {
-        if tx.database.dialect().has_one_writer {
-            return self.in_totals().into();
-        }
+    pub(super) fn statement(self) -> Statement {
         let rows = self.0.into_iter().map(|(name, (sizes, by_key))| {
             let [name, all, done, dead, copies] = totals_row(name, sizes);
             [name, all, done, dead, copies, serde_json::to_string(&by_key).ok().as_deref().into()]
         });
         let columns = &["endpoint", "size", "done_size", "dead_size", "copies_size", "by_key"];
-        vec![Statement::insert("size_changes", columns, rows)]
+        Statement::insert("size_changes", columns, rows)
     }
 
     fn in_totals(self) -> [Statement; 2] {
@@ -150,9 +147,6 @@ pub(super) async fn load(tx: &mut Transaction<'_>) -> Result<BTreeMap<String, Si
 
 /// Moves the changes into the totals. It needs the store's lock, and `key_sizes` is behind without it.
 pub(super) async fn add_up(tx: &mut Transaction<'_>) -> Result<()> {
-    if tx.database.dialect().has_one_writer {
-        return Ok(());
-    }
     let delete =
         format!("DELETE FROM {{p}}size_changes RETURNING endpoint, {}, by_key", COLUMNS.join(", "));
     let rows: Vec<OfEndpoint> = tx.fetch(Statement::new(delete)).await?;

@@ -184,6 +184,6 @@ impl Step {
 
 /// Such an attempt is an extra one. If it fails, the delivery goes back to when it was `scheduled`.
 async fn bring_forward(tx: &mut Transaction<'_>, deliveries: Vec<i64>) -> Result<()> {
-    let update = "UPDATE {p}queue SET scheduled = due, due = ? WHERE seq IN (SELECT chosen FROM input) AND due > ?";
+    let update = "UPDATE {p}queue SET scheduled = due, due = ? WHERE seq <[SELECT chosen FROM input]> AND due > ?";
     tx.run(on_each(update, deliveries).bind(tx.now).bind(tx.now)).await
 }

@@ -108,7 +108,7 @@ pub(super) async fn take(
         are_left && (!gone.is_empty() || had_seen_all_keys && !place.has_gone_round());
 
     let (running, waiting) = (Stage::Running, Stage::Waiting);
-    let chosen = "WHERE seq IN (SELECT chosen FROM input)";
+    let chosen = "WHERE seq <[SELECT chosen FROM input]>";
     let grant = format!(
         "UPDATE {{p}}queue SET state = {running}, attempts = attempts + 1, worker = ? {chosen}"
     );

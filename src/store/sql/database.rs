@@ -110,7 +110,8 @@ impl Database {
     }
 
     pub(crate) fn with_prefix(&self, sql: &str) -> String {
-        self.schema.with_prefix(sql)
+        let [open, close] = self.dialect().is_among;
+        self.schema.with_prefix(sql).replace("<[", open).replace("]>", close)
     }
 
     /// Names the tables so that a connection with any `search_path` finds them.

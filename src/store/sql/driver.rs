@@ -65,7 +65,8 @@ pub(crate) struct Dialect {
     pub(super) find_reopened: Option<&'static str>,
     /// Lifts the limits on how long the statements of a transaction may take.
     pub(super) take_time: &'static str,
-    /// What goes around a subquery that depends on an outer row, to look each of its values up.
+    /// What `x <[SELECT ...]>` stands for: a test that looks `x` up in its index for each row of the
+    /// subquery. PostgreSQL would make `IN` a join, and scan a whole queue that it last saw empty.
     pub(crate) is_among: [&'static str; 2],
     /// The function that gives the place, from 1, of some bytes in a body. Its `?` is those bytes.
     pub(crate) place_in_body: &'static str,

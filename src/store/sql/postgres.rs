@@ -31,6 +31,9 @@ const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; \
     SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; \
     SET LOCAL enable_hashjoin = off; SET LOCAL enable_mergejoin = off; SET LOCAL jit = off;";
 
+/// Workers read the start of a line. A plan that sorts it would read all of it first.
+const NEVER_SORT: &str = "SET LOCAL enable_sort = off;";
+
 /// What was acknowledged must survive a crash, even if the application lets its own commits go.
 const MAKE_DURABLE: &str = "CASE current_setting('synchronous_commit') \
     WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END";
@@ -151,13 +154,12 @@ impl Session for PgConnection {
     }
 
     fn begin(&mut self, access: Access) -> BoxFuture<'_, Result<Option<i64>>> {
-        let (lock, durable) = match access {
-            Access::Read => (None, "NULL"),
-            Access::Write(lock) => (lock.map(take_lock), MAKE_DURABLE),
+        let (more, durable) = match access {
+            Access::Read => (String::new(), "NULL"),
+            Access::Write(lock) => (lock.map_or(NEVER_SORT.into(), take_lock), MAKE_DURABLE),
         };
-        let lock = lock.unwrap_or_default();
         let sql = format!(
-            "{BEGIN} {GIVE_UP_IF_IDLE} {GIVE_UP_WAITING} {lock} {TIME_AND_ROLE}, {durable}"
+            "{BEGIN} {GIVE_UP_IF_IDLE} {GIVE_UP_WAITING} {more} {TIME_AND_ROLE}, {durable}"
         );
         Box::pin(async {
             let row = self.fetch_all(AssertSqlSafe(sql)).await?.pop();
