@@ -59,6 +59,12 @@ groups:
         annotations:
           summary: "The inbox of {{ $labels.route }} is {{ $value | humanizePercentage }} full."
 
+      - alert: WaxsealDiskNearlyFull
+        expr: waxseal_inbox_disk_free_bytes < 256 * 2^20
+        labels: { severity: critical }
+        annotations:
+          summary: "The inbox's disk has {{ $value | humanize1024 }}B left."
+
       - alert: WaxsealDeliveriesLate
         expr: max without (instance, pod) (waxseal_inbox_oldest_age_seconds) > 900
         labels: { severity: warning }

@@ -118,7 +118,7 @@ impl Inbox {
     }
 
     /// Deletes the deliveries that match, except those that are being handled, and erases them from an
-    /// SQLite file. Refused requests that match, or have the same body, go too. The sender's retries
+    /// SQLite file. Refused requests that match, or are copies of one of them, go too. The sender's retries
     /// are still duplicates.
     pub async fn delete_all(&self, filter: &Filter) -> Result<Changes> {
         self.change(filter, Change::Delete).await

@@ -90,11 +90,18 @@ async fn run_again(tx: &mut Transaction<'_>, rows: &[Listed], is_forced: bool) -
 }
 
 async fn delete(tx: &mut Transaction<'_>, rows: &[Listed]) -> Result<u64> {
-    let numbers: Vec<_> = rows.iter().filter(|it| !it.is_in_hand).map(|it| it.seq).collect();
+    let rows = rows.iter().filter(|it| !it.is_in_hand);
+    let numbers: Vec<_> = rows.clone().map(|it| it.seq).collect();
+    // An equal body for another endpoint or tenant is that one's event, and an empty one says nothing.
     // `IS TRUE` has PostgreSQL hash the bodies, where it would otherwise compare each with each.
-    let copies = "DELETE FROM {p}refused WHERE \
-        (body IN (SELECT d.body FROM input CROSS JOIN {p}deliveries d WHERE seq = chosen)) IS TRUE";
-    tx.run(on_each(copies, numbers.iter().copied())).await?;
+    let copies = Statement::new(
+        "DELETE FROM {p}refused WHERE length(body) > 0 AND ((endpoint, coalesce(key_id, ''), body) IN \
+         (SELECT route, tenant, d.body FROM input CROSS JOIN {p}deliveries d WHERE seq = chosen)) IS TRUE",
+    );
+    let owners = rows.flat_map(|it| {
+        ["", &it.key_id].map(|tenant| [it.seq.into(), (&*it.endpoint).into(), tenant.into()])
+    });
+    tx.run(copies.input(&["chosen", "route", "tenant"], owners)).await?;
     queue::delete(tx, &numbers).await.map(|()| numbers.len() as u64)
 }
 

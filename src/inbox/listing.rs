@@ -15,7 +15,7 @@ row! {
         id: Id,
         pub(super) endpoint: String,
         scheme: String,
-        key_id: String,
+        pub(super) key_id: String,
         sender_id: Option<String>,
         event: Option<String>,
         pub(super) state: Stage,

@@ -3,7 +3,7 @@
 //! They are strangers' bytes. So they wait in a bounded buffer, are written at a bounded pace, and
 //! have a small room of their own, in which the address that has the most gives way.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -49,26 +49,33 @@ pub(super) struct PutAsideAs(pub(super) Id);
 /// Each client's items with their sizes, oldest first, and the sum of those sizes.
 struct Shares<T> {
     clients: HashMap<Id, (VecDeque<(i64, T)>, i64)>,
+    /// The clients, from the smallest sum to the largest.
+    by_share: BTreeSet<(i64, [u8; 16])>,
     size: i64,
 }
 
 impl<T> Shares<T> {
     fn new() -> Self {
-        Self { clients: HashMap::new(), size: 0 }
+        Self { clients: HashMap::new(), by_share: BTreeSet::new(), size: 0 }
     }
 
     fn push(&mut self, client: Id, size: i64, item: T) {
         let (items, share) = self.clients.entry(client).or_default();
         items.push_back((size, item));
+        self.by_share.remove(&(*share, *client.as_bytes()));
         (*share, self.size) = (*share + size, self.size + size);
+        self.by_share.insert((*share, *client.as_bytes()));
     }
 
     fn pop(&mut self, client: Id) -> Option<(i64, T)> {
         let (items, share) = self.clients.get_mut(&client)?;
         let (size, item) = items.pop_front()?;
+        self.by_share.remove(&(*share, *client.as_bytes()));
         (*share, self.size) = (*share - size, self.size - size);
         if items.is_empty() {
             self.clients.remove(&client);
+        } else {
+            self.by_share.insert((*share, *client.as_bytes()));
         }
         Some((size, item))
     }
@@ -78,7 +85,11 @@ impl<T> Shares<T> {
     }
 
     fn largest(&self) -> Option<Id> {
-        self.clients.iter().max_by_key(|(_, (_, share))| *share).map(|(client, _)| *client)
+        self.by_share.last().map(|(_, client)| Id::from_bytes(*client))
+    }
+
+    fn smallest(&self) -> Option<Id> {
+        self.by_share.first().map(|(_, client)| Id::from_bytes(*client))
     }
 }
 
@@ -165,6 +176,11 @@ impl Aside {
         if self.database.disk().is_none_or(|disk| disk.room() > ROOM.unsigned_abs()) {
             tx.run(insert(batch)).await?;
             trim(&mut tx).await?;
+        } else {
+            tracing::warn!(
+                requests = batch.len(),
+                "the disk is nearly full, so refused requests are not put aside"
+            );
         }
         tx.commit().await.map(|()| true)
     }
@@ -173,15 +189,12 @@ impl Aside {
     fn take_batch(&self) -> Vec<(Id, i64, Refused)> {
         let (mut waiting, mut batch, mut left) = (lock(&self.waiting), Vec::new(), BATCH);
         let Some(shares) = waiting.as_mut() else { return batch };
-        let mut clients: Vec<_> = shares.clients.keys().copied().collect();
-        clients.sort_by_key(|client| shares.share_of(*client));
-        for client in clients {
-            while left > 0
-                && let Some((size, refused)) = shares.pop(client)
-            {
-                left -= size;
-                batch.push((client, size, refused));
-            }
+        while left > 0
+            && let Some(client) = shares.smallest()
+            && let Some((size, refused)) = shares.pop(client)
+        {
+            left -= size;
+            batch.push((client, size, refused));
         }
         batch
     }
@@ -265,4 +278,25 @@ pub(super) async fn still_there(
     let found: Vec<Found> =
         tx.fetch(select.input(&["wanted"], ids.into_iter().map(|id| [id.into()]))).await?;
     Ok(found.into_iter().map(|row| row.id).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn shares_keep_their_order_through_pushes_and_pops() {
+        let (mut random, mut shares) = (fastrand::Rng::with_seed(1), Shares::new());
+        for _ in 0..2000 {
+            let client = Id::from_bytes([random.u8(..20); 16]);
+            match random.bool() {
+                true => shares.push(client, random.i64(1..9), ()),
+                false => drop(shares.pop(client)),
+            }
+            let sums = || shares.clients.values().map(|(_, share)| *share);
+            let ends =
+                [shares.smallest(), shares.largest()].map(|it| it.map(|id| shares.share_of(id)));
+            assert_eq!(ends, [sums().min(), sums().max()]);
+        }
+    }
 }

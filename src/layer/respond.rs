@@ -27,8 +27,9 @@ pub(super) struct Responder {
 impl Responder {
     pub(super) fn new(policy: &Policy, custom: Option<Arc<CustomResponse>>) -> Self {
         let schemes = || policy.schemes.iter().map(|accepted| accepted.definition());
-        let challenges: Vec<String> =
-            schemes().map(|scheme| format!("Signature realm=\"{}\"", scheme.name)).collect();
+        let challenges: Vec<String> = schemes()
+            .map(|scheme| format!("{} realm=\"{}\"", scheme.engine.challenge(), scheme.name))
+            .collect();
         let probes = schemes().find_map(|scheme| scheme.probes);
         Self {
             custom,

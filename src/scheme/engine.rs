@@ -131,6 +131,11 @@ pub(crate) trait Engine: Send + Sync {
     /// Where the signature travels, as a phrase like "the X-Signature header".
     fn signature_place(&self) -> String;
 
+    /// The scheme that `WWW-Authenticate` names. Some senders give a password only after `Basic`.
+    fn challenge(&self) -> &'static str {
+        "Signature"
+    }
+
     /// The headers that hold a signature, secret or passphrase.
     fn sensitive_headers(&self) -> Vec<HeaderName>;
 

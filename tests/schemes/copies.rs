@@ -121,6 +121,29 @@ async fn a_token_for_no_body_does_not_come_back_with_another_query() {
 }
 
 #[tokio::test]
+async fn a_signature_of_the_other_message_does_not_come_back_in_another_spelling() {
+    let file = "version = 1\nname = 'acme'\nkind = 'api'\nalgorithm = 'hmac-sha256'\n\
+        message = \"{timestamp}\\n{method}\\n{path}\\n{query}\\n{body}\"\n\
+        other_message = \"{timestamp}\\n{method}\\n{path}\\n{sorted}\\n{body}\"\n\
+        parts.sorted.pairs = 'query'\ntimestamp = { header = 'T', unit = 's' }\n\
+        signature = { header = 'S', entry = 'v1', encoding = 'hex' }";
+    let rig = Rig::new(Scheme::from_toml(file).unwrap());
+    let (app, first) = (rig.app(), rig.sign("POST", "/?a=1&b=2", ""));
+    assert_eq!(code(&app, &first).await, "ok");
+    assert_eq!(code(&app, &with_target(first, "/?b=2&a=1")).await, "replayed");
+}
+
+#[tokio::test]
+async fn a_basic_sender_is_asked_for_its_credentials_in_its_own_words() {
+    for (scheme, word) in
+        [(schemes::postmark(), "Basic realm"), (schemes::bearer(), "Bearer realm")]
+    {
+        let reply = send(&Rig::new(scheme).app(), &request("POST", "/", "{}")).await;
+        assert!(reply.header("www-authenticate").starts_with(word), "{word}");
+    }
+}
+
+#[tokio::test]
 async fn a_form_with_new_credentials_and_a_new_boundary_is_the_same_mail() {
     let rig = Rig::new(schemes::mailgun());
     let app = echo(rig.builder().allow(Allow::UnsignedBody));

@@ -16,6 +16,7 @@ on_both! {
     refused_deliveries_pass_once_as_of_their_arrival_and_forgeries_never,
     a_flood_keeps_to_its_room_and_pushes_out_no_other_address,
     a_tenant_that_is_imported_later_gets_its_deliveries,
+    a_deletion_erases_its_own_refused_copies_and_no_other_endpoints,
 }
 
 fn wrong() -> Key {
@@ -107,6 +108,24 @@ async fn a_tenant_that_is_imported_later_gets_its_deliveries(db: Db) {
     assert_eq!(code(&hook.app, &event(&hook, "/acme", 2)).await, "ok");
     hook.rig.pass_seconds(60);
     assert_eq!(code(&hook.app, &event(&hook, "/acme", 3)).await, "key-expired");
+}
+
+async fn a_deletion_erases_its_own_refused_copies_and_no_other_endpoints(db: Db) {
+    let hook = Hook::new(&db, schemes::stripe());
+    let [whole, empty] = [r#"{"id":"1"}"#, ""].map(|body| hook.rig.post(body));
+    for endpoint in [hook.endpoint.clone(), hook.inbox.endpoint("other")] {
+        let receiver = endpoint.receiver(hook.rig.builder().keys(wrong())).unwrap();
+        let app = Router::new().fallback_service(receiver);
+        assert_eq!([code(&app, &whole).await, code(&app, &empty).await], ["bad-signature"; 2]);
+    }
+    until("all are put aside", async || hook.pool.count("waxseal_refused").await == 4).await;
+    // With no heads, the receiver that has the right secret cannot recover them meanwhile.
+    hook.pool.run("UPDATE waxseal_refused SET head = substr(head, 1, 0)").await;
+    assert_eq!([code(&hook.app, &whole).await, code(&hook.app, &empty).await], ["ok"; 2]);
+    let pending = Filter::default().state(Pending);
+    assert_eq!(hook.inbox.delete_all(&pending).await.unwrap().changed, 2);
+    assert_eq!(hook.pool.count("waxseal_refused WHERE endpoint = 'other'").await, 2);
+    assert_eq!(hook.pool.count("waxseal_refused").await, 3);
 }
 
 #[tokio::test]

@@ -44,6 +44,14 @@ impl Engine for Plan {
         self.fields.signature.is_in_body()
     }
 
+    fn challenge(&self) -> &'static str {
+        let prefix = self.fields.signature.prefix.trim();
+        ["Basic", "Bearer"]
+            .into_iter()
+            .find(|it| it.eq_ignore_ascii_case(prefix))
+            .unwrap_or("Signature")
+    }
+
     fn reads_body(&self) -> bool {
         self.reads_body
     }

@@ -22,7 +22,7 @@ pub(super) fn name_by_signed_bytes(
     if scheme.is_custom() {
         return Ok(Id::of(&[owner.as_bytes(), b"m", request.mac().bytes()]));
     }
-    let first = scheme.message_digest(&request.view(), credentials)?;
+    let first = request.message_digest(credentials)?;
     if request.other_items().is_empty() {
         return Ok(Id::of(&[owner.as_bytes(), b"s", first.bytes()]));
     }

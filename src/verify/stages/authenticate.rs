@@ -77,9 +77,28 @@ impl<'a> Authenticated<'a> {
         &self.matched.mac
     }
 
+    /// A digest of the bytes that these credentials would sign, in the message that was signed.
+    pub(crate) fn message_digest(&self, credentials: &Credentials<'_>) -> Result<Tag, Refusal> {
+        message_digest(self.candidate, &self.view(), credentials, &self.matched)
+    }
+
     /// A digest of the signed bytes of each item after the first.
     pub(crate) fn other_items(&self) -> &[Tag] {
         &self.other_items
+    }
+}
+
+fn message_digest(
+    candidate: &Candidate<'_>,
+    view: &RequestView<'_>,
+    credentials: &Credentials<'_>,
+    matched: &Match,
+) -> Result<Tag, Refusal> {
+    let scheme = candidate.scheme.definition();
+    if matched.case == credentials.case {
+        scheme.message_digest(view, credentials)
+    } else {
+        scheme.message_digest(view, &Credentials { case: matched.case, ..credentials.clone() })
     }
 }
 
@@ -136,10 +155,10 @@ fn check_items<'a>(
     for item in items {
         let view = view.with_body(item);
         let sent = SentCredentials::read(candidate.request.policy, candidate.scheme, &view)?;
-        last_secret =
-            last_secret.max(require_match(candidate, secrets, &view, &sent)?.secret_index);
+        let matched = require_match(candidate, secrets, &view, &sent)?;
+        last_secret = last_secret.max(matched.secret_index);
         check_digests(&sent, &view)?;
-        other_items.push(secrets.scheme.message_digest(&view, &sent.credentials)?);
+        other_items.push(message_digest(candidate, &view, &sent.credentials, &matched)?);
     }
     let first_to_expire = secrets.secrets[last_secret].place;
     Ok(Authenticated { candidate, key, signed_body, matched, first_to_expire, other_items })

@@ -29,6 +29,8 @@ pub(super) struct Match {
     pub(super) mac: Tag,
     /// The URL as it was signed, if that differs from the one that was addressed.
     pub(super) other_url: Option<Box<SignedUrl>>,
+    /// The case of the scheme's message that was signed.
+    pub(super) case: usize,
 }
 
 impl Secrets<'_> {
@@ -89,7 +91,12 @@ impl Secrets<'_> {
                 Ok(None) => {}
                 Ok(Some(mac)) => {
                     check_passphrase(self.scheme, &input)?;
-                    return Ok(Some(Match { secret_index, mac, other_url: None }));
+                    return Ok(Some(Match {
+                        secret_index,
+                        mac,
+                        other_url: None,
+                        case: sent.credentials.case,
+                    }));
                 }
                 Err(refusal)
                     if matches!(
