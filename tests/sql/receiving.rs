@@ -139,7 +139,7 @@ async fn every_sender_is_stored_and_gets_the_answer_that_it_wants() {
             "adyen" | "adyen-header" => (200, "[accepted]"),
             "alipay" => (200, "success"),
             "binance-pay" => (200, r#"{"returnCode":"SUCCESS","returnMessage":null}"#),
-            "discord" => (204, ""),
+            "discord" | "supabase" => (204, ""),
             _ => (200, ""),
         };
         assert_eq!((reply.status, str::from_utf8(&reply.body).unwrap()), wanted, "{name}");
@@ -179,7 +179,8 @@ async fn senders_that_need_the_handlers_answer_are_warned_about() {
         (schemes::slack(), "slack uses the handler's own answer for slash commands"),
         (schemes::twilio(), "twilio uses the handler's own answer for calls"),
         (schemes::meta(), "set `answer_handshakes`"),
-        (schemes::stripe(), "none"),
+        (schemes::stripe(), "for Issuing"),
+        (schemes::github(), "none"),
     ] {
         let verify = Rig::new(scheme).builder().public_url("https://shop.example");
         assert!(verify.clone().build().unwrap().warnings().is_empty());

@@ -112,6 +112,7 @@ async fn a_tenant_that_is_imported_later_gets_its_deliveries(db: Db) {
 
 async fn a_deletion_erases_its_own_refused_copies_and_no_other_endpoints(db: Db) {
     let hook = Hook::new(&db, schemes::stripe());
+    hook.inbox.check().await.unwrap();
     let [whole, empty] = [r#"{"id":"1"}"#, ""].map(|body| hook.rig.post(body));
     for endpoint in [hook.endpoint.clone(), hook.inbox.endpoint("other")] {
         let receiver = endpoint.receiver(hook.rig.builder().keys(wrong())).unwrap();
